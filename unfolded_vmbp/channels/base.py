@@ -1,0 +1,61 @@
+"""What every channel model provides, and the random streams that they draw from."""
+
+from typing import ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from unfolded_vmbp import checks
+
+Complex = NDArray[np.complex64]
+SPLITS = ("train", "validation", "evaluation")
+NORMALISATIONS = ("unit", "relative", "none")
+
+
+def stream(seed: int, split: str, *position: int) -> np.random.Generator:
+    """The generator at one position (rank or shard, batch, ...) of one split's stream.
+
+    Streams are NumPy's because torch's CPU generator keeps only 32 bits of its seed, too few to
+    hold thousands of training and evaluation batches apart.
+    """
+    key = (SPLITS.index(split), *position)
+    return np.random.Generator(np.random.SFC64(np.random.SeedSequence(seed, spawn_key=key)))
+
+
+def gaussian(rng: np.random.Generator, *shape: int) -> Complex:
+    """Independent CN(0, 1) samples."""
+    parts = rng.standard_normal((*shape, 2), dtype=np.float32)
+    parts *= np.float32(0.5**0.5)
+    return parts.view(np.complex64)[..., 0]
+
+
+def normalised(h: NDArray[np.complexfloating], mode: str) -> Complex:
+    """Scale channels ``[R, N, K]``: each column to norm one, their mean power to one, or not."""
+    if mode != "none":
+        power = (h.real**2 + h.imag**2).sum(axis=-2, keepdims=True)
+        h = h * (power if mode == "unit" else power.mean(axis=-1, keepdims=True)) ** -0.5
+    return h.astype(np.complex64, copy=False)
+
+
+class ChannelModel:
+    """A source of channel matrices.
+
+    Attributes:
+        antennas: N, or its largest value.
+        users: K, or its largest value.
+        unit_norm: whether every column has norm one, so that the single-user bound applies.
+    """
+
+    fixed: ClassVar[bool] = False
+    """Whether every draw is the same matrix."""
+    mixed_sizes: ClassVar[bool] = False
+    """Whether each call to ``draw`` picks its own N and K."""
+
+    def __init__(self, antennas: int, users: int, unit_norm: bool) -> None:
+        self.antennas = checks.integer("antennas", antennas)
+        self.users = checks.integer("users", users)
+        self.unit_norm = unit_norm
+
+    def draw(self, rng: np.random.Generator, count: int, split: str) -> Complex:
+        """``count`` channels for one of ``SPLITS``, ``[count, N, K]``."""
+        raise NotImplementedError

@@ -1,0 +1,162 @@
+"""The call that all detectors share: checks, broadcasting, scaling and the choice of path."""
+
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from unfolded_vmbp import checks, psk
+from unfolded_vmbp.detectors.detection import Detection, Estimate
+from unfolded_vmbp.detectors.inputs import Array, prepare, require_finite
+from unfolded_vmbp.detectors.problem import Problem
+
+_CHUNK_ELEMENTS = 2**19
+_compiled = ContextVar("compiled", default=True)
+
+
+@contextmanager
+def use_compiled(enabled: bool) -> Iterator[None]:
+    """Allow or forbid the compiled kernels in this thread: ``use_compiled(False)`` forces torch."""
+    token = _compiled.set(checks.flag("compiled", enabled))
+    try:
+        yield
+    finally:
+        _compiled.reset(token)
+
+
+class Detector(nn.Module):
+    """A detector of M-PSK symbols. A subclass implements ``detect``.
+
+    Attributes:
+        arguments: the constructor's arguments, if it was built by name or from a checkpoint.
+        trained_on: the scenario of its checkpoint, if it was loaded from one.
+    """
+
+    joint: ClassVar[bool] = False
+    """Whether a block's vectors are detected together, so that a block must not be split."""
+
+    def __init__(self, order: int = 8) -> None:
+        super().__init__()
+        self.order = psk.check_order(order)
+        self.arguments: dict[str, Any] = {}
+        self.trained_on: dict[str, Any] | None = None
+
+    def detect(self, problem: Problem) -> Estimate:
+        """Detect in torch. ``problem`` has a mean column power of one and positive noise."""
+        raise NotImplementedError
+
+    def detect_compiled(self, problem: Problem) -> Estimate | None:
+        """Detect with a kernel, on the input as it came; None leaves the call to ``detect``."""
+        return None
+
+    def workspace(self, antennas: int, users: int) -> int:
+        """Elements a vector in the largest tensor of ``detect``; it sets the chunk size."""
+        return antennas + users
+
+    def learned_values(self) -> dict[str, Tensor]:
+        """Named learned scalars, one a layer, for TensorBoard."""
+        return {}
+
+    def forward(
+        self, y: Array, h: Array, noise_var: Array, csi_error_var: Array | None = None
+    ) -> Detection:
+        """Detect x in y = Hx + w.
+
+        Args:
+            y: received vectors, ``[..., N]`` complex.
+            h: channels, ``[..., N, K]`` complex; leading axes broadcast against those of ``y``.
+            noise_var: σ² = E|w_n|², a number or ``[...]``.
+            csi_error_var: σ_e², the variance of the error in ``h``, a number or ``[...]``.
+                Detectors that take ``h`` for exact ignore it.
+        """
+        problem, layout = prepare(y, h, noise_var, csi_error_var)
+        return Detection(self.solve(problem), layout)
+
+    def solve(self, problem: Problem) -> Estimate:
+        """Detect on the fastest path that serves the call."""
+        if problem.y.numel() == 0:
+            return self._nothing(problem)
+        if _compiled.get() and problem.y.is_cpu and not self._needs_gradient(problem):
+            estimate = self.detect_compiled(problem)
+            if estimate is not None:
+                return estimate
+        return self._in_chunks(problem, lambda part: [self.detect(part)])[0]
+
+    def _needs_gradient(self, problem: Problem) -> bool:
+        inputs = (problem.y, problem.h, problem.noise_var, problem.csi_error_var)
+        return torch.is_grad_enabled() and any(
+            x.requires_grad for x in (*inputs, *self.parameters())
+        )
+
+    def _in_chunks(
+        self, problem: Problem, run: Callable[[Problem], list[Estimate]]
+    ) -> list[Estimate]:
+        """Apply ``run`` to normalised pieces that fit the cache, and join each of its results."""
+        require_finite(problem)
+        (blocks, length, antennas), users = problem.y.shape, problem.h.shape[-1]
+        size = self.workspace(antennas, users)
+        # A graph keeps every chunk alive anyway, and an accelerator wants large launches.
+        small = problem.y.is_cpu and not self._needs_gradient(problem)
+        budget = _CHUNK_ELEMENTS * (1 if small else 64)
+        width = length if self.joint else min(length, max(1, budget // size))
+        height = max(1, budget // (width * size + (antennas + users) * users))
+
+        def piece(block: int, vector: int) -> list[Estimate]:
+            part = problem.part(slice(block, block + height), slice(vector, vector + width))
+            scaled, gain = part.normalised()
+            return [
+                e
+                if e.channel is None
+                else replace(e, channel=part.h + (e.channel - scaled.h) / gain)
+                for e in run(scaled)
+            ]
+
+        def join(pieces: list[list[Estimate]], dim: int) -> list[Estimate]:
+            return [Estimate.join(same, dim) for same in zip(*pieces, strict=True)]
+
+        vectors = range(0, length, width)
+        return join([join([piece(b, v) for v in vectors], 1) for b in range(0, blocks, height)], 0)
+
+    def _nothing(self, problem: Problem) -> Estimate:
+        eta = problem.y.new_zeros((*problem.y.shape[:2], problem.h.shape[-1]))
+        estimate = Estimate.from_belief(eta, self.order)
+        return replace(estimate, channel=problem.h.clone()) if self.joint else estimate
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{key}={value}" for key, value in self.arguments.items())
+
+
+class IterativeDetector(Detector):
+    """A detector with a belief after every iteration. A subclass implements ``iterate``."""
+
+    def __init__(self, order: int = 8, iterations: int = 10) -> None:
+        super().__init__(order)
+        self.iterations = checks.integer("iterations", iterations, minimum=0)
+
+    def iterate(self, problem: Problem) -> Iterator[Estimate]:
+        """Yield the estimate of iteration 0, the initialisation, and of each iteration after it."""
+        raise NotImplementedError
+
+    def detect(self, problem: Problem) -> Estimate:
+        return deque(self.iterate(problem), maxlen=1)[0]
+
+    def trace(
+        self, y: Array, h: Array, noise_var: Array, csi_error_var: Array | None = None
+    ) -> list[Detection]:
+        """Like the call itself, with a result for each of iterations 0 to ``iterations``."""
+        problem, layout = prepare(y, h, noise_var, csi_error_var)
+        if problem.y.numel() == 0:
+            estimates = [self._nothing(problem)] * (self.iterations + 1)
+        else:
+            estimates = self._in_chunks(problem, lambda part: list(self.iterate(part)))
+        return [Detection(estimate, layout) for estimate in estimates]
+
+
+def damp(new: Tensor, old: Tensor, damping: Tensor | float) -> Tensor:
+    """d·new + (1 - d)·old: damping is the weight of the new message."""
+    return old + damping * (new - old)

@@ -1,0 +1,1 @@
+"""The detectors that vM-BP is compared with."""

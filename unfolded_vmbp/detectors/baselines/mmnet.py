@@ -1,0 +1,47 @@
+"""MMNet-iid (Khani, Alizadeh, Hoydis and Fleming, "Adaptive Neural Signal Detection for Massive
+MIMO") for PSK."""
+
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor, nn
+
+from unfolded_vmbp import checks, psk
+from unfolded_vmbp.algebra import abs2
+from unfolded_vmbp.detectors.base import IterativeDetector
+from unfolded_vmbp.detectors.baselines.oampnet import error_variance
+from unfolded_vmbp.detectors.detection import Estimate
+from unfolded_vmbp.detectors.problem import Problem
+
+
+class MMNet(IterativeDetector):
+    """Gradient steps and a denoiser, with two learned scalars a layer, θ₁ and θ₂.
+
+    r = x + θ₁·Hᴴ(y - Hx);  τ² = θ₂·(‖I - θ₁G‖²·[v²]₊ + θ₁²·tr G·σ²)/K;  x = E[x | r, τ²]
+
+    Args:
+        order: M.
+        iterations: the number of layers after the first linear estimate.
+        step: θ₁ before training.
+    """
+
+    def __init__(self, order: int = 8, iterations: int = 10, step: float = 1.0) -> None:
+        super().__init__(order, iterations)
+        start = torch.tensor([math.log(checks.fraction("step", step)), 0.0])
+        self.raw = nn.Parameter(start.repeat(self.iterations + 1, 1))
+
+    def learned_values(self) -> dict[str, Tensor]:
+        return dict(zip(("step", "variance_scale"), self.raw.detach().exp().T, strict=True))
+
+    def iterate(self, problem: Problem) -> Iterator[Estimate]:
+        energy = abs2(problem.gram).sum(dim=(1, 2), keepdim=True) / problem.h.shape[-1]
+        x = torch.zeros_like(problem.matched)
+        for step, scale in self.raw.to(problem.noise_var).exp():
+            r = x + step * problem.matched_residual(x)
+            # ‖I - θ₁G‖²/K, with tr G = K in a normalised problem.
+            leak = (1 - 2 * step + step**2 * energy).clamp_min(0)
+            tau2 = leak * error_variance(problem, x).clamp_min(0) + step**2 * problem.noise_var
+            belief = 2 * r / (scale * tau2)
+            yield Estimate.from_belief(belief, self.order)
+            x, _ = psk.posterior(belief, self.order)

@@ -1,0 +1,111 @@
+"""vM-BP on the K×K Gram matrix, with a learned pull toward the constellation."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor, nn
+
+from unfolded_vmbp import checks, psk
+from unfolded_vmbp.algebra import abs2
+from unfolded_vmbp.detectors.base import IterativeDetector
+from unfolded_vmbp.detectors.calibration import Calibration
+from unfolded_vmbp.detectors.detection import Estimate
+from unfolded_vmbp.detectors.gram_layer import (
+    SILENT,
+    Coupling,
+    GramLayer,
+    Scalars,
+    Switches,
+    constrain,
+)
+from unfolded_vmbp.detectors.problem import Problem
+from unfolded_vmbp.kernels import gram_vmbp as kernel
+
+
+class GramNetwork(IterativeDetector):
+    """The layers and the readout that ``gram_vmbp`` and ``joint_gram_vmbp`` share.
+
+    Args:
+        order: M.
+        iterations: the number of layers after the initialisation.
+        damping: the weight of the new residual, before training.
+        pull: whether symbol estimates are pulled toward the constellation.
+        onsager: whether a user's own echo is taken out of the residual.
+        residual_variance: whether the interference left, predicted and measured, counts as noise.
+    """
+
+    def __init__(
+        self,
+        order: int = 8,
+        iterations: int = 10,
+        damping: float = 0.8,
+        pull: bool = True,
+        onsager: bool = True,
+        residual_variance: bool = True,
+    ) -> None:
+        super().__init__(order, iterations)
+        damping = checks.fraction("damping", damping)
+        self.switches = Switches(
+            checks.flag("pull", pull),
+            checks.flag("onsager", onsager),
+            checks.flag("residual_variance", residual_variance),
+        )
+        self.layers = nn.ModuleList(
+            GramLayer(self.order, t / max(self.iterations, 1), damping, self.switches)
+            for t in range(self.iterations + 1)
+        )
+        self.calibration = Calibration(self.order)
+
+    def stack(self) -> list[GramLayer]:
+        """The layers, the initialisation first."""
+        return [layer for layer in self.layers if isinstance(layer, GramLayer)]
+
+    def table(self, dtype: torch.dtype = torch.float32) -> Tensor:
+        """Every layer's ``Scalars``, ``[iterations + 1, 11]``."""
+        raw = torch.stack([layer.raw for layer in self.stack()])
+        return constrain(raw.detach().to("cpu", dtype), self.switches)
+
+    def learned_values(self) -> dict[str, Tensor]:
+        return dict(zip(Scalars._fields, self.table().T, strict=True))
+
+    def read_out(self, eta: Tensor, fresh: Tensor, power: Tensor, noise_var: Tensor) -> Estimate:
+        """The calibrated estimate from the last belief and its residual ``fresh`` = z - Gm."""
+        misfit = abs2(fresh) / (power + SILENT) / noise_var
+        return Estimate(
+            psk.nearest(eta, self.order), lambda: self._logits(eta, power / noise_var, misfit)
+        )
+
+    def _logits(self, eta: Tensor, snr: Tensor, misfit: Tensor) -> Tensor:
+        return psk.logits(self.calibration(eta, snr, misfit), self.order)
+
+
+class GramVMBP(GramNetwork):
+    """K beliefs and an Onsager term in place of N·K edge messages: O(K²) a layer, for any M."""
+
+    def iterate(self, problem: Problem) -> Iterator[Estimate]:
+        coupling = Coupling.of(problem.gram)
+        mean, spread = torch.zeros_like(problem.matched), torch.ones_like(problem.matched.real)
+        state = None
+        for t, layer in enumerate(self.stack()):
+            values = layer.scalars(spread)
+            if state is not None:
+                mean, spread = layer.estimate(state.eta, values)
+            fresh = problem.matched_residual(mean)
+            state = layer.believe(values, coupling, problem.noise_var, mean, spread, fresh, state)
+            if t < self.iterations:
+                yield Estimate.from_belief(state.eta, self.order)
+            else:
+                yield self.read_out(state.eta, fresh, coupling.power, problem.noise_var)
+
+    def detect_compiled(self, problem: Problem) -> Estimate | None:
+        table = self.table(problem.y.dtype.to_real()).numpy()
+        found = kernel.detect(problem.arrays(), table, self.order)
+        if found is None:
+            return None
+        symbols, soft = map(torch.from_numpy, found)
+
+        def logits() -> Tensor:
+            re, im, snr, misfit = soft.unbind(dim=2)
+            return self._logits(torch.complex(re, im), snr, misfit)
+
+        return Estimate(symbols, logits)

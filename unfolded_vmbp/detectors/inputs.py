@@ -1,0 +1,156 @@
+"""From the public call's arguments to a checked ``Problem``, and from its results back."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from unfolded_vmbp.checks import InputError
+from unfolded_vmbp.detectors.problem import Problem
+
+Array = Tensor | ArrayLike
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How the caller's leading axes map to blocks (where h varies) and vectors (where not)."""
+
+    shape: tuple[int, ...]
+    block_axes: tuple[int, ...]
+    vector_axes: tuple[int, ...]
+    channel_shape: tuple[int, ...]
+
+    def fold(self, x: Tensor, *, per_block: bool = False) -> Tensor:
+        """``[..., D]`` to ``[B, L, D]``, or to ``[B, 1, D]`` for a value that a block shares."""
+        shape = [1 if per_block and i in self.vector_axes else n for i, n in enumerate(self.shape)]
+        blocks = math.prod(shape[i] for i in self.block_axes)
+        vectors = math.prod(shape[i] for i in self.vector_axes)
+        ordered = x.expand(*shape, x.shape[-1]).permute(*self.block_axes, *self.vector_axes, -1)
+        return ordered.reshape(blocks, vectors, x.shape[-1])
+
+    def unfold(self, x: Tensor) -> Tensor:
+        """``[B, L, ...]`` back to the caller's leading axes."""
+        axes = self.block_axes + self.vector_axes
+        spread = x.reshape((*(self.shape[i] for i in axes), *x.shape[2:]))
+        return spread.movedim(tuple(range(len(axes))), axes)
+
+    def shared_by_block(self, x: Tensor) -> bool:
+        """Whether ``x``, of shape ``[...]``, has one value a block."""
+        shape = (1,) * (len(self.shape) - x.ndim) + tuple(x.shape)
+        return all(shape[i] == 1 for i in self.vector_axes)
+
+
+def prepare(
+    y: Array, h: Array, noise_var: Array, csi_error_var: Array | None
+) -> tuple[Problem, Layout]:
+    """Check types, shapes and variances, and arrange the input in blocks.
+
+    The values of ``y`` and ``h`` are left to ``require_finite``: the compiled path finds bad ones
+    while it reads them, which saves a pass over memory.
+    """
+    device = next((x.device for x in (y, h) if isinstance(x, Tensor)), torch.device("cpu"))
+    y, h = _signal("y", y, "[..., N]", 1, device), _signal("h", h, "[..., N, K]", 2, device)
+    if y.shape[-1] != h.shape[-2] or 0 in h.shape[-2:]:
+        raise InputError(
+            "y [..., N] and h [..., N, K] must have the same number of antennas N, with N and K "
+            f"at least 1; got y {list(y.shape)} and h {list(h.shape)}"
+        )
+    dtype = torch.promote_types(y.dtype, h.dtype)
+    layout = _layout(y, h)
+    noise = _variance("noise_var", noise_var, layout, device)
+    error = _variance(
+        "csi_error_var", 0 if csi_error_var is None else csi_error_var, layout, device
+    )
+    folded_y = layout.fold(y.to(dtype))
+    problem = Problem(
+        folded_y,
+        h.to(dtype).reshape(len(folded_y), *h.shape[-2:]),
+        layout.fold(noise.unsqueeze(-1), per_block=layout.shared_by_block(noise)),
+        _one_a_block(error, layout),
+    )
+    return problem, layout
+
+
+def require_finite(problem: Problem) -> None:
+    """Refuse NaN and infinite entries of ``y`` and ``h``."""
+    for name, x in (("y", problem.y), ("h", problem.h)):
+        # A finite sum proves every term finite, at a fraction of the cost of testing each.
+        if not x.is_meta and not x.detach().sum().isfinite() and not x.isfinite().all():
+            count = int((~x.isfinite()).sum())
+            raise InputError(f"{name} must be finite, got {count} NaN or infinite entries")
+
+
+def _tensor(name: str, value: Array, device: torch.device) -> Tensor:
+    if isinstance(value, Tensor):
+        return value
+    try:
+        array = np.asarray(value)
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise InputError(f"{name} must be a tensor or an array of numbers: {error}") from error
+    if array.dtype.kind not in "iufc" or array.dtype.char in "gG":
+        raise InputError(
+            f"{name} must hold numbers of at most double precision, "
+            f"got {type(value).__name__} of dtype {array.dtype}"
+        )
+    # Torch takes neither negative strides, foreign byte order nor read-only memory.
+    native = np.require(array, array.dtype.newbyteorder("="), ["C", "W"])
+    return torch.from_numpy(native).to(device)
+
+
+def _signal(name: str, value: Array, shape: str, axes: int, device: torch.device) -> Tensor:
+    x = _tensor(name, value, device)
+    if x.dtype not in (torch.complex64, torch.complex128):
+        raise InputError(f"{name} must be complex64 or complex128, got {x.dtype}")
+    if x.ndim < axes:
+        raise InputError(f"{name} must have shape {shape}, got {list(x.shape)}")
+    if x.device != device:
+        raise InputError(f"y and h must be on one device, got y on {device} and h on {x.device}")
+    return x
+
+
+def _layout(y: Tensor, h: Tensor) -> Layout:
+    try:
+        shape = np.broadcast_shapes(y.shape[:-1], h.shape[:-2])
+    except ValueError:
+        raise InputError(
+            "the leading axes of y [..., N] and h [..., N, K] must broadcast; got "
+            f"y {list(y.shape)} and h {list(h.shape)}. A block is y [B, L, N] with h [B, 1, N, K]"
+        ) from None
+    sizes = (1,) * (len(shape) + 2 - h.ndim) + tuple(h.shape[:-2])
+    block_axes = tuple(i for i, size in enumerate(sizes) if size != 1)
+    vector_axes = tuple(i for i, size in enumerate(sizes) if size == 1)
+    return Layout(shape, block_axes, vector_axes, tuple(h.shape))
+
+
+def _variance(name: str, value: Array, layout: Layout, device: torch.device) -> Tensor:
+    x = _tensor(name, value, torch.device("cpu"))
+    if x.is_complex() or x.dtype == torch.bool:
+        raise InputError(f"{name} must be real, got {x.dtype}")
+    pairs = zip(reversed(x.shape), reversed(layout.shape), strict=False)
+    if x.ndim > len(layout.shape) or any(size not in (1, full) for size, full in pairs):
+        raise InputError(
+            f"{name} must be a number or broadcast to the leading axes {list(layout.shape)}, "
+            f"got shape {list(x.shape)}"
+        )
+    # Double precision, because a variance spans twice the exponent range of its signal.
+    x = x.double()
+    if not x.is_meta and x.numel():
+        for end in map(float, torch.aminmax(x.detach())):
+            if not 0 <= end < math.inf:
+                raise InputError(f"{name} must be finite and not negative, got {end}")
+    return x.to(device)
+
+
+def _one_a_block(error: Tensor, layout: Layout) -> Tensor:
+    if layout.shared_by_block(error):
+        return layout.fold(error.unsqueeze(-1), per_block=True)
+    folded = layout.fold(error.unsqueeze(-1))
+    if not folded.is_meta and (folded != folded[:, :1]).any():
+        raise InputError(
+            "csi_error_var must have one value for each channel, got values of shape "
+            f"{list(error.shape)} that differ between vectors sharing a channel"
+        )
+    return folded[:, :1]

@@ -1,0 +1,162 @@
+"""The paper's detector for imperfect CSI: von Mises symbol messages and Gaussian channel messages."""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from unfolded_vmbp import checks
+from unfolded_vmbp.algebra import abs2
+from unfolded_vmbp.detectors.base import IterativeDetector, damp
+from unfolded_vmbp.detectors.detection import Estimate
+from unfolded_vmbp.detectors.problem import Problem
+from unfolded_vmbp.detectors.vmbp import antenna_message, cancel_others, extrinsic
+from unfolded_vmbp.von_mises import first_moment
+
+_RUNAWAY = 25.0
+"""A block has diverged once its channel has moved by this many times the energy of h̃ and its error."""
+
+
+class DivergenceWarning(RuntimeWarning):
+    """An iteration ran away on some blocks."""
+
+
+class Messages(NamedTuple):
+    """The antennas' messages. Those to the channel are Gaussian, in natural parameters."""
+
+    to_symbol: Tensor  # η, [B, L, N, K]
+    shift: Tensor  # mean over variance, [B, L, N, K]
+    precision: Tensor  # one over variance, the same for all of a vector's edges, [B, L, 1, 1]
+
+
+def channel_message(mean: Tensor, cleaned: Tensor) -> Tensor:
+    """Mean of f→h: m₁*·(y_n - Σ_{k'≠k} m₁'·μ'). The paper prints its conjugate, which diverges."""
+    return mean.conj() * cleaned
+
+
+def with_prior(problem: Problem, shift: Tensor, precision: Tensor) -> Tensor:
+    """Mean of CN(h̃, σ_e²) times the given evidence, in a form that holds at σ_e² = 0."""
+    error_var = problem.csi_error_var.unsqueeze(-1)
+    return (problem.h.unsqueeze(1) + error_var * shift) * (1 / (1 + error_var * precision))
+
+
+class JointLayer(nn.Module):
+    """One iteration. Parameters are log-factors on the starting values, as in ``VMBPLayer``."""
+
+    def __init__(self, damping: float, channel_damping: float, error_share: float) -> None:
+        super().__init__()
+        self.start = (damping, channel_damping, 1.0, error_share)
+        self.raw = nn.Parameter(torch.zeros(4))
+
+    def scalars(self, like: Tensor) -> Tensor:
+        """Both dampings, noise scale a and error share c; the noise variance is a·σ² + c·K·σ_e²."""
+        return like.new_tensor(self.start) * self.raw.to(like).exp()
+
+    def forward(self, problem: Problem, old: Messages | None, start: str) -> Messages:
+        """The antennas' next messages; with no last ones, those of iteration 0."""
+        damping, channel_damping, scale, share = self.scalars(problem.noise_var)
+        noise_var = scale * problem.noise_var + share * problem.h.shape[-1] * problem.csi_error_var
+        precision = (1 / noise_var).unsqueeze(-1).expand(-1, problem.y.shape[1], -1, -1)
+        if old is None:
+            h = problem.h.unsqueeze(1)
+            to_symbol = antenna_message(h, problem.y.unsqueeze(-1), noise_var)
+            shift = h * precision if start == "estimate" else torch.zeros_like(to_symbol)
+            return Messages(to_symbol, shift, 0 * precision if start == "silent" else precision)
+        mean = first_moment(extrinsic(old.to_symbol))
+        # h→f: the prior, which the paper's equation leaves out, and the block's other vectors.
+        others = (x.sum(dim=1, keepdim=True) - x for x in (old.shift, old.precision))
+        channel = with_prior(problem, *others)
+        cleaned = cancel_others(problem.y, mean * channel)
+        return Messages(
+            damp(antenna_message(channel, cleaned, noise_var), old.to_symbol, damping),
+            damp(channel_message(mean, cleaned) * precision, old.shift, channel_damping),
+            damp(precision, old.precision, channel_damping),
+        )
+
+
+class JointVMBP(IterativeDetector):
+    """vM-BP on symbols and channel entries over a block, at O(NKL) a layer.
+
+    Untrained, it is the paper's algorithm with its two misprints corrected. A block that diverges
+    is flagged in ``diverged``, and starts again with its channel estimate taken for exact.
+
+    Args:
+        order: M.
+        iterations: the number of layers after the initialisation.
+        damping: the weight of the new message to a symbol.
+        channel_damping: the weight of the new message to a channel entry; ``damping`` if None.
+        start: the messages to the channel at iteration 0, which the paper leaves open. "silent"
+            has no precision; "estimate" is CN(h̃, σ²); "zero" is CN(0, σ²), the update at m₁ = 0.
+        error_share: where a learned addition to σ² starts, as a share of K·σ_e², the power that
+            the channel error puts on an antenna. The paper's algorithm has none.
+    """
+
+    joint = True
+
+    def __init__(
+        self,
+        order: int = 8,
+        iterations: int = 20,
+        damping: float = 0.6,
+        channel_damping: float | None = None,
+        start: str = "silent",
+        error_share: float = 0.0,
+    ) -> None:
+        super().__init__(order, iterations)
+        self.start = checks.choice("start", start, ("silent", "estimate", "zero"))
+        values = (
+            checks.fraction("damping", damping),
+            checks.fraction(
+                "channel_damping", damping if channel_damping is None else channel_damping
+            ),
+            checks.number("error_share", error_share, low=0),
+        )
+        self.layers = nn.ModuleList(JointLayer(*values) for _ in range(self.iterations + 1))
+
+    def workspace(self, antennas: int, users: int) -> int:
+        return 4 * antennas * users
+
+    def learned_values(self) -> dict[str, Tensor]:
+        like = torch.empty(0)
+        rows = [layer.scalars(like) for layer in self.layers if isinstance(layer, JointLayer)]
+        names = ("damping", "channel_damping", "noise_scale", "error_share")
+        return dict(zip(names, torch.stack(rows).detach().T, strict=True))
+
+    def iterate(self, problem: Problem) -> Iterator[Estimate]:
+        limit = _RUNAWAY * (abs2(problem.h) + problem.csi_error_var).sum(dim=(1, 2))
+        diverged = torch.zeros_like(limit, dtype=torch.bool)
+        messages = None
+        for layer in self.layers:
+            messages = layer(problem, messages, self.start)
+            channel = _channel_belief(problem, messages)
+            # Negated, so that NaN counts as beyond the limit.
+            runaway = ~(abs2(channel - problem.h).sum(dim=(1, 2)) <= limit)
+            if not runaway.is_meta and runaway.any():
+                diverged = diverged | runaway
+                problem, messages = self._restart(problem, messages, runaway)
+                channel = _channel_belief(problem, messages)
+            estimate = Estimate.from_belief(messages.to_symbol.sum(dim=-2), self.order)
+            flags = diverged.unsqueeze(1).expand(problem.y.shape[:2])
+            yield replace(estimate, channel=channel, diverged=flags)
+
+    def _restart(
+        self, problem: Problem, messages: Messages, blocks: Tensor
+    ) -> tuple[Problem, Messages]:
+        warnings.warn(
+            "joint_vmbp diverged on some blocks: they are marked in `diverged` and detected on the "
+            "unrefined channel. Lower `channel_damping` (try 0.2), use longer blocks, or load "
+            "'imperfect_csi/joint_gram_vmbp'.",
+            DivergenceWarning,
+            stacklevel=2,
+        )
+        exact = replace(problem, csi_error_var=problem.csi_error_var * ~blocks[:, None, None])
+        pairs = zip(self.layers[0](exact, None, self.start), messages, strict=True)
+        return exact, Messages(*(torch.where(blocks[:, None, None, None], *pair) for pair in pairs))
+
+
+def _channel_belief(problem: Problem, messages: Messages) -> Tensor:
+    totals = (x.sum(dim=1, keepdim=True) for x in (messages.shift, messages.precision))
+    return with_prior(problem, *totals)[:, 0]
