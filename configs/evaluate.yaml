@@ -1,0 +1,21 @@
+defaults:
+  - common
+  - _self_
+  - channel: rayleigh
+  - experiment: rayleigh
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+output_dir: runs/evaluate/${now:%Y-%m-%d_%H-%M-%S}
+checkpoint: null              # a checkpoint, or a list of them, to add to `detectors`
+trust: null                   # import paths of your own detector classes
+
+# Each detector and point stops at whichever comes first.
+min_errors: 200
+max_vectors: 20000
+iteration_max_vectors: 10000  # a lower cap for the counts by iteration, which run in torch
+
+compiled: true                # false forces the torch path
+tune: false                   # choose each untrained detector's damping on validation draws
+tune_vectors: 2000            # for each damping and point
+shard: null                   # a number picks that shard's draws and writes to output_dir/shard-N

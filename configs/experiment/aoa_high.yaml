@@ -1,0 +1,16 @@
+# @package _global_
+# Line of sight, users one degree apart.
+defaults:
+  - override /channel: aoa_high
+
+name: aoa_high
+block_length: 32
+snr_db: [12, 14, 16, 18, 20, 23, 26]
+iteration_snr_db: 20
+detectors: [lmmse, ep, gamp, vep, kbest, vmbp, aoa_high/gram_vmbp, aoa_high/cascade]
+# From `evaluate.py tune=true`.
+settings:
+  vmbp: {damping: 1.0}
+  ep: {damping: 1.0}
+  gamp: {damping: 1.0}
+  vep: {damping: 0.3}

@@ -1,0 +1,15 @@
+# @package _global_
+# Line of sight, users spread over ±60°.
+defaults:
+  - override /channel: aoa_low
+
+name: aoa_low
+block_length: 32
+snr_db: [6, 8, 10, 12, 14, 16, 18]
+detectors: [lmmse, ep, gamp, vep, kbest, vmbp, aoa_low/gram_vmbp]
+# From `evaluate.py tune=true`.
+settings:
+  vmbp: {damping: 1.0}
+  ep: {damping: 1.0}
+  gamp: {damping: 1.0}
+  vep: {damping: 0.3}

@@ -1,0 +1,2 @@
+# Your own subclass of unfolded_vmbp.Detector; other keys are its arguments.
+_target_: ???

@@ -1,0 +1,3 @@
+name: mmnet
+iterations: 10
+step: 1.0

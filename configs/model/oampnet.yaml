@@ -1,0 +1,2 @@
+name: oampnet
+iterations: 10

@@ -1,0 +1,7 @@
+# @package _global_
+model: {iterations: 5, damping: 0.8}
+snr_db: [4, 20]
+block_length: 8
+batch_size: 512
+validation_vectors: 32768
+trainer: {max_steps: 1500}

@@ -1,0 +1,61 @@
+"""How the commands talk: short messages, and no traceback for a user's mistake."""
+
+import logging
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from rich.console import Console
+from rich.table import Table
+
+from unfolded_vmbp.checkpoint import MismatchWarning
+from unfolded_vmbp.checks import InputError
+from unfolded_vmbp.detectors.joint_vmbp import DivergenceWarning
+
+log = logging.getLogger("unfolded_vmbp")
+
+
+def show(table: Table) -> None:
+    """Print a table. In a pipe or a log file it takes the width that it needs."""
+    console = Console()
+    (console if console.is_terminal else Console(width=250)).print(table)
+
+
+@contextmanager
+def messages() -> Iterator[None]:
+    """Print the package's log, and each of its warnings once, as plain lines."""
+    handler, level, seen = logging.StreamHandler(sys.stdout), log.level, set()
+    with warnings.catch_warnings():
+        usual = warnings.showwarning
+
+        def show_warning(message: Warning | str, category: type[Warning], *where: object) -> None:
+            if not issubclass(category, MismatchWarning | DivergenceWarning):
+                usual(message, category, *where)  # type: ignore[arg-type]
+            elif str(message) not in seen:
+                seen.add(str(message))
+                log.warning("Warning: %s", message)
+
+        warnings.showwarning = show_warning  # type: ignore[assignment]
+        log.addHandler(handler)
+        log.setLevel(logging.INFO)
+        log.propagate = False
+        try:
+            yield
+        finally:
+            log.removeHandler(handler)
+            log.setLevel(level)
+            log.propagate = True
+
+
+@contextmanager
+def plain_errors() -> Iterator[None]:
+    """End the process with one message for bad input, a file that fails, or Ctrl-C."""
+    try:
+        yield
+    except (InputError, OSError) as error:
+        print(f"Error: {error}", file=sys.stderr)
+        raise SystemExit(2) from None
+    except KeyboardInterrupt:
+        print("Interrupted. To go on, add resume=true and the same output_dir.", file=sys.stderr)
+        raise SystemExit(130) from None

@@ -1,0 +1,61 @@
+"""``evaluate checkpoint=X`` alone: the scenario, the twin and the baselines come from X."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from hydra.errors import MissingConfigException
+
+from unfolded_vmbp import checkpoint, checks
+from unfolded_vmbp.channels.scenario import identity
+from unfolded_vmbp.cli import launch
+from unfolded_vmbp.cli.launch import Config
+
+
+def from_checkpoint(config: Config, overrides: Sequence[str]) -> Config:
+    """``config`` on its first checkpoint's scenario, wherever ``overrides`` do not say otherwise."""
+    keys = {override.partition("=")[0].lstrip("+~") for override in overrides}
+    sources = [str(source) for source in checks.as_list(config["checkpoint"])]
+    if not sources:
+        return config
+    records = [checkpoint.read(checkpoint.locate(source)) for source in sources]
+    if "experiment" not in keys:
+        config = _on_its_scenario(config, records[0], overrides, keys)
+    if "detectors" not in keys:
+        detectors = list(config["detectors"])
+        for source, record in zip(sources, records, strict=True):
+            name = record["detector"]
+            detectors.append(
+                {
+                    "name": f"untrained:{source}",
+                    "label": f"untrained:{source}"
+                    if name in detectors or len(sources) > 1
+                    else name,
+                }
+            )
+        config = config | {"detectors": detectors}
+    return config
+
+
+def _on_its_scenario(
+    config: Config, record: Config, overrides: Sequence[str], keys: set[str]
+) -> Config:
+    trained, training = record["scenario"], record["training"]
+    try:
+        own = launch.plain(
+            launch.compose("evaluate", [f"experiment={training['experiment']}", *overrides])
+        )
+    except MissingConfigException:  # a user's experiment that is not on this search path
+        own = config
+    inherited = {"order": trained["order"]}
+    if "channel" not in keys:
+        changed = {key: own["channel"][key] for key in own["channel"] if f"channel.{key}" in keys}
+        inherited |= {key: trained[key] for key in ("antennas", "users")}
+        inherited["channel"] = trained["channel"] | changed
+    if identity(own) != identity(own | inherited):
+        # The experiment's SNRs were chosen for another link; the training range fits this one.
+        snrs = np.unique(np.linspace(*training["snr_db"], 7).round(1)).tolist()
+        inherited |= {"snr_db": snrs, "iteration_snr_db": snrs[len(snrs) * 2 // 3]}
+    if training["csi_error_var"][1] and not any(checks.as_list(own["csi_error_var"])):
+        inherited |= {key: sorted(set(training[key])) for key in ("csi_error_var", "block_length")}
+    kept = {key: value for key, value in inherited.items() if key not in keys}
+    return own | kept | {"output_dir": config["output_dir"]}

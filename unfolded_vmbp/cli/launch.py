@@ -1,0 +1,88 @@
+"""Running a command under Hydra, with mistakes in the overrides explained."""
+
+import os
+import re
+import sys
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import hydra
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException, MissingConfigException
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from unfolded_vmbp import checks
+from unfolded_vmbp.checks import InputError
+from unfolded_vmbp.cli import console
+
+CONFIGS = "unfolded_vmbp.configs"
+Config = dict[str, Any]
+_OPEN = re.compile(r"(trainer|model|channel|settings)\.[\w.]+=")
+"""Keys that are some constructor's arguments: it checks them, so they need not be in a file."""
+
+
+def opened(overrides: Sequence[str]) -> list[str]:
+    """The overrides, with "++" before those that may add a key."""
+    return [f"++{override}" if _OPEN.match(override) else override for override in overrides]
+
+
+def compose(name: str, overrides: Sequence[str] = ()) -> DictConfig:
+    """The config of the command ``name``, "train" or "evaluate", as its overrides make it."""
+    if GlobalHydra.instance().is_initialized():
+        return hydra.compose(name, opened(overrides))
+    with hydra.initialize_config_module(CONFIGS, version_base="1.3"):
+        return hydra.compose(name, opened(overrides))
+
+
+def plain(config: DictConfig | Mapping[str, Any]) -> Config:
+    """A config as resolved dicts and lists, which is all that the rest of the package sees."""
+    if not isinstance(config, DictConfig):
+        return dict(config)
+    resolved = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    assert isinstance(resolved, dict)
+    return {str(key): value for key, value in resolved.items()}
+
+
+def job_config(config: DictConfig) -> Config:
+    """The config of this Hydra job. Jobs of a multirun get a folder each, unless they are shards."""
+    resolved, job = plain(config), HydraConfig.get()
+    if job.mode == RunMode.MULTIRUN and resolved.get("shard") is None:
+        resolved["output_dir"] = os.path.join(str(resolved["output_dir"]), str(job.job.num))
+    return resolved
+
+
+def launch(name: str, job: Callable[[DictConfig], None]) -> None:
+    """Run ``job`` with the config that the process's arguments give."""
+    sys.argv[1:] = opened(sys.argv[1:])
+    # Hydra then raises its errors, where it would print them with a traceback and exit.
+    os.environ["HYDRA_FULL_ERROR"] = "1"
+    with console.plain_errors():
+        try:
+            hydra.main(f"pkg://{CONFIGS}", name, version_base="1.3")(job)()
+        except (HydraException, OmegaConfBaseException) as error:
+            raise _explained(name, error) from error
+
+
+def _explained(name: str, error: Exception) -> InputError:
+    text = str(error).strip()
+    if isinstance(error, MissingConfigException) and error.options and error.missing_cfg_file:
+        group, _, value = error.missing_cfg_file.rpartition("/")
+        return checks.unknown(group, value, error.options)
+    if match := re.match(r"Could not override '([^']+)'", text):
+        keys = _keys(OmegaConf.to_container(compose(name)))
+        return checks.unknown("key", match[1], sorted({"experiment", *keys}))
+    if type(error).__name__ == "OverrideParseException":
+        text = (
+            f"Cannot read {getattr(error, 'override', '')!r} as key=value: {text.splitlines()[0]}"
+        )
+    return InputError(
+        "\n".join(line for line in text.splitlines()[:3] if line and "http" not in line)
+    )
+
+
+def _keys(config: object) -> Iterator[str]:
+    if isinstance(config, dict):
+        yield from (f"{key}.*" if key in ("trainer", "settings") else key for key in config)

@@ -1,0 +1,171 @@
+"""Error-rate plots fit for a paper. They use no pyplot, so no display and no global state."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, ScalarFormatter
+
+from unfolded_vmbp import storage
+from unfolded_vmbp.evaluation.bounds import single_user_ser
+
+Row = Mapping[str, Any]
+Style = dict[str, Any]
+
+_AXES = {
+    "snr_db": "SNR (dB)",
+    "block_length": "Block length $L$",
+    "csi_error_var": r"Channel error variance $\sigma_e^2$",
+    "iteration": "Iteration",
+    "ser": "Symbol error rate",
+    "ber": "Bit error rate",
+    "channel_nmse": "Channel NMSE",
+}
+_CAPTIONS = {
+    "snr_db": "{:g} dB",
+    "block_length": "$L$ = {:g}",
+    "csi_error_var": r"$\sigma_e^2$ = {:g}",
+}
+# Colours that stay apart for colour-blind readers; markers and dashes keep them apart in grey.
+_LOOKS = {
+    "gram_vmbp": ("#D55E00", "o"),
+    "joint_gram_vmbp": ("#D55E00", "o"),
+    "vmbp": ("#0072B2", "s"),
+    "cascade": ("#882255", "*"),
+    "kbest": ("#000000", "x"),
+    "lmmse": ("#777777", "+"),
+    "ep": ("#009E73", "^"),
+    "gamp": ("#E69F00", "D"),
+    "vep": ("#CC79A7", "p"),
+    "oampnet": ("#56B4E9", "<"),
+    "mmnet": ("#999933", ">"),
+    "joint_vmbp": ("#009E73", "^"),
+    "robust_lmmse": ("#E69F00", "D"),
+}
+_SPARE_LOOKS = (("#332288", "h"), ("#44AA99", "P"), ("#AA4499", "X"), ("#661100", "d"))
+_DASHES = ("-", "--", "-.", (0, (3, 1, 1, 1, 1, 1)), (0, (1, 1)))
+
+
+def styles(labels: Sequence[str]) -> dict[str, Style]:
+    """A look for each label: the colour tells the algorithm, and dashes tell its variants apart."""
+    spare, looks, found = itertools.cycle(_SPARE_LOOKS), [], {}
+    # Trained detectors come first, and so get the solid line.
+    for label in sorted(dict.fromkeys(labels), key=lambda label: ("/" not in label, ":" in label)):
+        look = _LOOKS.get(label.split(" ")[0].rsplit("/")[-1].rsplit(":")[-1]) or next(spare)
+        dashes = _DASHES[looks.count(look) % len(_DASHES)]
+        found[label] = {"color": look[0], "marker": look[1], "linestyle": dashes}
+        looks.append(look)
+    return found
+
+
+def draw_curves(
+    axes: Axes, rows: Sequence[Row], x: str, y: str, looks: Mapping[str, Style], order: int | None
+) -> None:
+    """Plot ``y`` against ``x`` for each detector. With ``order``, add the single-user bound."""
+    for label in dict.fromkeys(row["detector"] for row in rows):
+        own = sorted((row for row in rows if row["detector"] == label), key=lambda row: row[x])
+        look = {"markersize": 4.5, "markerfacecolor": "none", "linewidth": 1.2, **looks[label]}
+        if x == "iteration":
+            look["markevery"] = max(1, len(own) // 10)
+        axes.plot([row[x] for row in own], [row[y] or math.nan for row in own], label=label, **look)
+        if y == "ser":
+            _draw_intervals(axes, own, x, look["color"])
+    axes.set_yscale("log")
+    if not any(row[y] for row in rows) and y != "ser":
+        axes.set_ylim(1e-6, 1)
+    if order is not None and y == "ser" and rows:
+        _draw_bound(axes, rows, x, order)
+    if x == "block_length":
+        axes.set_xscale("log")
+        axes.xaxis.set_major_formatter(ScalarFormatter())
+    elif x != "csi_error_var":
+        axes.xaxis.set_major_locator(MaxNLocator(8, integer=True, steps=[1, 2, 4, 5, 10]))
+    axes.set(xlabel=_AXES[x], ylabel=_AXES[y])
+    axes.grid(which="major", linewidth=0.5, alpha=0.6)
+    axes.grid(which="minor", axis="y", linewidth=0.3, alpha=0.25)
+
+
+def _draw_intervals(axes: Axes, rows: Sequence[Row], x: str, colour: str) -> None:
+    seen = [row for row in rows if row["ser"] and "ser_low" in row]
+    # A lower end many decades down, from one or two bursts, must not stretch the axis.
+    lows = [max(row["ser_low"], row["ser"] / 20) for row in seen]
+    highs = [row["ser_high"] for row in seen]
+    axes.vlines([row[x] for row in seen], lows, highs, colors=colour, linewidth=0.7, alpha=0.6)
+    clean = [row for row in rows if not row["ser"] and "ser_high" in row]
+    if clean:
+        bounds = ([row[x] for row in clean], [row["ser_high"] for row in clean])
+        axes.plot(*bounds, "v", color=colour, markersize=4, alpha=0.6)
+        axes.plot([], [], "v", color="#555555", markersize=4, label="no errors: 95% upper bound")
+
+
+def _draw_bound(axes: Axes, rows: Sequence[Row], x: str, order: int) -> None:
+    bottom, top = axes.get_ylim()
+    places = np.linspace(min(row[x] for row in rows), max(row[x] for row in rows), 60)
+    bound = [
+        single_user_ser(order, place if x == "snr_db" else rows[0]["snr_db"]) for place in places
+    ]
+    marker = "_" if places[0] == places[-1] else ""
+    axes.plot(
+        places, bound, ":", marker=marker, color="black", linewidth=1.2, label="single-user bound"
+    )
+    # The bound soon falls below anything measurable; the axis follows it by a decade at most.
+    axes.set_ylim(max(min(bottom, 0.7 * min(bound)), bottom / 10), min(top, 1.2))
+
+
+def panels(count: int, columns: int = 3) -> tuple[Figure, list[Axes]]:
+    """A figure of ``count`` panels with room for a legend."""
+    columns = 2 if count == 4 else min(count, columns)
+    lines = math.ceil(count / columns)
+    size = (7.0, 4.2) if count == 1 else (3.7 * columns + 2.2, 3.2 * lines + 0.5)
+    figure = Figure(figsize=size, layout="constrained")
+    return figure, [figure.add_subplot(lines, columns, i + 1) for i in range(count)]
+
+
+def add_legend(figure: Figure) -> None:
+    """One legend for all panels, beside them."""
+    entries = {}
+    for axes in figure.axes:
+        handles, labels = axes.get_legend_handles_labels()
+        entries |= dict(zip(labels, handles, strict=True))
+    notes_last = sorted(entries, key=lambda label: "bound" in label)
+    short = [label if len(label) <= 40 else f"{label[:12]}…{label[-27:]}" for label in notes_last]
+    handles = [entries[label] for label in notes_last]
+    figure.legend(
+        handles, short, loc="outside right center", fontsize=8, frameon=False, handlelength=3
+    )
+
+
+def sweep_figure(rows: Sequence[Row], y: str, title: str, order: int | None) -> Figure:
+    """``y`` against the first quantity that varies, with a panel for each value of the others."""
+    varying = [key for key in ("iteration", *_CAPTIONS) if len({row.get(key) for row in rows}) > 1]
+    x = varying[0] if varying else "snr_db"
+    imperfect = any(row.get("csi_error_var") for row in rows)
+    others = [
+        k for k in reversed(_CAPTIONS) if k != x and (k in varying or k == "snr_db" or imperfect)
+    ]
+    groups = sorted({tuple(row[key] for key in others) for row in rows})
+    figure, all_axes = panels(len(groups))
+    looks = styles([row["detector"] for row in rows])
+    for axes, group in zip(all_axes, groups, strict=True):
+        own = [row for row in rows if tuple(row[key] for key in others) == group]
+        draw_curves(axes, own, x, y, looks, order)
+        caption = [_CAPTIONS[key].format(value) for key, value in zip(others, group, strict=True)]
+        axes.set_title(", ".join([title] * (len(groups) == 1) + caption), fontsize=10)
+    if len(groups) > 1:
+        figure.suptitle(title, fontsize=11)
+    add_legend(figure)
+    return figure
+
+
+def save(figure: Figure, stem: Path, formats: Sequence[str] = ("png", "pdf")) -> None:
+    """Write the figure atomically. PDFs embed TrueType fonts, which publishers ask for."""
+    for suffix in formats:
+        path = stem.with_name(f"{stem.name}.{suffix}")
+        with matplotlib.rc_context({"pdf.fonttype": 42}), storage.atomic(path) as partial:
+            figure.savefig(partial, dpi=150)

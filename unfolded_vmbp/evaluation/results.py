@@ -1,0 +1,154 @@
+"""A sweep's stored counts (``results.json``), the rows made of them, and the merging of shards."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from unfolded_vmbp import checks, storage
+from unfolded_vmbp.channels import scenario
+from unfolded_vmbp.checks import InputError
+from unfolded_vmbp.evaluation.plan import Point
+from unfolded_vmbp.evaluation.sweep import Counts, Sweep
+from unfolded_vmbp.evaluation.tally import Tally
+
+FORMAT_VERSION = 1
+FILE = "results.json"
+Row = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Results:
+    """Counts, with all that must be equal for more counts to be added to them."""
+
+    scenario: dict[str, Any]
+    unit_norm: bool
+    seed: int
+    shards: list[int]
+    detectors: dict[str, dict[str, Any]]
+    complete: bool
+    counts: Counts
+
+    @classmethod
+    def of(cls, sweep: Sweep, earlier: "Results | None" = None) -> "Results":
+        """The present state of ``sweep``. Detectors that only ``earlier`` has are kept."""
+        identities = {contender.label: contender.identity() for contender in sweep.contenders}
+        return cls(
+            sweep.scenario.description,
+            sweep.scenario.channel.unit_norm,
+            sweep.plan.seed,
+            [sweep.plan.shard],
+            (earlier.detectors if earlier else {}) | identities,
+            all(sweep.progress(*cell) == 1 for cell in sweep.cells()),
+            dict(sweep.counts),
+        )
+
+    def conflicts(self, other: "Results") -> list[str]:
+        """Why the counts of ``other`` do not measure the same thing as these."""
+        shared = self.detectors.keys() & other.detectors.keys()
+        mine, theirs = (
+            scenario.identity(r.scenario)
+            | {"seed": r.seed}
+            | {label: r.detectors[label] for label in shared}
+            for r in (self, other)
+        )
+        return checks.differences(mine, theirs)
+
+    def rows(self, by_iteration: bool = False) -> list[Row]:
+        """A row for each simulated detector and point, or for each of their iterations."""
+        rank = {label: i for i, label in enumerate(self.detectors)}
+        cells = sorted(self.counts, key=lambda cell: (rank[cell[0]], cell[1][1:], cell[1].snr_db))
+        return [
+            self._row(label, point, tally) | ({"iteration": i} if by_iteration else {})
+            for label, point in cells
+            if point.by_iteration == by_iteration
+            for i, tally in enumerate(self.counts[label, point])
+        ]
+
+    def _row(self, label: str, point: Point, tally: Tally) -> Row:
+        low, high = tally.interval()
+        bits = tally.symbols * (self.scenario["order"].bit_length() - 1)
+        cascade = self.detectors[label]["detector"] == "cascade"
+        return {
+            "detector": label,
+            "snr_db": point.snr_db,
+            "symbols": tally.symbols,
+            "symbol_errors": tally.symbol_errors,
+            "ser": tally.ser,
+            "ser_low": low,
+            "ser_high": high,
+            "ber": tally.bit_errors / bits,
+            "seconds": round(tally.seconds, 6),
+            "bit_errors": tally.bit_errors,
+            "vectors": tally.vectors,
+            "block_length": point.block_length,
+            "csi_error_var": point.csi_error_var,
+            "channel_nmse": tally.channel_error / tally.channel_energy
+            if tally.channel_energy
+            else None,
+            "forwarded_share": tally.forwarded / tally.vectors if cascade else None,
+            "diverged_vectors": tally.diverged,
+        }
+
+    def save(self, folder: Path) -> None:
+        """Write ``results.json`` atomically."""
+        cells = [
+            {"detector": label, **point._asdict(), "tallies": [asdict(tally) for tally in tallies]}
+            for (label, point), tallies in self.counts.items()
+        ]
+        content = {"format_version": FORMAT_VERSION, **vars(self), "counts": cells}
+        storage.write_text(folder / FILE, json.dumps(content) + "\n")
+
+    @classmethod
+    def read(cls, folder: Path | str) -> "Results":
+        """Open the results in a sweep's output folder."""
+        path = Path(folder) / FILE
+        if not path.is_file():
+            raise InputError(f"{folder} is not the output folder of a sweep: it has no {FILE}")
+        try:
+            content = json.loads(path.read_text(encoding="utf-8"))
+            version = content.pop("format_version")
+            if version <= FORMAT_VERSION:
+                counts = {
+                    (cell["detector"], Point(*(cell[key] for key in Point._fields))): tuple(
+                        Tally(**tally) for tally in cell["tallies"]
+                    )
+                    for cell in content["counts"]
+                }
+                return cls(**content | {"counts": counts})
+        except (ValueError, KeyError, TypeError, AttributeError) as error:
+            raise InputError(f"{path} is corrupt or not a sweep's results: {error!r}") from error
+        raise InputError(
+            f"{path} has results format version {version}, newer than the {FORMAT_VERSION} that "
+            "this release reads. Upgrade unfolded-vmbp"
+        )
+
+
+def merge(folders: Sequence[Path]) -> Results:
+    """Add up finished shards of one sweep. Mismatched and repeated shards are refused."""
+    parts = [Results.read(folder) for folder in folders]
+    first, owner = parts[0], dict[int, Path]()
+    for folder, part in zip(folders, parts, strict=True):
+        conflicts = first.conflicts(part)
+        if part.counts.keys() != first.counts.keys():
+            conflicts.append("they have different detectors or points")
+        if not part.complete:
+            raise InputError(
+                f"{folder} is unfinished. Run it again with resume=true, or leave it out"
+            )
+        if conflicts:
+            raise InputError(f"{folders[0]} and {folder} do not match: {'; '.join(conflicts)}")
+        for shard in part.shards:
+            if shard in owner:
+                raise InputError(
+                    f"Shard {shard} is repeated: {owner[shard]} and {folder} hold the same draws"
+                )
+            owner[shard] = folder
+    counts = {
+        cell: tuple(
+            sum(same, Tally()) for same in zip(*(p.counts[cell] for p in parts), strict=True)
+        )
+        for cell in first.counts
+    }
+    return replace(first, shards=sorted(owner), counts=counts)

@@ -1,0 +1,104 @@
+"""The Monte-Carlo loop: every detector on the same draws, each point until it has enough."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+import torch
+
+from unfolded_vmbp.channels.base import stream
+from unfolded_vmbp.channels.link import Draw, draw_blocks
+from unfolded_vmbp.channels.scenario import Scenario
+from unfolded_vmbp.detectors.base import IterativeDetector
+from unfolded_vmbp.evaluation.contenders import Contender
+from unfolded_vmbp.evaluation.counting import Trial
+from unfolded_vmbp.evaluation.plan import Plan, Point, batches
+from unfolded_vmbp.evaluation.tally import Tally
+
+Counts = dict[tuple[str, Point], tuple[Tally, ...]]
+"""Tallies by detector label and point: one, or one for each iteration."""
+
+
+@dataclass
+class Sweep:
+    """A sweep and its counts so far.
+
+    Each detector and point reads the same stream of draws from its start and stops by itself. Its
+    count of vectors is thus its place in the stream, and all that resuming needs.
+    """
+
+    scenario: Scenario
+    contenders: Sequence[Contender]
+    plan: Plan
+    device: torch.device | str = "cpu"
+    counts: Counts = field(default_factory=dict)
+
+    def cells(self) -> list[tuple[Contender, Point]]:
+        """Every pair of detector and point to simulate."""
+        return [
+            (contender, point)
+            for point in self.plan.points
+            for contender in self.contenders
+            if not point.by_iteration or isinstance(contender.detector, IterativeDetector)
+        ]
+
+    def progress(self, contender: Contender, point: Point) -> float:
+        """How far a cell is toward stopping, from 0 to 1."""
+        tally, plan = self._tally(contender, point), self.plan
+        channels = tally.vectors // point.block_length
+        enough = min(tally.symbol_errors / plan.min_errors, channels / plan.min_channels)
+        return min(1.0, max(enough, tally.vectors / plan.budget(point)))
+
+    def warm_up(self) -> None:
+        """Detect one vector with each detector, so that refusals and compiling come first."""
+        draw = self._draw(length=1, index=0, blocks=1, imperfect=False)
+        with torch.no_grad():
+            for contender in self.contenders:
+                contender.detector.to(self.device)(draw.received(1.0), draw.h, 1.0)
+
+    def steps(self) -> Iterator[tuple[Contender, Point]]:
+        """Simulate what is missing, and yield each cell when it has advanced by a batch."""
+        for length in dict.fromkeys(point.block_length for point in self.plan.points):
+            cells = [cell for cell in self.cells() if cell[1].block_length == length]
+            for index, blocks in enumerate(batches(self.scenario.channel, length)):
+                cells = [cell for cell in cells if self.progress(*cell) < 1]
+                if not cells:
+                    break
+                due = [cell for cell in cells if self._tally(*cell).vectors < blocks.stop * length]
+                if due:
+                    imperfect = any(point.csi_error_var for _, point in due)
+                    draw = self._draw(length, index, len(blocks), imperfect)
+                    yield from self._advance(due, draw, blocks.start * length, blocks.stop * length)
+
+    def run(self) -> Counts:
+        """Simulate to the end."""
+        for _ in self.steps():
+            pass
+        return self.counts
+
+    def _advance(
+        self, due: list[tuple[Contender, Point]], draw: Draw, start: int, stop: int
+    ) -> Iterator[tuple[Contender, Point]]:
+        trial = None
+        for contender, point in due:
+            if trial is None or trial.point != point:
+                trial = Trial(draw, point, self.scenario.channel.fixed)
+            done, end = self._tally(contender, point).vectors, min(stop, self.plan.budget(point))
+            with torch.no_grad():
+                new = trial.run(contender, range(done - start, end - start))
+            old = self.counts.get((contender.label, point), [Tally()] * len(new))
+            # One assignment, so that an interrupt finds the batch either counted or not.
+            self.counts[contender.label, point] = tuple(
+                a + b for a, b in zip(old, new, strict=True)
+            )
+            yield contender, point
+
+    def _tally(self, contender: Contender, point: Point) -> Tally:
+        return self.counts.get((contender.label, point), (Tally(),))[-1]
+
+    def _draw(self, length: int, index: int, blocks: int, imperfect: bool) -> Draw:
+        scenario, plan = self.scenario, self.plan
+        rng = stream(plan.seed, plan.split, plan.shard, length, index)
+        draw = draw_blocks(
+            scenario.channel, scenario.order, rng, plan.split, blocks, length, imperfect
+        )
+        return draw.to(self.device)

@@ -1,0 +1,62 @@
+"""What TensorBoard shows of a training run, besides the loss."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+from lightning.pytorch.loggers import TensorBoardLogger
+
+from unfolded_vmbp.channels.scenario import title
+from unfolded_vmbp.detectors import registry
+from unfolded_vmbp.evaluation import plots
+from unfolded_vmbp.evaluation.contenders import untrained_twin
+from unfolded_vmbp.training import validation
+from unfolded_vmbp.training.module import DetectorTraining
+
+_CURVES = ("trained", "untrained", "lmmse")
+
+
+class Board:
+    """Logs each validation beside the untrained detector's and L-MMSE's on the same draws."""
+
+    def __init__(self, task: DetectorTraining, hyperparameters: Mapping[str, Any]) -> None:
+        self.task, self.hyperparameters = task, dict(hyperparameters)
+        self._begun = False
+
+    @cached_property
+    def _references(self) -> validation.Rows:
+        task = self.task
+        detectors = {
+            "untrained": untrained_twin(task.detector).eval(),
+            "lmmse": registry.detector("lmmse", order=task.scenario.order),
+        }
+        return validation.measure(task.scenario, task.recipe, dict(detectors), task.device)
+
+    def report(self, step: int) -> None:
+        """Log the task's last validation and its learned values."""
+        logger = self.task.logger
+        if not isinstance(logger, TensorBoardLogger):
+            return
+        writer, rows = logger.experiment, self.task.validation_rows + self._references
+        scores = {
+            f"validation/ser_{name}": validation.score(
+                [row for row in rows if row["detector"] == name]
+            )
+            for name in _CURVES
+        }
+        if not self._begun:
+            self._begun = True
+            logger.log_hyperparams(self.hyperparameters, scores, step=step)
+            writer.add_custom_scalars({"Validation": {"SER": ["Multiline", list(scores)]}})
+        else:
+            logger.log_metrics(scores, step)
+        errors = [row["channel_nmse"] for row in self.task.validation_rows if row["channel_nmse"]]
+        if errors:
+            writer.add_scalar("validation/channel_nmse", sum(errors) / len(errors), step)
+        for name, values in self.task.detector.learned_values().items():
+            for layer, value in enumerate(values.tolist()):
+                writer.add_scalar(f"{name}/layer_{layer:02d}", value, step)
+        scenario = self.task.scenario
+        order = scenario.order if scenario.channel.unit_norm else None
+        figure = plots.sweep_figure(rows, "ser", title(scenario.description), order)
+        writer.add_figure("validation/ser_by_snr", figure, step, close=False)

@@ -1,0 +1,84 @@
+"""Training batches. Each is a function of its place in the stream, so there is no state to save."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfolded_vmbp.channels.base import stream
+from unfolded_vmbp.channels.link import draw_blocks
+from unfolded_vmbp.channels.scenario import Scenario
+from unfolded_vmbp.detectors.base import Detector
+from unfolded_vmbp.training.recipe import Recipe
+
+DESCENT, CALIBRATION = 0, 1
+"""The two phases of training, which have streams of their own."""
+
+
+@dataclass(frozen=True)
+class Batch:
+    """B blocks of L vectors: the detector's four arguments, then what was really there."""
+
+    y: Tensor  # [B, L, N]
+    h: Tensor  # [B, 1, N, K]
+    noise_var: Tensor  # [B, L or 1]
+    csi_error_var: Tensor  # [B, 1]
+    symbols: Tensor  # [B, L, K]
+    true_h: Tensor  # [B, 1, N, K]
+
+    @property
+    def given(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The arguments of the detector's call."""
+        return self.y, self.h, self.noise_var, self.csi_error_var
+
+    def to(self, device: torch.device) -> "Batch":
+        """The same batch on another device."""
+        return Batch(**{name: value.to(device) for name, value in vars(self).items()})
+
+
+def training_batch(scenario: Scenario, recipe: Recipe, *position: int, surplus: int = 1) -> Batch:
+    """The batch at a position of the training stream, with ``surplus`` times the vectors a block.
+
+    SNR is uniform in dB, σ_e is uniform and L is log-uniform, each within its range.
+    """
+    rng = stream(recipe.seed, "train", *position)
+    shortest, longest = recipe.block_length
+    length = max(
+        shortest, min(longest, int(math.exp(rng.uniform(*np.log([shortest, longest + 1])))))
+    )
+    blocks = max(1, recipe.batch_size // length)
+    length *= surplus
+    draw = draw_blocks(
+        scenario.channel, scenario.order, rng, "train", blocks, length, recipe.imperfect
+    )
+    # Vectors that are detected together share their SNR, as they do in use.
+    snr_db = rng.uniform(*recipe.snr_db, size=(blocks, 1 if recipe.imperfect else length))
+    noise_var = torch.from_numpy(10 ** (-snr_db / 10)).float()
+    deviation = rng.uniform(*np.sqrt(recipe.csi_error_var), size=(blocks, 1))
+    error_var = torch.from_numpy(deviation**2).float()
+    return Batch(
+        draw.received(noise_var),
+        draw.estimate(error_var),
+        noise_var,
+        error_var,
+        draw.symbols,
+        draw.h,
+    )
+
+
+@torch.no_grad()
+def hardest(batch: Batch, detector: Detector, surplus: int) -> Batch:
+    """One in ``surplus`` of each block's vectors, those that ``detector`` gets wrong first.
+
+    An error floor of 1e-4 hardly shows in a batch. The compiled path finds its vectors cheaply.
+    """
+    wrong = (detector(*batch.given).symbols != batch.symbols).any(dim=-1)
+    kept = wrong.int().argsort(dim=1, descending=True, stable=True)[:, : wrong.shape[1] // surplus]
+    return replace(
+        batch,
+        y=batch.y.take_along_dim(kept.unsqueeze(-1), dim=1),
+        noise_var=batch.noise_var.expand(wrong.shape).gather(1, kept),
+        symbols=batch.symbols.take_along_dim(kept.unsqueeze(-1), dim=1),
+    )

@@ -1,0 +1,87 @@
+"""Writing ``best.ckpt`` and ``last.ckpt``."""
+
+import math
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import lightning
+from lightning.pytorch.plugins.io import TorchCheckpointIO
+
+from unfolded_vmbp import checkpoint
+from unfolded_vmbp.training import validation
+from unfolded_vmbp.training.module import DetectorTraining
+
+
+class AtomicIO(TorchCheckpointIO):
+    """Has Lightning write its checkpoints the way ours are written."""
+
+    def save_checkpoint(
+        self, content: dict[str, Any], path: Any, storage_options: Any = None
+    ) -> None:
+        checkpoint.write(content, Path(path))
+
+
+class Keeper(lightning.Callback):
+    """After each validation, saves the run's state, and the detector if it is the best so far.
+
+    The starting point is validated too, so ``best.ckpt`` is never worse than where training began.
+
+    Args:
+        provenance: how the run was made, in plain types.
+        report: called with the step after each validation.
+    """
+
+    def __init__(
+        self,
+        task: DetectorTraining,
+        folder: Path,
+        provenance: Mapping[str, Any],
+        report: Callable[[int], None],
+    ) -> None:
+        self.task, self.folder, self.provenance, self.report = task, folder, provenance, report
+        self.best, self.step = math.inf, -1
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"step": self.step}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.step = state["step"]
+        # Read from the file: a run killed between its two writes has a newer best than its state.
+        path = self.folder / "best.ckpt"
+        self.best = checkpoint.read(path)["training"]["score"] if path.exists() else math.inf
+
+    def on_train_start(self, trainer: lightning.Trainer, _: lightning.LightningModule) -> None:
+        self._catch_up(trainer)
+
+    def on_validation_end(self, trainer: lightning.Trainer, _: lightning.LightningModule) -> None:
+        if not trainer.sanity_checking:
+            self._keep(trainer)
+
+    def on_train_end(self, trainer: lightning.Trainer, _: lightning.LightningModule) -> None:
+        self._catch_up(trainer)
+
+    def on_save_checkpoint(
+        self, trainer: lightning.Trainer, _: lightning.LightningModule, content: dict[str, Any]
+    ) -> None:
+        content.update(self._content(trainer))
+
+    def _catch_up(self, trainer: lightning.Trainer) -> None:
+        if self.step != trainer.global_step or self.best == math.inf:
+            self.task.measure()
+            self._keep(trainer)
+
+    def _content(self, trainer: lightning.Trainer) -> dict[str, Any]:
+        score = validation.score(self.task.validation_rows)
+        training = {**self.provenance, "step": trainer.global_step, "score": score}
+        return checkpoint.describe(self.task.detector, self.task.scenario.description, training)
+
+    def _keep(self, trainer: lightning.Trainer) -> None:
+        score, self.step = validation.score(self.task.validation_rows), trainer.global_step
+        if score <= self.best:
+            self.best = score
+            if trainer.is_global_zero:
+                checkpoint.write(self._content(trainer), self.folder / "best.ckpt")
+        trainer.save_checkpoint(self.folder / "last.ckpt", weights_only=False)
+        if trainer.is_global_zero:
+            self.report(self.step)

@@ -1,0 +1,110 @@
+"""The LightningModule that trains any detector."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import lightning
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+
+from unfolded_vmbp.channels.scenario import Scenario
+from unfolded_vmbp.checks import InputError
+from unfolded_vmbp.detectors.base import Detector
+from unfolded_vmbp.training import data, validation
+from unfolded_vmbp.training.loss import training_loss
+from unfolded_vmbp.training.recipe import Recipe, one_cycle
+
+_MINING_FROM, _MOST_SKIPS = 0.3, 20
+
+
+class _Ticks:
+    """An endless loader of nothing. Steps draw their own data, so no prefetch can shift it."""
+
+    def __iter__(self) -> Iterator[int]:
+        return itertools.repeat(0)
+
+
+class DetectorTraining(lightning.LightningModule):
+    """Trains ``detector`` on batches that depend only on the seed, the rank and the step.
+
+    Attributes:
+        validation_rows: the result of the last validation.
+    """
+
+    def __init__(self, detector: Detector, scenario: Scenario, recipe: Recipe) -> None:
+        super().__init__()
+        self.detector, self.scenario, self.recipe = detector, scenario, recipe
+        self.validation_rows: validation.Rows = []
+        self._skipped = 0
+
+    @property
+    def progress(self) -> float:
+        """The share of ``trainer.max_steps`` done."""
+        return self.global_step / self.trainer.max_steps
+
+    def train_dataloader(self) -> _Ticks:
+        return _Ticks()
+
+    def val_dataloader(self) -> list[int]:
+        return [0]
+
+    def configure_optimizers(self) -> Optimizer:
+        trainable = [p for p in self.detector.parameters() if p.requires_grad]
+        return torch.optim.Adam(trainable, betas=(0.9, 0.99), foreach=True)
+
+    def batch(self, part: int = 0) -> data.Batch:
+        """This rank's batch for this step; ``part`` counts accumulated batches."""
+        mining = self.progress >= _MINING_FROM and not self.detector.joint
+        surplus = self.recipe.hard_mining if mining else 1
+        position = (data.DESCENT, self.global_rank, self.global_step, part)
+        batch = data.training_batch(self.scenario, self.recipe, *position, surplus=surplus).to(
+            self.device
+        )
+        return data.hardest(batch, self.detector, surplus) if surplus > 1 else batch
+
+    def training_step(self, tick: int, index: int) -> Tensor:
+        batch = self.batch(index % self.trainer.accumulate_grad_batches)
+        loss = training_loss(self.detector, batch, self.recipe, self.progress)
+        self.log("train/loss", loss, prog_bar=True, batch_size=1)
+        # Spoiling the gradient tells every rank of a non-finite loss, so that all skip the step.
+        return loss if loss.is_meta or loss.isfinite() else loss * math.nan
+
+    def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
+        rate = self.recipe.learning_rate * one_cycle(self.progress)
+        optimizer.param_groups[0]["lr"] = rate
+        self.log("train/learning_rate", rate, batch_size=1)
+        gradients = [p.grad for p in self.parameters() if p.grad is not None]
+        if torch.nn.utils.get_total_norm(gradients).isfinite():
+            self._skipped = 0
+            return
+        optimizer.zero_grad(set_to_none=True)
+        self._skipped += 1
+        if self._skipped >= min(_MOST_SKIPS, self.trainer.max_steps):
+            raise InputError(
+                f"Training stopped at step {self.global_step}: the loss or its gradient was not "
+                f"finite {self._skipped} times in a row. None of those steps was applied, and "
+                "best.ckpt is intact. Lower learning_rate, or use fewer iterations"
+            )
+
+    def validation_step(self, *_: Any) -> None:
+        self.log(
+            "validation/score",
+            self.measure(),
+            prog_bar=True,
+            logger=False,
+            batch_size=1,
+            sync_dist=True,
+        )
+
+    def measure(self) -> float:
+        """Run the validation set, keep its rows, and return their score."""
+        was_training = self.detector.training
+        detectors = {"trained": self.detector.eval()}
+        self.validation_rows = validation.measure(
+            self.scenario, self.recipe, detectors, self.device
+        )
+        self.detector.train(was_training)
+        return validation.score(self.validation_rows)

@@ -1,0 +1,65 @@
+"""The settings of a training run."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from unfolded_vmbp import checks
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """The config keys of the same names; ``configs/train.yaml`` explains each."""
+
+    seed: int
+    snr_db: tuple[float, float]
+    block_length: tuple[int, int]
+    csi_error_var: tuple[float, float]
+    batch_size: int
+    learning_rate: float
+    loss_knee: float
+    inner_loss: float
+    hard_mining: int
+    calibration_steps: int
+    validation_vectors: int
+
+    @classmethod
+    def from_config(cls, config: Mapping[str, Any]) -> "Recipe":
+        """Check the keys. A list of SNRs, block lengths or σ_e² stands for its whole range."""
+        lengths = [
+            checks.integer("block_length", n) for n in checks.as_list(config["block_length"])
+        ]
+        shortest, longest = _extent("block_length", lengths, 1)
+        return cls(
+            checks.integer("seed", config["seed"], minimum=0),
+            _extent("snr_db", config["snr_db"], -120),
+            (int(shortest), int(longest)),
+            _extent("csi_error_var", config["csi_error_var"], 0),
+            checks.integer("batch_size", config["batch_size"]),
+            checks.number("learning_rate", config["learning_rate"], low=0),
+            checks.number("loss_knee", config["loss_knee"], low=1e-6),
+            checks.number("inner_loss", config["inner_loss"], low=0),
+            checks.integer("hard_mining", config["hard_mining"]),
+            checks.integer("calibration_steps", config["calibration_steps"], minimum=0),
+            checks.integer("validation_vectors", config["validation_vectors"]),
+        )
+
+    @property
+    def imperfect(self) -> bool:
+        """Whether the detector is given channel estimates."""
+        return self.csi_error_var[1] > 0
+
+
+def one_cycle(progress: float) -> float:
+    """The learning rate's share of its peak: up over the first 15% of a run, then a cosine down."""
+    if progress < 0.15:
+        return 0.04 + 0.96 * progress / 0.15
+    return (1 + math.cos(math.pi * (progress - 0.15) / 0.85)) / 2
+
+
+def _extent(name: str, value: object, low: float) -> tuple[float, float]:
+    values = [checks.number(name, item, low) for item in checks.as_list(value)]
+    if not values:
+        raise checks.InputError(f"{name} needs at least one value")
+    return min(values), max(values)
