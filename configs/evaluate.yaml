@@ -14,6 +14,7 @@ trust: null                   # import paths of your own detector classes
 min_errors: 200
 max_vectors: 20000
 iteration_max_vectors: 10000  # a lower cap for the counts by iteration, which run in torch
+max_reuse: 64                 # a long sweep works up to this many vectors a channel
 
 compiled: true                # false forces the torch path
 tune: false                   # choose each untrained detector's damping on validation draws

@@ -143,8 +143,8 @@ def load(
     if known is None:
         raise CheckpointError(
             f"{path} holds the detector {name!r}, which is not part of unfolded-vmbp and is never "
-            "imported on a checkpoint's word. If you trust it, pass its class as load(path, cls=...), "
-            f"or add trust={name} to the command"
+            "imported on a checkpoint's word. If you trust it, pass its class as "
+            f"load(path, cls=...), or add trust={name} to the command"
         )
     detector = registry.build(known, saved | overrides)
     try:
@@ -155,7 +155,8 @@ def load(
         ) from error
     if detector.order != saved.get("order", detector.order):
         warnings.warn(
-            f"{source} was trained on order {saved['order']} and is used with order {detector.order}",
+            f"{source} was trained on order {saved['order']} "
+            f"and is used with order {detector.order}",
             MismatchWarning,
             stacklevel=2,
         )

@@ -14,9 +14,10 @@ class InputError(ValueError):
 
 def integer(name: str, value: object, minimum: int = 1) -> int:
     """Return ``value`` as an int of at least ``minimum``. Whole floats such as 1e6 count."""
-    whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
-    if whole and isinstance(value, Real) and not isinstance(value, bool) and not value < minimum:
-        return math.floor(value)
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    if isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= minimum:
+        return int(value)
     raise InputError(f"{name} must be an integer of at least {minimum}, got {value!r}")
 
 

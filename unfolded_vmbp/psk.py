@@ -74,13 +74,18 @@ def posterior(eta: Tensor, order: int) -> tuple[Tensor, Tensor]:
 
 
 def pull(eta: Tensor, sharpness: Tensor, order: int) -> Tensor:
-    """Posterior mean of γ·η over the two points on either side of arg η, at a cost free of M.
+    """A soft choice between the two points on either side of arg η, at a cost free of M.
 
-    With c midway between them: c·(cos(π/M) + j·sin(π/M)·tanh(γ·sin(π/M)·Im(η c*))).
+    With c midway between them and s = sin(π/M), it is
+    c·(cos(π/M) + j·s·tanh(γ·s·Im(η c*))/tanh(γ·s²·|η|)).
+    Without the divisor this is the two points' posterior mean under γ·η. That jumps where arg η
+    crosses a point, and gradients do not see jumps, so deep networks train badly on it.
     """
     half = math.pi / order
     phase = (torch.floor(eta.detach().angle() / (2 * half)) + 0.5) * (2 * half)
     cos, sin = phase.cos(), phase.sin()
+    slope = sharpness * math.sin(half)
     across = eta.imag * cos - eta.real * sin
-    lean = math.sin(half) * torch.tanh((sharpness * math.sin(half)) * across)
+    edge = (abs2(eta) + 1e-12).sqrt() * (slope * math.sin(half))
+    lean = math.sin(half) * torch.tanh(slope * across) / torch.tanh(edge)
     return torch.complex(math.cos(half) * cos - lean * sin, math.cos(half) * sin + lean * cos)

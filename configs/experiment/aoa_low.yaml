@@ -4,10 +4,9 @@ defaults:
   - override /channel: aoa_low
 
 name: aoa_low
-block_length: 32
 snr_db: [6, 8, 10, 12, 14, 16, 18]
 detectors: [lmmse, ep, gamp, vep, kbest, vmbp, aoa_low/gram_vmbp]
-# From `evaluate.py tune=true`.
+# Tuned on validation draws; the default stands where nothing did measurably better.
 settings:
   vmbp: {damping: 1.0}
   ep: {damping: 1.0}

@@ -4,12 +4,11 @@ defaults:
   - override /channel: aoa_medium
 
 name: aoa_medium
-block_length: 32
 snr_db: [10, 13, 16, 19, 23, 26]
 detectors: [lmmse, ep, gamp, vep, kbest, vmbp, aoa_medium/vmbp, aoa_medium/gram_vmbp, aoa_medium/cascade]
-# From `evaluate.py tune=true`.
+# Tuned on validation draws; the default stands where nothing did measurably better.
 settings:
   vmbp: {damping: 1.0}
   ep: {damping: 1.0}
   gamp: {damping: 1.0}
-  vep: {damping: 0.3}
+  vep: {damping: 0.05, update: belief}

@@ -8,9 +8,9 @@ snr_db: [12, 16, 20, 24, 28]
 iteration_snr_db: 20
 min_channels: 2000
 detectors: [lmmse, ep, gamp, vep, kbest, vmbp, aoa_random/gram_vmbp, aoa_random/cascade]
-# From `evaluate.py tune=true`.
+# Tuned on validation draws; the default stands where nothing did measurably better.
 settings:
-  vmbp: {damping: 1.0}
-  ep: {damping: 1.0}
-  gamp: {damping: 1.0}
-  vep: {damping: 0.3}
+  vmbp: {damping: 0.7}
+  ep: {damping: 0.4}
+  gamp: {damping: 0.3}
+  vep: {damping: 0.6, update: belief}

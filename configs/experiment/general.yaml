@@ -9,9 +9,9 @@ snr_db: [10, 14, 18, 22, 26, 30]
 iteration_snr_db: null
 min_channels: 200
 detectors: [lmmse, ep, gamp, vep, kbest, vmbp, general/gram_vmbp, general/cascade]
-# From `evaluate.py tune=true`.
+# Tuned on validation draws; the default stands where nothing did measurably better.
 settings:
-  vmbp: {damping: 1.0}
-  ep: {damping: 1.0}
-  gamp: {damping: 1.0}
-  vep: {damping: 0.3}
+  vmbp: {damping: 0.6}
+  ep: {damping: 0.5}
+  gamp: {damping: 0.5}
+  vep: {damping: 0.7, update: belief}

@@ -10,7 +10,7 @@ from unfolded_vmbp.channels.base import ChannelModel, Complex
 
 
 def steering(antennas: int, degrees: NDArray[np.floating]) -> NDArray[np.complex128]:
-    """Unit-norm columns exp(jπ·n·sin θ)/√N: angles from broadside ``[..., K]`` to ``[..., N, K]``."""
+    """Columns exp(jπ·n·sin θ)/√N: angles from broadside ``[..., K]`` to ``[..., N, K]``."""
     step = np.exp(1j * np.pi * np.sin(np.radians(degrees)))[..., None, :]
     columns = np.repeat(step, antennas, axis=-2)
     columns[..., 0, :] = antennas**-0.5

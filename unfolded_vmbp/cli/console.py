@@ -49,7 +49,7 @@ def messages() -> Iterator[None]:
 
 
 @contextmanager
-def plain_errors() -> Iterator[None]:
+def plain_errors(to_go_on: str = "add resume=true and the same output_dir") -> Iterator[None]:
     """End the process with one message for bad input, a file that fails, or Ctrl-C."""
     try:
         yield
@@ -57,5 +57,5 @@ def plain_errors() -> Iterator[None]:
         print(f"Error: {error}", file=sys.stderr)
         raise SystemExit(2) from None
     except KeyboardInterrupt:
-        print("Interrupted. To go on, add resume=true and the same output_dir.", file=sys.stderr)
+        print(f"Interrupted. To go on, {to_go_on}.", file=sys.stderr)
         raise SystemExit(130) from None

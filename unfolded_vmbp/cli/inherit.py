@@ -12,7 +12,7 @@ from unfolded_vmbp.cli.launch import Config
 
 
 def from_checkpoint(config: Config, overrides: Sequence[str]) -> Config:
-    """``config`` on its first checkpoint's scenario, wherever ``overrides`` do not say otherwise."""
+    """``config`` on its first checkpoint's scenario, unless ``overrides`` say otherwise."""
     keys = {override.partition("=")[0].lstrip("+~") for override in overrides}
     sources = [str(source) for source in checks.as_list(config["checkpoint"])]
     if not sources:
@@ -53,7 +53,8 @@ def _on_its_scenario(
         inherited["channel"] = trained["channel"] | changed
     if identity(own) != identity(own | inherited):
         # The experiment's SNRs were chosen for another link; the training range fits this one.
-        snrs = np.unique(np.linspace(*training["snr_db"], 7).round(1)).tolist()
+        low, high = training["snr_db"]
+        snrs = np.unique(np.linspace(low, high, 7).round(1)).tolist()
         inherited |= {"snr_db": snrs, "iteration_snr_db": snrs[len(snrs) * 2 // 3]}
     if training["csi_error_var"][1] and not any(checks.as_list(own["csi_error_var"])):
         inherited |= {key: sorted(set(training[key])) for key in ("csi_error_var", "block_length")}

@@ -9,7 +9,7 @@ from typing import Any
 import hydra
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
-from hydra.errors import HydraException, MissingConfigException
+from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
@@ -47,7 +47,7 @@ def plain(config: DictConfig | Mapping[str, Any]) -> Config:
 
 
 def job_config(config: DictConfig) -> Config:
-    """The config of this Hydra job. Jobs of a multirun get a folder each, unless they are shards."""
+    """This job's config. A multirun's jobs get a folder each; shards name their own."""
     resolved, job = plain(config), HydraConfig.get()
     if job.mode == RunMode.MULTIRUN and resolved.get("shard") is None:
         resolved["output_dir"] = os.path.join(str(resolved["output_dir"]), str(job.job.num))
@@ -74,10 +74,10 @@ def _explained(name: str, error: Exception) -> InputError:
     if match := re.match(r"Could not override '([^']+)'", text):
         keys = _keys(OmegaConf.to_container(compose(name)))
         return checks.unknown("key", match[1], sorted({"experiment", *keys}))
-    if type(error).__name__ == "OverrideParseException":
-        text = (
-            f"Cannot read {getattr(error, 'override', '')!r} as key=value: {text.splitlines()[0]}"
-        )
+    if match := re.match(r"Ambiguous value for argument '([^=]+)=(.*)'", text):
+        return InputError(f"For a list write '{match[1]}=[{match[2]}]'; for a job a value, add -m")
+    if isinstance(error, OverrideParseException):
+        text = f"Cannot read {error.override!r} as key=value: {text.splitlines()[0]}"
     return InputError(
         "\n".join(line for line in text.splitlines()[:3] if line and "http" not in line)
     )

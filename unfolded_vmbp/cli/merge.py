@@ -13,7 +13,7 @@ def main() -> None:
     parser.add_argument("shards", nargs="+", type=Path, help="the shards' output folders")
     parser.add_argument("--output", required=True, type=Path, help="a new folder for the sum")
     arguments = parser.parse_args()
-    with console.plain_errors(), console.messages():
+    with console.plain_errors("run the same command again"), console.messages():
         merged = results.merge(arguments.shards)
         folder.require_unused(arguments.output, "Choose another --output")
         report.save_report(merged, arguments.output)

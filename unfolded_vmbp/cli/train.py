@@ -102,7 +102,8 @@ def _require_same_run(
     if changed:
         raise InputError(
             f"Cannot resume {last}: it was started with other settings (stored vs given): "
-            f"{'; '.join(changed)}. Repeat the first command with resume=true; only trainer.* may change"
+            f"{'; '.join(changed)}. Repeat the first command with resume=true; "
+            "only trainer.* may change"
         )
 
 

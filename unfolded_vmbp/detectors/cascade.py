@@ -37,7 +37,7 @@ class Cascade(Detector):
         order: int = 8,
         iterations: int = 10,
         paths: int = 64,
-        quantile: float = 0.9,
+        quantile: float = 0.8,
         first: Detector | None = None,
     ) -> None:
         super().__init__(order)

@@ -13,6 +13,8 @@ from unfolded_vmbp.detectors.base import damp
 
 SILENT = 1e-20
 """Added to a column power before dividing by it, so that a silent user gives 0 and not 0/0."""
+DETAIL = 0.15
+"""A layer's own parameters count this much beside the trend, and so learn this much more slowly."""
 
 
 class Scalars(NamedTuple):
@@ -105,11 +107,7 @@ class GramLayer(nn.Module):
             "crowding": -2.0,
             "onsager": 0.8,
         }
-        self.raw = nn.Parameter(torch.tensor(list(start.values())))
-
-    def scalars(self, like: Tensor) -> Scalars:
-        """The learned values, in the precision and on the device of ``like``."""
-        return Scalars(*constrain(self.raw.to(like), self.switches).unbind())
+        self.raw = nn.Parameter(torch.tensor(list(start.values())) / DETAIL)
 
     def estimate(self, eta: Tensor, values: Scalars) -> tuple[Tensor, Tensor]:
         """m = m₁ + w·|m₁|²·(pull(γη) - m₁) and v = 1 - |m|².

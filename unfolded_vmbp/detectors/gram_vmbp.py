@@ -1,8 +1,11 @@
 """vM-BP on the K×K Gram matrix, with a learned pull toward the constellation."""
 
 from collections.abc import Iterator
+from functools import cache
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from unfolded_vmbp import checks, psk
@@ -11,6 +14,7 @@ from unfolded_vmbp.detectors.base import IterativeDetector
 from unfolded_vmbp.detectors.calibration import Calibration
 from unfolded_vmbp.detectors.detection import Estimate
 from unfolded_vmbp.detectors.gram_layer import (
+    DETAIL,
     SILENT,
     Coupling,
     GramLayer,
@@ -20,6 +24,15 @@ from unfolded_vmbp.detectors.gram_layer import (
 )
 from unfolded_vmbp.detectors.problem import Problem
 from unfolded_vmbp.kernels import gram_vmbp as kernel
+
+_KNOTS = 5
+
+
+@cache
+def _blend(layers: int) -> NDArray[np.float64]:
+    """The weights that interpolate the trend's knots at each layer, ``[layers, _KNOTS]``."""
+    distance = np.linspace(0, _KNOTS - 1, layers)[:, None] - np.arange(_KNOTS)
+    return np.maximum(1 - np.abs(distance), 0)
 
 
 class GramNetwork(IterativeDetector):
@@ -54,6 +67,9 @@ class GramNetwork(IterativeDetector):
             GramLayer(self.order, t / max(self.iterations, 1), damping, self.switches)
             for t in range(self.iterations + 1)
         )
+        # Gradients of single layers are too noisy to train a deep network by. Most of a value
+        # comes from a trend that is piecewise linear in depth, and pools them.
+        self.trend = nn.Parameter(torch.zeros(_KNOTS, len(Scalars._fields)))
         self.calibration = Calibration(self.order)
 
     def stack(self) -> list[GramLayer]:
@@ -62,11 +78,19 @@ class GramNetwork(IterativeDetector):
 
     def table(self, dtype: torch.dtype = torch.float32) -> Tensor:
         """Every layer's ``Scalars``, ``[iterations + 1, 11]``."""
-        raw = torch.stack([layer.raw for layer in self.stack()])
-        return constrain(raw.detach().to("cpu", dtype), self.switches)
+        detail = torch.stack([layer.raw for layer in self.stack()]).to(dtype)
+        blend = torch.as_tensor(_blend(len(detail)), dtype=dtype, device=detail.device)
+        return constrain(
+            torch.addmm(detail, blend, self.trend.to(dtype), beta=DETAIL), self.switches
+        )
+
+    def schedule(self, like: Tensor) -> list[tuple[GramLayer, Scalars]]:
+        """Each layer with its values, in the precision and on the device of ``like``."""
+        rows = self.table(like.dtype).to(like.device)
+        return [(layer, Scalars(*row)) for layer, row in zip(self.stack(), rows, strict=True)]
 
     def learned_values(self) -> dict[str, Tensor]:
-        return dict(zip(Scalars._fields, self.table().T, strict=True))
+        return dict(zip(Scalars._fields, self.table().detach().T, strict=True))
 
     def read_out(self, eta: Tensor, fresh: Tensor, power: Tensor, noise_var: Tensor) -> Estimate:
         """The calibrated estimate from the last belief and its residual ``fresh`` = z - Gm."""
@@ -86,8 +110,7 @@ class GramVMBP(GramNetwork):
         coupling = Coupling.of(problem.gram)
         mean, spread = torch.zeros_like(problem.matched), torch.ones_like(problem.matched.real)
         state = None
-        for t, layer in enumerate(self.stack()):
-            values = layer.scalars(spread)
+        for t, (layer, values) in enumerate(self.schedule(spread)):
             if state is not None:
                 mean, spread = layer.estimate(state.eta, values)
             fresh = problem.matched_residual(mean)
@@ -98,7 +121,7 @@ class GramVMBP(GramNetwork):
                 yield self.read_out(state.eta, fresh, coupling.power, problem.noise_var)
 
     def detect_compiled(self, problem: Problem) -> Estimate | None:
-        table = self.table(problem.y.dtype.to_real()).numpy()
+        table = self.table(problem.y.dtype.to_real()).numpy(force=True)
         found = kernel.detect(problem.arrays(), table, self.order)
         if found is None:
             return None

@@ -43,14 +43,8 @@ class Layout:
         return all(shape[i] == 1 for i in self.vector_axes)
 
 
-def prepare(
-    y: Array, h: Array, noise_var: Array, csi_error_var: Array | None
-) -> tuple[Problem, Layout]:
-    """Check types, shapes and variances, and arrange the input in blocks.
-
-    The values of ``y`` and ``h`` are left to ``require_finite``: the compiled path finds bad ones
-    while it reads them, which saves a pass over memory.
-    """
+def signals(y: Array, h: Array) -> tuple[Tensor, Tensor]:
+    """``y`` and ``h`` as checked complex tensors of one precision."""
     device = next((x.device for x in (y, h) if isinstance(x, Tensor)), torch.device("cpu"))
     y, h = _signal("y", y, "[..., N]", 1, device), _signal("h", h, "[..., N, K]", 2, device)
     if y.shape[-1] != h.shape[-2] or 0 in h.shape[-2:]:
@@ -59,15 +53,28 @@ def prepare(
             f"at least 1; got y {list(y.shape)} and h {list(h.shape)}"
         )
     dtype = torch.promote_types(y.dtype, h.dtype)
+    return y.to(dtype), h.to(dtype)
+
+
+def prepare(
+    y: Array, h: Array, noise_var: Array, csi_error_var: Array | None
+) -> tuple[Problem, Layout]:
+    """Check types, shapes and variances, and arrange the input in blocks.
+
+    The values of ``y`` and ``h`` are left to ``require_finite``: the compiled path finds bad ones
+    while it reads them, which saves a pass over memory.
+    """
+    y, h = signals(y, h)
+    device = y.device
     layout = _layout(y, h)
     noise = _variance("noise_var", noise_var, layout, device)
     error = _variance(
         "csi_error_var", 0 if csi_error_var is None else csi_error_var, layout, device
     )
-    folded_y = layout.fold(y.to(dtype))
+    folded_y = layout.fold(y)
     problem = Problem(
         folded_y,
-        h.to(dtype).reshape(len(folded_y), *h.shape[-2:]),
+        h.reshape(len(folded_y), *h.shape[-2:]),
         layout.fold(noise.unsqueeze(-1), per_block=layout.shared_by_block(noise)),
         _one_a_block(error, layout),
     )

@@ -78,8 +78,7 @@ class JointGramVMBP(GramNetwork):
         mean = torch.zeros_like(problem.matched)
         spread = torch.ones_like(mean.real)
         state = None
-        for t, layer in enumerate(self.stack()):
-            values = layer.scalars(spread)
+        for t, (layer, values) in enumerate(self.schedule(spread)):
             fit_noise, fit_symbols, fit_floor, channel_noise, own = (
                 self.channel_raw[t].to(spread).exp()
             )

@@ -1,4 +1,4 @@
-"""The paper's detector for imperfect CSI: von Mises symbol messages and Gaussian channel messages."""
+"""The paper's detector for imperfect CSI: von Mises symbol and Gaussian channel messages."""
 
 import warnings
 from collections.abc import Iterator
@@ -17,7 +17,7 @@ from unfolded_vmbp.detectors.vmbp import antenna_message, cancel_others, extrins
 from unfolded_vmbp.von_mises import first_moment
 
 _RUNAWAY = 25.0
-"""A block has diverged once its channel has moved by this many times the energy of h̃ and its error."""
+"""A block has diverged once its channel has moved by this times the energy of h̃ and its error."""
 
 
 class DivergenceWarning(RuntimeWarning):
@@ -52,13 +52,16 @@ class JointLayer(nn.Module):
         self.raw = nn.Parameter(torch.zeros(4))
 
     def scalars(self, like: Tensor) -> Tensor:
-        """Both dampings, noise scale a and error share c; the noise variance is a·σ² + c·K·σ_e²."""
+        """Both dampings, noise scale a and error share c; the noise is a·σ² + c·K·Var(h)."""
         return like.new_tensor(self.start) * self.raw.to(like).exp()
 
     def forward(self, problem: Problem, old: Messages | None, start: str) -> Messages:
         """The antennas' next messages; with no last ones, those of iteration 0."""
         damping, channel_damping, scale, share = self.scalars(problem.noise_var)
-        noise_var = scale * problem.noise_var + share * problem.h.shape[-1] * problem.csi_error_var
+        # The channel's variance as the other vectors leave it: σ_e² at first, and at L = 1.
+        known = 0 if old is None else _others(old.precision)[..., 0]
+        channel_var = problem.csi_error_var / (1 + problem.csi_error_var * known)
+        noise_var = scale * problem.noise_var + share * problem.h.shape[-1] * channel_var
         precision = (1 / noise_var).unsqueeze(-1).expand(-1, problem.y.shape[1], -1, -1)
         if old is None:
             h = problem.h.unsqueeze(1)
@@ -67,8 +70,7 @@ class JointLayer(nn.Module):
             return Messages(to_symbol, shift, 0 * precision if start == "silent" else precision)
         mean = first_moment(extrinsic(old.to_symbol))
         # h→f: the prior, which the paper's equation leaves out, and the block's other vectors.
-        others = (x.sum(dim=1, keepdim=True) - x for x in (old.shift, old.precision))
-        channel = with_prior(problem, *others)
+        channel = with_prior(problem, _others(old.shift), _others(old.precision))
         cleaned = cancel_others(problem.y, mean * channel)
         return Messages(
             damp(antenna_message(channel, cleaned, noise_var), old.to_symbol, damping),
@@ -90,8 +92,8 @@ class JointVMBP(IterativeDetector):
         channel_damping: the weight of the new message to a channel entry; ``damping`` if None.
         start: the messages to the channel at iteration 0, which the paper leaves open. "silent"
             has no precision; "estimate" is CN(h̃, σ²); "zero" is CN(0, σ²), the update at m₁ = 0.
-        error_share: where a learned addition to σ² starts, as a share of K·σ_e², the power that
-            the channel error puts on an antenna. The paper's algorithm has none.
+        error_share: where a learned addition to σ² starts, as a share of K·Var(h), the power that
+            the channel's remaining error puts on an antenna. The paper's algorithm has none.
     """
 
     joint = True
@@ -147,14 +149,18 @@ class JointVMBP(IterativeDetector):
     ) -> tuple[Problem, Messages]:
         warnings.warn(
             "joint_vmbp diverged on some blocks: they are marked in `diverged` and detected on the "
-            "unrefined channel. Lower `channel_damping` (try 0.2), use longer blocks, or load "
-            "'imperfect_csi/joint_gram_vmbp'.",
+            "unrefined channel. Set error_share=1, which counts the channel error as noise; or "
+            "lower the damping; or load 'imperfect_csi/joint_gram_vmbp'.",
             DivergenceWarning,
             stacklevel=2,
         )
         exact = replace(problem, csi_error_var=problem.csi_error_var * ~blocks[:, None, None])
         pairs = zip(self.layers[0](exact, None, self.start), messages, strict=True)
         return exact, Messages(*(torch.where(blocks[:, None, None, None], *pair) for pair in pairs))
+
+
+def _others(message: Tensor) -> Tensor:
+    return message.sum(dim=1, keepdim=True) - message
 
 
 def _channel_belief(problem: Problem, messages: Messages) -> Tensor:

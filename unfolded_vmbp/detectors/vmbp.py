@@ -15,7 +15,7 @@ from unfolded_vmbp.von_mises import first_moment
 
 
 def extrinsic(to_symbol: Tensor) -> Tensor:
-    """What each symbol tells each antenna: the sum of the other antennas' messages ``[..., N, K]``."""
+    """What each symbol tells each antenna: the other antennas' messages ``[..., N, K]``, summed."""
     # Total minus own costs O(NK); summing the others for each edge would cost O(N²K).
     return to_symbol.sum(dim=-2, keepdim=True) - to_symbol
 

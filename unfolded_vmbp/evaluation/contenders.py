@@ -4,6 +4,7 @@ import hashlib
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 from unfolded_vmbp import checkpoint, checks
@@ -23,6 +24,7 @@ class Contender:
     detector: Detector
     perfect_csi: bool = False
 
+    @cached_property
     def identity(self) -> dict[str, Any]:
         """What decides its results, for refusing to add counts of different detectors."""
         weights = hashlib.sha256()
@@ -67,7 +69,7 @@ class Resolver:
             checks.arguments(name, cls, arguments)
         found: dict[str, Contender] = {}
         for contender in map(self.one, entries):
-            if found.setdefault(contender.label, contender).identity() != contender.identity():
+            if found.setdefault(contender.label, contender).identity != contender.identity:
                 raise checks.InputError(
                     f"Two different detectors have the label {contender.label!r}"
                 )

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
@@ -19,7 +20,7 @@ from unfolded_vmbp.evaluation.tally import Tally
 
 @dataclass(frozen=True)
 class Trial:
-    """A draw at one operating point. ``fixed_channel`` says that all its blocks share one matrix."""
+    """A draw at one operating point. With ``fixed_channel``, all its blocks share one matrix."""
 
     draw: Draw
     point: Point
@@ -39,7 +40,7 @@ class Trial:
 
     def run(self, contender: Contender, vectors: range) -> tuple[Tally, ...]:
         """Count over ``vectors`` of the draw: one tally, or one an iteration if the point asks."""
-        length, detector = self.point.block_length, contender.detector
+        length, detector = self.draw.symbols.shape[1], contender.detector
         # Whole blocks are detected, because a joint detector needs them, and then counted in part.
         blocks = slice(vectors.start // length, -(-vectors.stop // length))
         numbers = np.arange(blocks.start * length, blocks.stop * length).reshape(-1, length)
@@ -86,7 +87,7 @@ class Trial:
             tally = Tally.of_units(errors.sum(axis=1), users * counted.sum(axis=1))
         if self.point.csi_error_var:
             true, used = (
-                self.draw.h[blocks].cdouble(),
+                self.draw.h[blocks].to(torch.complex128),
                 h if result.channel is None else result.channel,
             )
             tally = replace(

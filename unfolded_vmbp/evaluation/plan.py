@@ -9,6 +9,8 @@ from unfolded_vmbp import checks
 from unfolded_vmbp.channels.base import ChannelModel
 
 _FIRST_VECTORS, _FIRST_BLOCKS, _BATCH_ELEMENTS = 512, 16, 2**20
+_FRESH_CHANNELS = 2**14
+"""About this many channels are drawn for each doubling of a stream's length, or more."""
 
 
 class Point(NamedTuple):
@@ -36,6 +38,7 @@ class Plan:
     iteration_max_vectors: int
     seed: int = 0
     shard: int = 0
+    max_reuse: int = 1
     split: str = "evaluation"
 
     @classmethod
@@ -61,7 +64,13 @@ class Plan:
             checks.integer("iteration_max_vectors", config["iteration_max_vectors"]),
             checks.integer("seed", config["seed"], minimum=0),
             checks.integer("shard", 0 if config["shard"] is None else config["shard"], minimum=0),
+            checks.integer("max_reuse", config["max_reuse"]),
         )
+
+    def stream_of(self, point: Point) -> tuple[int, int]:
+        """The block length and the reuse of a point's draws. Points that agree share them."""
+        free = point.block_length == 1 and not point.csi_error_var
+        return point.block_length, self.max_reuse if free else 1
 
     def budget(self, point: Point) -> int:
         """The most vectors that ``point`` may take."""
@@ -72,21 +81,37 @@ class Plan:
         )
 
 
-def batches(channel: ChannelModel, length: int) -> Iterator[range]:
-    """The block numbers of each batch: small at first, so that slow detectors stop early.
+class Batch(NamedTuple):
+    """``blocks`` channels with ``length`` vectors each, from vector ``start`` of a stream on."""
+
+    start: int
+    blocks: int
+    length: int
+
+    @property
+    def stop(self) -> int:
+        """The first vector of the next batch."""
+        return self.start + self.blocks * self.length
+
+
+def batches(channel: ChannelModel, block_length: int, reuse: int) -> Iterator[Batch]:
+    """Cut a stream into batches: small at first, so that slow detectors stop early.
+
+    Drawing a channel costs more than detecting a vector, but vectors of one channel tell less than
+    independent ones. So a stream starts with a channel a vector, and only a long one works up to
+    ``reuse`` vectors a channel.
 
     This cut decides what is drawn. It depends on the scenario alone, so no row of a sweep depends
     on the others, and a stored sweep can only be resumed as long as it stays the same.
     """
-    most = max(
-        1,
-        _BATCH_ELEMENTS
-        // (length * (channel.antennas + channel.users) + channel.antennas * channel.users),
-    )
-    if channel.mixed_sizes:
-        most = 1  # channels of one draw share their size, and would not be independent units
-    start, size = 0, min(most, max(_FIRST_BLOCKS, _FIRST_VECTORS // length))
+    antennas, users, start = channel.antennas, channel.users, 0
     while True:
-        yield range(start, start + size)
-        start += size
-        size = min(most, start)
+        length = block_length * (
+            reuse if channel.fixed else min(reuse, max(1, start // _FRESH_CHANNELS))
+        )
+        most = max(1, _BATCH_ELEMENTS // (length * (antennas + users) + antennas * users))
+        wanted = max(_FIRST_BLOCKS, max(start, _FIRST_VECTORS) // length)
+        # Channels of one mixed draw share their size, and would not be independent units.
+        batch = Batch(start, 1 if channel.mixed_sizes else min(most, wanted), length)
+        yield batch
+        start = batch.stop

@@ -54,7 +54,8 @@ _DASHES = ("-", "--", "-.", (0, (3, 1, 1, 1, 1, 1)), (0, (1, 1)))
 
 def styles(labels: Sequence[str]) -> dict[str, Style]:
     """A look for each label: the colour tells the algorithm, and dashes tell its variants apart."""
-    spare, looks, found = itertools.cycle(_SPARE_LOOKS), [], {}
+    spare, found = itertools.cycle(_SPARE_LOOKS), {}
+    looks: list[tuple[str, str]] = []
     # Trained detectors come first, and so get the solid line.
     for label in sorted(dict.fromkeys(labels), key=lambda label: ("/" not in label, ":" in label)):
         look = _LOOKS.get(label.split(" ")[0].rsplit("/")[-1].rsplit(":")[-1]) or next(spare)
@@ -129,7 +130,7 @@ def panels(count: int, columns: int = 3) -> tuple[Figure, list[Axes]]:
 
 def add_legend(figure: Figure) -> None:
     """One legend for all panels, beside them."""
-    entries = {}
+    entries: dict[str, Any] = {}
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))

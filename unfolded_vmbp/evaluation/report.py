@@ -65,10 +65,7 @@ def _figures(results: Results) -> dict[str, Figure]:
         "ser_by_iteration": (results.rows(by_iteration=True), "ser"),
         "channel_nmse": ([row for row in rows if row["channel_nmse"]], "channel_nmse"),
     }
-    title, order = (
-        scenario.title(results.scenario),
-        results.scenario["order"] if results.unit_norm else None,
-    )
+    title, order = scenario.title(results.scenario), results.bound_order
     return {
         name: plots.sweep_figure(own, y, title, order) for name, (own, y) in wanted.items() if own
     }

@@ -25,6 +25,7 @@ class Results:
     scenario: dict[str, Any]
     unit_norm: bool
     seed: int
+    max_reuse: int
     shards: list[int]
     detectors: dict[str, dict[str, Any]]
     complete: bool
@@ -33,23 +34,29 @@ class Results:
     @classmethod
     def of(cls, sweep: Sweep, earlier: "Results | None" = None) -> "Results":
         """The present state of ``sweep``. Detectors that only ``earlier`` has are kept."""
-        identities = {contender.label: contender.identity() for contender in sweep.contenders}
+        identities = {contender.label: contender.identity for contender in sweep.contenders}
         return cls(
             sweep.scenario.description,
             sweep.scenario.channel.unit_norm,
             sweep.plan.seed,
+            sweep.plan.max_reuse,
             [sweep.plan.shard],
             (earlier.detectors if earlier else {}) | identities,
             all(sweep.progress(*cell) == 1 for cell in sweep.cells()),
             dict(sweep.counts),
         )
 
+    @property
+    def bound_order(self) -> int | None:
+        """M if the single-user bound applies, which is on unit-norm columns."""
+        return self.scenario["order"] if self.unit_norm else None
+
     def conflicts(self, other: "Results") -> list[str]:
         """Why the counts of ``other`` do not measure the same thing as these."""
         shared = self.detectors.keys() & other.detectors.keys()
         mine, theirs = (
             scenario.identity(r.scenario)
-            | {"seed": r.seed}
+            | {"seed": r.seed, "max_reuse": r.max_reuse}
             | {label: r.detectors[label] for label in shared}
             for r in (self, other)
         )

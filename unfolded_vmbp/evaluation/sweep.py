@@ -11,7 +11,7 @@ from unfolded_vmbp.channels.scenario import Scenario
 from unfolded_vmbp.detectors.base import IterativeDetector
 from unfolded_vmbp.evaluation.contenders import Contender
 from unfolded_vmbp.evaluation.counting import Trial
-from unfolded_vmbp.evaluation.plan import Plan, Point, batches
+from unfolded_vmbp.evaluation.plan import Batch, Plan, Point, batches
 from unfolded_vmbp.evaluation.tally import Tally
 
 Counts = dict[tuple[str, Point], tuple[Tally, ...]]
@@ -50,24 +50,24 @@ class Sweep:
 
     def warm_up(self) -> None:
         """Detect one vector with each detector, so that refusals and compiling come first."""
-        draw = self._draw(length=1, index=0, blocks=1, imperfect=False)
+        draw = self._draw(Batch(0, 1, 1), (0, 0), imperfect=False)
         with torch.no_grad():
             for contender in self.contenders:
                 contender.detector.to(self.device)(draw.received(1.0), draw.h, 1.0)
 
     def steps(self) -> Iterator[tuple[Contender, Point]]:
         """Simulate what is missing, and yield each cell when it has advanced by a batch."""
-        for length in dict.fromkeys(point.block_length for point in self.plan.points):
-            cells = [cell for cell in self.cells() if cell[1].block_length == length]
-            for index, blocks in enumerate(batches(self.scenario.channel, length)):
+        for length, reuse in dict.fromkeys(map(self.plan.stream_of, self.plan.points)):
+            cells = [c for c in self.cells() if self.plan.stream_of(c[1]) == (length, reuse)]
+            for index, batch in enumerate(batches(self.scenario.channel, length, reuse)):
                 cells = [cell for cell in cells if self.progress(*cell) < 1]
                 if not cells:
                     break
-                due = [cell for cell in cells if self._tally(*cell).vectors < blocks.stop * length]
+                due = [cell for cell in cells if self._tally(*cell).vectors < batch.stop]
                 if due:
                     imperfect = any(point.csi_error_var for _, point in due)
-                    draw = self._draw(length, index, len(blocks), imperfect)
-                    yield from self._advance(due, draw, blocks.start * length, blocks.stop * length)
+                    draw = self._draw(batch, (length, index), imperfect)
+                    yield from self._advance(due, draw, batch.start, batch.stop)
 
     def run(self) -> Counts:
         """Simulate to the end."""
@@ -95,10 +95,8 @@ class Sweep:
     def _tally(self, contender: Contender, point: Point) -> Tally:
         return self.counts.get((contender.label, point), (Tally(),))[-1]
 
-    def _draw(self, length: int, index: int, blocks: int, imperfect: bool) -> Draw:
-        scenario, plan = self.scenario, self.plan
-        rng = stream(plan.seed, plan.split, plan.shard, length, index)
-        draw = draw_blocks(
-            scenario.channel, scenario.order, rng, plan.split, blocks, length, imperfect
-        )
+    def _draw(self, batch: Batch, position: tuple[int, int], imperfect: bool) -> Draw:
+        channel, order, plan = self.scenario.channel, self.scenario.order, self.plan
+        rng = stream(plan.seed, plan.split, plan.shard, *position)
+        draw = draw_blocks(channel, order, rng, plan.split, batch.blocks, batch.length, imperfect)
         return draw.to(self.device)

@@ -9,7 +9,9 @@ from unfolded_vmbp.detectors import registry
 from unfolded_vmbp.evaluation.contenders import Contender
 from unfolded_vmbp.evaluation.sweep import Sweep
 
-DAMPINGS = (1.0, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1)
+DAMPINGS = (1.0, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1, 0.05, 0.02)
+_MARGIN = 0.02
+"""The configured damping stays unless another lowers the SER by this share."""
 
 
 def tuned(sweep: Sweep, vectors: int) -> Sequence[Contender]:
@@ -31,8 +33,9 @@ def tuned(sweep: Sweep, vectors: int) -> Sequence[Contender]:
         detector = contender.detector
         if "damping" not in detector.arguments or detector.trained_on is not None:
             return contender
+        dampings = dict.fromkeys([detector.arguments["damping"], *DAMPINGS])
         built = (
-            registry.build(type(detector), detector.arguments | {"damping": d}) for d in DAMPINGS
+            registry.build(type(detector), detector.arguments | {"damping": d}) for d in dampings
         )
         options = [replace(contender, label=str(i), detector=each) for i, each in enumerate(built)]
         counts = Sweep(sweep.scenario, options, plan, sweep.device).run()
@@ -40,8 +43,8 @@ def tuned(sweep: Sweep, vectors: int) -> Sequence[Contender]:
         errors = [
             [counts[o.label, point][0].symbol_errors + 10 for point in points] for o in options
         ]
-        return replace(
-            contender, detector=options[int(np.log(errors).sum(axis=1).argmin())].detector
-        )
+        scores = np.log(errors).mean(axis=1)
+        scores[0] -= _MARGIN
+        return replace(contender, detector=options[int(scores.argmin())].detector)
 
     return [best(contender) for contender in sweep.contenders]

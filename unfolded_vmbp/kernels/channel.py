@@ -207,7 +207,7 @@ def loaded_inverse(matrix: Floats, users: int, noise: float, rounding: float, ou
 
 @helper
 def write_row(row: Floats, base: int, users: int, out: Floats, index: int) -> None:
-    """Write a complex row as vector ``index`` of ``out``, with real and imaginary parts in pairs."""
+    """Write a complex row as vector ``index`` of ``out``, with its two parts in pairs."""
     for k in range(users):
         put(out, 2 * (index * users + k), at(row, base + k))
         put(out, 2 * (index * users + k) + 1, at(row, base + padded(users) + k))

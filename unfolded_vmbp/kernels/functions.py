@@ -56,10 +56,17 @@ def nearest(re: Lanes, im: Lanes, order: int) -> Lanes:
 
 
 @helper
-def tanh(x: Lanes) -> Lanes:
-    """tanh x, from e = exp(-2|x|) - 1 taken at a sixteenth of the argument and doubled back."""
+def _fall(x: Lanes) -> Lanes:
+    """exp(-2|x|) - 1, taken at a sixteenth of the argument and doubled back."""
     part = minimum(absolute(x), 20.0) * 0.125
     e = part * _decay(part * 0.8 - 1.0)
     for _ in range(4):
         e = e * (e + 2.0)
-    return copysign(e / (e + 2.0), x)
+    return e
+
+
+@helper
+def tanh_ratio(x: Lanes, positive: Lanes) -> Lanes:
+    """tanh(x)/tanh(positive)."""
+    top, bottom = _fall(x), _fall(positive)
+    return copysign(top * (bottom + 2.0) / (bottom * (top + 2.0)), x)

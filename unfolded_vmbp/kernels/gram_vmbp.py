@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from unfolded_vmbp.kernels import channel
-from unfolded_vmbp.kernels.functions import nearest, tanh, turns
+from unfolded_vmbp.kernels.functions import nearest, tanh_ratio, turns
 from unfolded_vmbp.kernels.lanes import (
     WIDTH,
     at,
@@ -78,7 +78,9 @@ def _estimate(
     mid_re, mid_im = load(state, i + MIDWAY * width), load(state, i + (MIDWAY + 1) * width)
     kappa2 = re * re + im * im
     ratio = 1.0 / (0.5 + sqrt(kappa2 + 2.25))
-    lean = sin * tanh((table[t, SHARPNESS] * sin) * (im * mid_re - re * mid_im))
+    slope = table[t, SHARPNESS] * sin
+    edge = sqrt(kappa2 + 1e-12) * (slope * sin)
+    lean = sin * tanh_ratio(slope * (im * mid_re - re * mid_im), edge)
     weight = table[t, PULL] * kappa2 * ratio * ratio
     re, im = re * ratio, im * ratio
     re += weight * (cos * mid_re - lean * mid_im - re)

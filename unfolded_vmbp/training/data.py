@@ -56,7 +56,8 @@ def training_batch(scenario: Scenario, recipe: Recipe, *position: int, surplus: 
     # Vectors that are detected together share their SNR, as they do in use.
     snr_db = rng.uniform(*recipe.snr_db, size=(blocks, 1 if recipe.imperfect else length))
     noise_var = torch.from_numpy(10 ** (-snr_db / 10)).float()
-    deviation = rng.uniform(*np.sqrt(recipe.csi_error_var), size=(blocks, 1))
+    least, most = np.sqrt(recipe.csi_error_var)
+    deviation = rng.uniform(least, most, size=(blocks, 1))
     error_var = torch.from_numpy(deviation**2).float()
     return Batch(
         draw.received(noise_var),

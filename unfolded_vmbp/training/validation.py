@@ -22,7 +22,8 @@ def plan(recipe: Recipe) -> Plan:
     lengths, errors = [min(recipe.block_length[1], 8)], [0.0]
     if recipe.imperfect:
         lengths = np.geomspace(*recipe.block_length, 4)[1:3].round().astype(int).tolist()
-        errors = (np.linspace(*np.sqrt(recipe.csi_error_var), 4)[1:3] ** 2).tolist()
+        least, most = np.sqrt(recipe.csi_error_var)
+        errors = (np.linspace(least, most, 4)[1:3] ** 2).tolist()
     snrs = np.linspace(*recipe.snr_db, 3 if recipe.imperfect else 5).tolist()
     points = dict.fromkeys(itertools.starmap(Point, itertools.product(snrs, lengths, errors)))
     vectors = recipe.validation_vectors

@@ -69,9 +69,10 @@ def read_channels(
             )
     single = all(array.dtype.itemsize <= 8 for array in arrays)
     h = np.concatenate(arrays, dtype=np.complex64 if single else np.complex128)
+    files = f" ({len(paths)} files)" if len(paths) > 1 else ""
     _log.info(
         "Read %s from %s%s with axes=%s: %d realisations, %d antennas, %d users",
-        " + j·".join(map(str, parts)), path, f" ({len(paths)} files)" * (len(paths) > 1), letters, *h.shape,
+        " + j·".join(map(str, parts)), path, files, letters, *h.shape,
     )  # fmt: skip
     return torch.from_numpy(np.ascontiguousarray(h))
 
@@ -117,7 +118,7 @@ def _lister(path: Path) -> Lister:
         )
     if suffix in (".xls", ".xlsx", ".ods"):
         raise ChannelFileError(f"{path} is a workbook. Save its sheet as CSV")
-    if _HDF5 in (head[:8], head[512:]) or suffix in (".h5", ".hdf5"):
+    if head.startswith((_HDF5, b"MATLAB 7.3")) or head[512:] == _HDF5 or suffix in (".h5", ".hdf5"):
         return hdf5.list_hdf5
     if head.startswith(b"\x93NUMPY"):
         return numpy_files.list_npy

@@ -103,17 +103,13 @@ def list_matlab(path: Path, stack: ExitStack, limit: int) -> list[Stored]:
         variable = _Variable(file, endian, kind == _COMPRESSED)
         size = variable.numbers(variable.read(8))[1] if kind == _COMPRESSED else stored
         for names, shape, is_complex in variable.arrays(size, ()):
-            found.append(
-                Stored(".".join(names), shape, is_complex, partial(_load, path, names, size, limit))
-            )
-            if size > limit:
-                break  # it will be refused, so its other fields are not worth inflating
+            if len(names) > 1:  # SciPy loads a struct whole, whichever field is wanted
+                require_size(f"The struct {names[0]} in {path}", size, limit)
+            found.append(Stored(".".join(names), shape, is_complex, partial(_load, path, names)))
     return found
 
 
-def _load(path: Path, names: tuple[str, ...], size: int, limit: int) -> NDArray[Any]:
-    # SciPy loads a struct whole, whichever field is wanted.
-    require_size(f"{names[0]} in {path}", size if len(names) > 1 else 0, limit)
+def _load(path: Path, names: tuple[str, ...]) -> NDArray[Any]:
     value = scipy.io.loadmat(path, variable_names=names[:1])[names[0]]
     for field in names[1:]:
         value = value[field].item()

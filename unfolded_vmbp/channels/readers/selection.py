@@ -28,9 +28,9 @@ def choose_variable(
         chosen = [stored for stored in arrays if stored.is_complex] or arrays
         if len(chosen) != 1 or imag_variable is not None:
             raise ChannelFileError(
-                f"Cannot tell which variable of {path} is the channel. {listing}. Add variable=NAME "
-                "(channel.variable=NAME), and imag_variable=NAME (channel.imag_variable=NAME) if "
-                "the imaginary part is stored apart"
+                f"Cannot tell which variable of {path} is the channel. {listing}. Add "
+                "variable=NAME (channel.variable=NAME), and imag_variable=NAME "
+                "(channel.imag_variable=NAME) if the imaginary part is stored apart"
             )
     if imag_variable is not None:
         real, imag = chosen[0], named("imag_variable", imag_variable)
@@ -52,10 +52,10 @@ def check_axes(path: Path, parts: list[Stored], axes: str | None) -> str:
     if axes is None:
         # Only a single vector has one reading: one user's antennas.
         if len(shape) > 1:
-            example = "r" * (len(shape) - 2) + "nk"
             raise ChannelFileError(
-                f"Cannot tell the antennas from the users in {stored} of {path}. Add axes "
-                f"(channel.axes) with {legend}; for example axes={example}"
+                f"Cannot tell the antennas from the users in {stored} of {path}. Add axes=... "
+                f"(channel.axes=...) with {legend}. For example, axes=rnk is realisations × "
+                "antennas × users, and axes=nr is a pool of single users in columns"
             )
         axes = "n"
     if not (
@@ -72,7 +72,7 @@ def check_axes(path: Path, parts: list[Stored], axes: str | None) -> str:
     whole = stored.is_complex or len(parts) == 2
     if "c" in axes and (whole or shape[axes.index("c")] != 2):
         raise ChannelFileError(
-            f"The c in axes={axes!r} must be a real axis of length 2, got {stored} in {path}"
+            f"The c in axes={axes!r} must be a real axis of length 2: {stored} in {path}"
         )
     if not whole and "c" not in axes:
         raise ChannelFileError(

@@ -25,7 +25,7 @@ _PLAIN = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\ufeff": N
 _UNSIGNED = r"(?:(?:\d+[.,]?\d*|[.,]\d+)(?:e[+-]?\d+)?|nan|inf)"
 _NUMBER = re.compile(rf"[+-]?{_UNSIGNED}(?:[ij]|[+-]{_UNSIGNED}?[ij])?|[+-][ij]")
 _SPACED_SIGN = re.compile(r"(?<=[\d.nfNF])\s+([+-])\s+|(?<=[\d.nfNF][+-])\s+")
-_LABEL = re.compile(r"(?![ij]$|nan|inf)[^\W\d]", re.IGNORECASE)
+_LABEL = re.compile(r"^[^\W\d]|[^\W\d]{3}")
 
 
 def list_text(path: Path, stack: ExitStack, limit: int) -> list[Stored]:
@@ -56,7 +56,10 @@ def _decode(path: Path) -> str:
 def _split(lines: list[Line]) -> list[Row]:
     """Cut lines into cells, at the delimiter that the lines of numbers use."""
     numeric = [line for _, line in lines if re.search(r"\d[ij]\b", line, re.IGNORECASE)]
-    sample = (numeric or [line for _, line in lines] or [""])[-1]
+    sample = max(
+        numeric or [line for _, line in lines] or [""],
+        key=lambda line: len(re.findall(r"\d", line)),
+    )
     bare = re.sub(r'"[^"]*"', "", sample).rstrip()
     delimiter = next((d for d in ";\t|" if d in bare.rstrip(";") or bare.count(d) > 1), None)
     # 0,5+0,25i is one number with decimal commas: nobody writes the cells 0 and 5+0 and 25i.
@@ -82,11 +85,18 @@ def _split(lines: list[Line]) -> list[Row]:
 
 
 def _number(cell: str) -> complex | float | None:
-    text = cell.strip("'()[] ").replace(" ", "").lower().replace("+-", "-").replace("*", "")
+    # Spaces may surround a sign or the unit, but never join digits.
+    text = re.sub(r" *([-+ij]) *", r"\1", cell.strip("'()[] ").lower())
+    text = re.sub(r" ?\*(?=[ij])", "", text).replace("+-", "-")
     if not _NUMBER.fullmatch(text):
         return None
     text = text.replace(",", ".")
     return complex(text[:-1] + "j") if text[-1] in "ij" else float(text)
+
+
+def _is_label(cell: str) -> bool:
+    """Whether a cell starts with a letter or holds a word, and is no number such as NaN."""
+    return bool(_LABEL.search(cell.lstrip("\"'(["))) and _number(cell) is None
 
 
 def _without_labels(path: Path, rows: list[Row]) -> list[Row]:
@@ -97,7 +107,7 @@ def _without_labels(path: Path, rows: list[Row]) -> list[Row]:
         if any(isinstance(value, complex) for value in values):
             return True
         # A line that is damaged rather than worded is data, so that it is reported.
-        worded = [not cell or bool(_LABEL.match(cell.lstrip("\"'(["))) for cell in cells]
+        worded = [not cell or _is_label(cell) for cell in cells]
         return not any(worded) or 2 * sum(value is not None for value in values) > len(cells)
 
     def counts(cells: list[str]) -> bool:
@@ -114,7 +124,7 @@ def _without_labels(path: Path, rows: list[Row]) -> list[Row]:
         raise ChannelFileError(f"{path} holds no rows of numbers")
     data = rows[first:]
     column = [cells[0] for _, cells in data]
-    labelled = counts(column) or all(_LABEL.match(cell) for cell in column)
+    labelled = counts(column) or all(map(_is_label, column))
     if labelled and all(len(cells) > 1 for _, cells in data):
         return [(number, cells[1:]) for number, cells in data]
     return data

@@ -41,8 +41,10 @@ class KBest(Detector):
         points = psk.points(self.order, dtype, device)
         # Conditioning subtracts nearly equal numbers, so P is kept in double precision.
         load = problem.loading(problem.noise_var).double()
-        covariance = algebra.loaded_inverse(problem.gram.cdouble().unsqueeze(1), load)
-        centres = algebra.apply(covariance, problem.matched.cdouble()).to(dtype).unsqueeze(2)
+        covariance = algebra.loaded_inverse(problem.gram.to(torch.complex128).unsqueeze(1), load)
+        centres = (
+            algebra.apply(covariance, problem.matched.to(torch.complex128)).to(dtype).unsqueeze(2)
+        )
         decided = torch.zeros_like(load, dtype=torch.bool)
         metric = problem.noise_var.new_zeros(blocks, length, 1)
         paths = torch.zeros(blocks, length, 1, users, dtype=torch.int16, device=device)

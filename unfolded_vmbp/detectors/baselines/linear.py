@@ -48,7 +48,7 @@ class ZF(Detector):
 
     def detect(self, problem: Problem) -> Estimate:
         # G squares the condition number, so it is formed in double precision.
-        exact = replace(problem, y=problem.y.cdouble(), h=problem.h.cdouble())
+        exact = replace(problem, y=problem.y.to(torch.complex128), h=problem.h.to(torch.complex128))
         antennas, users = problem.h.shape[-2:]
         inverse, failed = torch.linalg.inv_ex(exact.gram)
         gain = algebra.diagonal(inverse).unsqueeze(1)

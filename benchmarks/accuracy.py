@@ -1,0 +1,211 @@
+"""The accuracy tables of docs/results.md, measured on fresh evaluation draws.
+
+python benchmarks/accuracy.py [reference headline cascade transfer high_snr calibration joint start]
+"""
+
+import argparse
+import itertools
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from script import chosen_parts, table
+
+import unfolded_vmbp as uv
+from unfolded_vmbp import checkpoint
+from unfolded_vmbp.channels.base import stream
+from unfolded_vmbp.channels.link import draw_blocks
+from unfolded_vmbp.channels.scenario import Scenario
+from unfolded_vmbp.cli import launch
+from unfolded_vmbp.evaluation.bounds import single_user_ser
+from unfolded_vmbp.evaluation.contenders import Resolver
+from unfolded_vmbp.evaluation.plan import Plan
+from unfolded_vmbp.evaluation.results import Results, Row
+from unfolded_vmbp.evaluation.sweep import Sweep
+
+# Experiment, SNR, and the vectors that every detector gets there.
+POINTS = [
+    ("rayleigh", 16, 200_000),
+    ("rayleigh_32psk", 28, 100_000),
+    ("rayleigh_64psk", 34, 100_000),
+    ("aoa_low", 16, 60_000),
+    ("aoa_medium", 16, 60_000),
+    ("aoa_medium", 23, 60_000),
+    ("aoa_high", 20, 20_000),
+    ("aoa_random", 20, 20_000),
+    ("overloaded", 16, 6_000),
+    ("general", 22, 8_000),
+]
+BASELINES = ["lmmse", "vmbp", "gamp", "ep", "vep", "kbest"]
+EIGHT_PSK = ["rayleigh", "aoa_low", "aoa_medium", "aoa_high", "aoa_random"]
+
+
+def sweep(experiment: str, detectors: list[Any], vectors: int, **keys: Any) -> list[Row]:
+    """The rows of a sweep in which every detector sees the same ``vectors`` vectors."""
+    config = launch.plain(launch.compose("evaluate", [f"experiment={experiment}"]))
+    config |= {"max_vectors": vectors, "min_errors": 2**62, "iteration_snr_db": None, **keys}
+    resolver = Resolver(config["order"], config["iterations"], config["settings"])
+    run = Sweep(Scenario.from_config(config), resolver.all(detectors), Plan.from_config(config))
+    run.run()
+    return Results.of(run).rows()
+
+
+def cell(row: Row) -> str:
+    """The SER with its error count."""
+    errors = row["symbol_errors"]
+    return f"{row['ser']:.2e} ({errors})" if errors else f"0 of {row['symbols']:.0e}"
+
+
+def reference() -> None:
+    """The untrained detectors and the trained Gram detector, on the same draws."""
+    lines = []
+    for experiment, snr_db, vectors in POINTS:
+        rows = sweep(experiment, [*BASELINES, f"{experiment}/gram_vmbp"], vectors, snr_db=snr_db)
+        lines.append((f"`{experiment}`", str(snr_db), *map(cell, rows)))
+    table(("Experiment", "dB", *(f"`{name}`" for name in [*BASELINES, "gram_vmbp"])), *lines)
+
+
+def headline() -> None:
+    """Every perfect-CSI checkpoint, to at least 4,000 errors or two million vectors."""
+    lines = []
+    for experiment, snr_db, _ in [*POINTS, ("overloaded", 20, 0)]:
+        names = [n for n in uv.shipped() if n.startswith(f"{experiment}/") and "cascade" not in n]
+        stop = {"min_errors": 4000, "min_channels": 2000, "snr_db": snr_db}
+        for row in sweep(
+            experiment, names, 20_000 if experiment == "overloaded" else 2_000_000, **stop
+        ):
+            trained = uv.load(row["detector"])
+            ratio = row["ser"] / single_user_ser(trained.order, snr_db)
+            lines.append(
+                (
+                    f"`{row['detector']}`",
+                    str(trained.arguments["iterations"]),
+                    str(snr_db),
+                    cell(row),
+                    f"{row['ser_low']:.2e} to {row['ser_high']:.2e}",
+                    f"{ratio:.2f}" if snr_db in (16, 28, 34) else "",
+                )
+            )
+    table(("Checkpoint", "Layers", "dB", "SER (errors)", "95% interval", "× bound"), *lines)
+
+
+def cascade() -> None:
+    """Each cascade beside the search alone, at 16 dB."""
+    lines = []
+    for experiment in EIGHT_PSK:
+        both, search = sweep(experiment, [f"{experiment}/cascade", "kbest"], 300_000, snr_db=16)
+        ratio, share = both["ser"] / search["ser"], both["forwarded_share"]
+        lines.append((f"`{experiment}`", cell(both), cell(search), f"{ratio:.2f}", f"{share:.0%}"))
+    table(("Experiment", "`cascade`", "`kbest`", "Ratio", "Sent on"), *lines)
+
+
+def transfer() -> None:
+    """Each Gram checkpoint on every experiment's channel, with 8-PSK at 16 dB."""
+    names = [name for name in uv.shipped() if name.endswith("/gram_vmbp")] + ["lmmse", "kbest"]
+    experiments = [*EIGHT_PSK, "overloaded", "general"]
+    columns = [
+        sweep(e, names, 4000 if e in experiments[-2:] else 40_000, snr_db=16) for e in experiments
+    ]
+    lines = [
+        (f"`{name.split('/')[0]}`", *(cell(rows[i]) for rows in columns))
+        for i, name in enumerate(names)
+    ]
+    table(("Trained on", *(f"`{experiment}`" for experiment in experiments)), *lines)
+
+
+def trained_range(name: str) -> tuple[float, float]:
+    """The SNRs that a checkpoint was trained between."""
+    low, high = checkpoint.read(checkpoint.locate(name))["training"]["snr_db"]
+    return low, high
+
+
+def high_snr() -> None:
+    """SER from the top of each training range to 20 dB above it, on the same draws."""
+    lines = []
+    for name in (name for name in uv.shipped() if "cascade" not in name):
+        experiment, top = name.split("/")[0], trained_range(name)[1]
+        vectors = {"overloaded": 4000, "general": 8000, "imperfect_csi": 4000}.get(
+            experiment, 200_000
+        )
+        case = {"block_length": 20, "csi_error_var": 0.5} if experiment == "imperfect_csi" else {}
+        rows = sweep(
+            experiment, [name], vectors, snr_db=[top + step for step in (0, 5, 10, 20)], **case
+        )
+        lines.append((f"`{name}`", f"{top:g}", *map(cell, rows)))
+    table(("Checkpoint", "Top, dB", "There", "+5 dB", "+10 dB", "+20 dB"), *lines)
+
+
+def calibration() -> None:
+    """Mean top probability minus accuracy, at five SNRs across each training range."""
+    lines = []
+    for name in (name for name in uv.shipped() if name.endswith("/gram_vmbp")):
+        detector, snrs = uv.load(name), np.linspace(*trained_range(name), 5)
+        scenario = Scenario.from_config(detector.trained_on or {})
+        gaps: dict[float, list[torch.Tensor]] = {snr_db: [] for snr_db in snrs}
+        for index in range(600):
+            rng = stream(0, "evaluation", index)
+            draw = draw_blocks(scenario.channel, scenario.order, rng, "evaluation", 8, 2)
+            for snr_db, found in gaps.items():
+                noise_var = float(10 ** (-snr_db / 10))
+                out = detector(draw.received(noise_var), draw.h, noise_var)
+                top = out.logits.softmax(dim=-1).amax(dim=-1)
+                found.append((top - (out.symbols == draw.symbols).float()).flatten())
+        cells = (f"{torch.cat(found).mean():+.4f}" for found in gaps.values())
+        lines.append((f"`{name}`", f"{snrs[0]:g} to {snrs[-1]:g}", *cells))
+    table(("Checkpoint", "Range, dB", "Bottom", "¼", "½", "¾", "Top"), *lines)
+
+
+def by_case(rows: list[Row], extra: str | None = None) -> None:
+    """A line for each σ_e² and L, and a column for each detector; ``extra`` also shows its NMSE."""
+    labels, lines = list(dict.fromkeys(row["detector"] for row in rows)), []
+    for error_var, length in sorted({(row["csi_error_var"], row["block_length"]) for row in rows}):
+        own = [r for r in rows if (r["csi_error_var"], r["block_length"]) == (error_var, length)]
+        cells = [cell(r) + " †" * bool(r["diverged_vectors"]) for r in own]
+        nmse = [f"{r['channel_nmse']:.3f}" for r in own if r["detector"] == extra]
+        lines.append((f"{error_var:g}", str(length), *cells, *nmse))
+    table(("σ_e²", "L", *(f"`{label}`" for label in labels), *["Its NMSE"] * bool(extra)), *lines)
+
+
+def joint() -> None:
+    """Imperfect CSI at 0 dB."""
+    learned = "imperfect_csi/joint_gram_vmbp"
+    names = ["lmmse", "robust_lmmse", "joint_vmbp", "imperfect_csi/joint_vmbp", learned]
+    cases = {"block_length": [1, 10, 50], "csi_error_var": [0.1, 0.5]}
+    by_case(
+        sweep(
+            "imperfect_csi", names, 200_000, snr_db=0, min_errors=1000, min_channels=100, **cases
+        ),
+        learned,
+    )
+
+
+def start() -> None:
+    """What the paper leaves open in ``joint_vmbp``, at 0 dB and σ_e² = 0.1."""
+    variants: list[dict[str, Any]] = [{}, {"start": "estimate"}, {"start": "zero"}]
+    variants += [
+        {"damping": 0.4},
+        {"damping": 0.3, "iterations": 80},
+        {"channel_damping": 0.05},
+        {"error_share": 1},
+    ]
+    names = [{"name": "joint_vmbp", **variant} for variant in variants]
+    lengths = [1, 2, 5, 10, 20, 50]
+    rows = sweep("imperfect_csi", names, 3000, snr_db=0, block_length=lengths, csi_error_var=0.1)
+    groups = itertools.groupby(rows, key=lambda row: row["detector"])
+    table(
+        ("Detector", *(f"L = {n}" for n in lengths)),
+        *((f"`{label}`", *map(cell, own)) for label, own in groups),
+    )
+
+
+def main() -> None:
+    parts = [reference, headline, cascade, transfer, high_snr, calibration, joint, start]
+    warnings.simplefilter("ignore", uv.MismatchWarning)
+    for part in chosen_parts(argparse.ArgumentParser(description="The accuracy tables"), parts)[0]:
+        print(f"\n{part.__doc__}")
+        part()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,20 @@
+import pytest
+from hypothesis import HealthCheck, settings
+
+from unfolded_vmbp.evaluation import plots
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=30,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def no_plots(monkeypatch):
+    """Drawing takes most of a small run's time, so tests of other things draw an empty figure."""
+    monkeypatch.setattr(plots, "sweep_figure", lambda *_: plots.Figure(figsize=(1, 1)))

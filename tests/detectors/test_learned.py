@@ -1,0 +1,114 @@
+"""The Gram detectors and the cascade."""
+
+import numpy as np
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import unfolded_vmbp as uv
+from tests.support import assert_same_beliefs, gaussian, link, perturbed, point_logits, points
+from unfolded_vmbp.detectors.joint_gram_vmbp import fit_channel
+
+
+def pulled(eta, sharpness):
+    """The two nearest points' posterior mean, stretched to reach a point where arg η is on it."""
+    first, second = sorted(points(8), key=lambda x: -(np.conj(eta) * x).real)[:2]
+    lean = np.tanh(sharpness * (np.conj(eta) * (first - second)).real / 2)
+    on_point = np.tanh(sharpness * abs(eta) * (1 - (np.conj(first) * second).real) / 2)
+    return (first + second) / 2 + (first - second) / 2 * lean / on_point
+
+
+def test_gram_vmbp_matches_its_equations():
+    y, h, _ = link(1, 1, antennas=6, users=4)
+    detector = perturbed(uv.detector("gram_vmbp", iterations=4).double())
+    detector.calibration.output.data.zero_(), detector.calibration.output_bias.data.zero_()
+    y, h = y[0, 0].numpy(), h[0, 0].numpy()
+    gram, z = h.conj().T @ h, h.conj().T @ y
+    g = np.diag(gram).real
+    leak = np.array([[abs(gram[k, j]) ** 2 / g[k] * (j != k) for j in range(4)] for k in range(4)])
+    m, eta, u, variance = np.zeros(4, complex), None, z, None
+    for d, w, a, b, c, e, s, sharpness, q, o, p in detector.table(torch.float64).tolist():
+        before = m
+        if eta is not None:
+            m1 = eta / (0.5 + np.sqrt(np.abs(eta) ** 2 + 2.25))
+            m = m1 + w * np.abs(m1) ** 2 * (np.array([pulled(x, sharpness) for x in eta]) - m1)
+        left, fresh = leak @ (1 - np.abs(m) ** 2), z - gram @ m
+        if eta is not None:
+            weight = d / (1 + q * (leak @ (1 / g)))
+            u = weight * (fresh + o * np.minimum(left / variance, 2) * u) + (1 - weight) * u
+        variance = a * 0.05 + b * left + c * g + e * np.mean(np.abs(fresh) ** 2 / g)
+        eta = 2 * (g * (m + p * (m - before)) + s * u) / variance
+    assert_same_beliefs(detector(y, h, 0.05).logits, point_logits(eta, 8))
+
+
+@pytest.mark.parametrize(
+    ("switch", "silenced"),
+    [
+        ("pull", {"pull_weight"}),
+        ("onsager", {"onsager"}),
+        ("residual_variance", {"interference_scale", "misfit_scale"}),
+    ],
+)
+def test_a_switch_turns_off_its_part_alone(switch, silenced):
+    y, h, _ = link()
+    ablated = uv.detector("gram_vmbp", **{switch: False})
+    assert {
+        name for name, values in ablated.learned_values().items() if not values.any()
+    } == silenced | {"momentum"}
+    assert not torch.allclose(ablated(y, h, 0.1).logits, uv.detector("gram_vmbp")(y, h, 0.1).logits)
+
+
+class LargestTensor(TorchDispatchMode):
+    elements = 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **(kwargs or {}))
+        self.elements = max(self.elements, result.numel() if torch.is_tensor(result) else 0)
+        return result
+
+
+@pytest.mark.parametrize("name", ["gram_vmbp", "joint_gram_vmbp"])
+def test_no_tensor_grows_with_the_edges_or_the_order(name):
+    y, h, _ = link(1, 50, antennas=32, users=8)
+    with LargestTensor() as largest:
+        uv.detector(name, order=1024)(y, h, 0.1, 0.01)
+    assert largest.elements <= 2 * y.numel()
+
+
+def test_channel_fit_and_its_leave_one_out_match_direct_solves():
+    rng = np.random.default_rng(0)
+    y, mean, prior = gaussian(rng, 7, 5), gaussian(rng, 7, 3), gaussian(rng, 5, 3)
+    noise, prior_var = rng.uniform(0.5, 2, (7, 1)), rng.uniform(0.1, 1, (1, 3))
+
+    def direct(rows):
+        weighted = (mean[rows] / noise[rows]).conj().T
+        precision = weighted @ mean[rows] + np.diag(1 / prior_var[0])
+        return np.linalg.solve(precision, weighted @ y[rows] + (prior / prior_var).T).T
+
+    fit = fit_channel(*(torch.from_numpy(x)[None] for x in (y, mean, noise, prior, prior_var)))
+    channel, _, gain, leverage = (x[0].numpy() for x in fit)
+    np.testing.assert_allclose(channel, direct(slice(None)), atol=1e-9)
+    residual = (y[0] - channel @ mean[0]) / (1 - leverage[0])
+    np.testing.assert_allclose(
+        channel - np.outer(residual, gain[0]), direct(slice(1, None)), atol=1e-9
+    )
+
+
+@pytest.mark.parametrize("quantile", [0.5, 0.9])
+def test_cascade_sends_on_its_quantile_of_right_decisions(quantile):
+    y, h, sent = link(4000, 1, antennas=32, users=6, noise_var=0.002)
+    out = uv.detector("cascade", quantile=quantile).requires_grad_(False)(y, h, 0.002)
+    assert torch.equal(out.symbols, sent)
+    assert out.forwarded_share == pytest.approx(1 - quantile, abs=0.025)
+
+
+@torch.no_grad()
+def test_cascade_gives_each_vector_one_stages_answer():
+    y, h, _ = link(50, 4, antennas=6, users=6)
+    cascade = uv.detector("cascade")
+    out, quick, searched = (d(y, h, 0.05) for d in (cascade, cascade.first, cascade.search))
+    sent_on = out.forwarded
+    assert 0.1 < out.forwarded_share < 0.9
+    for stage, chosen in ((searched, sent_on), (quick, ~sent_on)):
+        assert torch.equal(out.symbols[chosen], stage.symbols[chosen])
+        torch.testing.assert_close(out.logits[chosen], stage.logits[chosen])

@@ -1,0 +1,292 @@
+import itertools
+import json
+import shutil
+
+import pytest
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import unfolded_vmbp as uv
+from tests.support import FIXTURES, counts, read_csv, run_sweep
+from unfolded_vmbp.channels.base import stream
+from unfolded_vmbp.channels.link import draw_blocks
+from unfolded_vmbp.channels.rayleigh import Rayleigh
+from unfolded_vmbp.cli import launch
+from unfolded_vmbp.cli.evaluate import evaluate
+from unfolded_vmbp.evaluation import plots
+from unfolded_vmbp.evaluation.bounds import single_user_ser
+from unfolded_vmbp.evaluation.contenders import Contender
+from unfolded_vmbp.evaluation.counting import Trial
+from unfolded_vmbp.evaluation.plan import Point, batches
+from unfolded_vmbp.evaluation.results import Results, merge
+
+quiet = pytest.mark.usefixtures("no_plots")
+
+
+def test_everything_is_written(tmp_path, capsys):
+    run_sweep(tmp_path, "snr_db=[8,40]", "iteration_snr_db=8", "csi_error_var=1e-4")
+    rows = read_csv(tmp_path / "results.csv")
+    assert list(rows[0])[:9] == [
+        "detector",
+        "snr_db",
+        "symbols",
+        "symbol_errors",
+        "ser",
+        "ser_low",
+        "ser_high",
+        "ber",
+        "seconds",
+    ]
+    assert [(r["detector"], r["snr_db"]) for r in rows] == [
+        (d, s) for d in ("lmmse", "vmbp") for s in ("8.0", "40.0")
+    ]
+    noisy, clean = rows[2:]
+    assert int(noisy["symbol_errors"]) >= 200 and int(noisy["vectors"]) < 1000
+    assert (clean["vectors"], clean["symbol_errors"]) == ("1000", "0") and float(
+        clean["ser_high"]
+    ) > 0
+    assert f"<{float(clean['ser_high']):.1e}" in capsys.readouterr().out
+    assert float(noisy["channel_nmse"]) == pytest.approx(16e-4, rel=0.15)
+    iterations = read_csv(tmp_path / "iterations.csv")
+    assert [int(row["iteration"]) for row in iterations] == list(range(11))
+    assert iterations[-1]["symbol_errors"] == noisy["symbol_errors"]
+    for name in ("ser", "ber", "ser_by_iteration", "channel_nmse"):
+        assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
+        assert (tmp_path / f"{name}.pdf").read_bytes().startswith(b"%PDF")
+    assert "max_vectors: 1000" in (tmp_path / "config.yaml").read_text()
+    events = EventAccumulator(str(tmp_path)).Reload()
+    (logged,) = events.Scalars("ser/vmbp/L=1 csi_error_var=0.0001")
+    assert (logged.step, logged.value) == (80, pytest.approx(float(noisy["ser"])))
+    assert "sweep/channel_nmse" in events.Tags()["images"]
+
+
+@quiet
+def test_a_point_without_errors_is_drawn_as_its_bound(tmp_path):
+    rows = run_sweep(tmp_path, "snr_db=[8,40]", "detectors=[lmmse]").rows()
+    axes = plots.panels(1)[1][0]
+    plots.draw_curves(axes, rows, "snr_db", "ser", plots.styles(["lmmse"]), 8)
+    drawn = {(line.get_marker(), *map(tuple, line.get_xydata())) for line in axes.lines}
+    assert ("v", (40, rows[1]["ser_high"])) in drawn
+    assert "single-user bound" in axes.get_legend_handles_labels()[1]
+
+
+@quiet
+def test_one_user_meets_the_bound(tmp_path):
+    for row in run_sweep(tmp_path, "users=1", "min_errors=3000", "max_vectors=1e5").rows():
+        assert (
+            row["ser_low"] < single_user_ser(8, row["snr_db"]) < row["ser_high"] < 1.1 * row["ser"]
+        )
+
+
+def test_only_a_long_stream_reuses_channels():
+    cut = list(itertools.takewhile(lambda b: b.start < 10**7, batches(Rayleigh(64, 16), 1, 64)))
+    assert all(a.stop == b.start for a, b in itertools.pairwise(cut))
+    assert {batch.length for batch in cut if batch.start < 30_000} == {1}
+    assert cut[-1].length == 64 and max(batch.blocks * batch.length for batch in cut) < 2**14
+
+
+@quiet
+def test_reuse_leaves_the_rate_alone_and_widens_the_interval(tmp_path):
+    long = ["antennas=4", "detectors=[lmmse]", "snr_db=20", "min_errors=1e9", "max_vectors=3e5"]
+    fresh, reused = (
+        run_sweep(tmp_path / n, *long, f"max_reuse={n}").rows()[0] for n in ("1", "64")
+    )
+    assert reused["ser_low"] < fresh["ser"] < reused["ser_high"]
+    assert reused["ser_high"] - reused["ser_low"] > 1.5 * (fresh["ser_high"] - fresh["ser_low"])
+
+
+def test_counts_match_a_direct_count():
+    draw = draw_blocks(Rayleigh(8, 4), 8, stream(0, "train"), "train", 10, 7)
+    detector = uv.detector("lmmse")
+    (tally,) = Trial(draw, Point(3, 7, 0), False).run(Contender("", detector), range(10, 61))
+    decided = detector(draw.received(10**-0.3), draw.h, 10**-0.3).symbols.flatten(0, 1)[10:61]
+    sent = draw.symbols.flatten(0, 1)[10:61]
+    assert (tally.vectors, tally.symbols, tally.units) == (51, 204, 8)
+    assert tally.symbol_errors == (decided != sent).sum()
+    assert tally.bit_errors == (uv.psk.bits(decided, 8) != uv.psk.bits(sent, 8)).sum()
+
+
+@quiet
+def test_no_row_depends_on_the_others_or_on_the_path(tmp_path):
+    alone = counts(run_sweep(tmp_path / "a", "detectors=[vmbp]", "snr_db=[12]"))
+    more = run_sweep(
+        tmp_path / "b",
+        "detectors=[ep,vmbp]",
+        "snr_db=[4,12,20]",
+        "block_length=[3,1]",
+        "csi_error_var=[0,0.01]",
+    )
+    assert alone[0] in counts(more)
+    assert (
+        counts(run_sweep(tmp_path / "c", "detectors=[vmbp]", "snr_db=[12]", "compiled=false"))
+        == alone
+    )
+    assert counts(run_sweep(tmp_path / "d", "detectors=[vmbp]", "snr_db=[12]", "seed=1")) != alone
+
+
+@quiet
+def test_detectors_see_the_same_draws(tmp_path):
+    search, exhaustive = run_sweep(tmp_path, "users=2", "snr_db=8", "detectors=[kbest,ml]").rows()
+    assert search["symbol_errors"] == exhaustive["symbol_errors"] > 100
+
+
+@quiet
+def test_an_interrupted_sweep_resumes_to_the_same_counts(tmp_path, monkeypatch):
+    long = ["max_vectors=5000", "min_errors=1500", "iteration_snr_db=8"]
+    run, calls = Trial.run, iter(range(99))
+
+    def interrupted(*arguments):
+        if next(calls) == 7:
+            raise KeyboardInterrupt
+        return run(*arguments)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Trial, "run", interrupted)
+        run_sweep(tmp_path / "a", *long)
+    assert not Results.read(tmp_path / "a").complete
+    with pytest.raises(ValueError, match="unfinished"):
+        merge([tmp_path / "a"])
+    assert counts(run_sweep(tmp_path / "a", *long, "resume=true")) == counts(
+        run_sweep(tmp_path / "b", *long)
+    )
+
+
+@quiet
+def test_a_used_folder_is_extended_or_refused(tmp_path):
+    first = counts(run_sweep(tmp_path))
+    stored = (tmp_path / "results.csv").read_bytes()
+    for overrides, message in [
+        ([], "already holds a run.*resume=true"),
+        (["resume=true", "seed=1"], "seed: 0 vs 1"),
+        (["resume=true", "settings.vmbp.damping=0.123"], "vmbp.arguments.damping"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            run_sweep(tmp_path, *overrides)
+    assert (tmp_path / "results.csv").read_bytes() == stored
+    extended = counts(run_sweep(tmp_path, "resume=true", "detectors=[zf]"))
+    assert extended[:4] == first and [row["detector"] for row in extended[4:]] == ["zf", "zf"]
+
+
+@quiet
+def test_shards_add_up_and_bad_sets_are_refused(tmp_path):
+    shards = [run_sweep(tmp_path, f"shard={i}").rows()[0] for i in range(2)]
+    run_sweep(tmp_path, "shard=2", "users=3"), run_sweep(tmp_path, "shard=3", "snr_db=8")
+    folders = [tmp_path / f"shard-{i}" for i in range(4)]
+    merged = merge(folders[:2])
+    assert shards[0]["symbol_errors"] != shards[1]["symbol_errors"]
+    assert merged.rows()[0]["symbol_errors"] == sum(row["symbol_errors"] for row in shards)
+    merged.save(tmp_path / "sum")
+    for chosen, message in [
+        ([folders[0], folders[0]], "Shard 0 is repeated"),
+        ([tmp_path / "sum", folders[1]], "Shard 1 is repeated"),
+        ([folders[0], folders[2]], "users: 4 vs 3"),
+        ([folders[0], folders[3]], "different detectors or points"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            merge(chosen)
+
+
+@quiet
+def test_diverged_vectors_count_as_errors(tmp_path):
+    overrides = [
+        "users=12",
+        "detectors=[joint_vmbp]",
+        "block_length=4",
+        "csi_error_var=0.1",
+        "snr_db=30",
+    ]
+    with pytest.warns(uv.DivergenceWarning):
+        (row,) = run_sweep(tmp_path, *overrides, "settings.joint_vmbp.damping=1").rows()
+    assert row["symbol_errors"] >= 12 * row["diverged_vectors"] > 0.9 * row["symbols"]
+
+
+@quiet
+def test_tuning_finds_the_damping_that_a_loaded_system_needs(tmp_path):
+    overrides = [
+        "users=16",
+        "detectors=[gamp]",
+        "snr_db=25",
+        "settings.gamp.damping=1",
+        "min_errors=1e6",
+    ]
+    fixed, tuned = (
+        run_sweep(tmp_path / t, *overrides, "max_vectors=2e4", f"tune={t}")
+        for t in ("false", "true")
+    )
+    assert tuned.detectors["gamp"]["arguments"]["damping"] < 1
+    assert tuned.rows()[0]["ser_high"] < fixed.rows()[0]["ser_low"]
+
+
+@quiet
+def test_a_checkpoint_on_another_link_says_so(tmp_path):
+    with pytest.warns(uv.MismatchWarning) as caught:
+        run_sweep(tmp_path, "detectors=[rayleigh/vmbp]", "order=4", "channel=aoa_low")
+    said = " ".join(str(warning.message) for warning in caught)
+    assert "trained on order 8 and is used with order 4" in said
+    assert "trained on 64×16 rayleigh" in said and "used on 16×4 aoa_fixed" in said
+
+
+@quiet
+def test_version_1_results_open_and_resume(tmp_path):
+    old = shutil.copytree(FIXTURES / "results_v1", tmp_path / "old")
+    for row, stored in zip(Results.read(old).rows(), read_csv(old / "results.csv"), strict=True):
+        assert row["symbol_errors"] == int(stored["symbol_errors"])
+        assert row["ser_high"] == pytest.approx(float(stored["ser_high"]))
+    longer = ["min_errors=1e9", "max_vectors=2048"]
+    assert counts(run_sweep(old, *longer, "resume=true")) == counts(
+        run_sweep(tmp_path / "new", *longer)
+    )
+
+
+def test_damaged_and_newer_results_are_explained(tmp_path):
+    for text, message in [
+        ("{", "corrupt"),
+        ("[]", "corrupt"),
+        (json.dumps({"format_version": 2}), "Upgrade"),
+    ]:
+        (tmp_path / "results.json").write_text(text)
+        with pytest.raises(ValueError, match=message):
+            Results.read(tmp_path)
+
+
+def test_the_device_reaches_the_detectors(tmp_path, monkeypatch):
+    def stop(trial, contender, vectors):
+        raise InterruptedError(
+            trial.draw.h.device.type, next(contender.detector.parameters()).device.type
+        )
+
+    monkeypatch.setattr(Trial, "run", stop)
+    with pytest.raises(InterruptedError) as stopped:
+        run_sweep(tmp_path, "device=meta", "detectors=[vmbp]")
+    assert stopped.value.args == ("meta", "meta")
+
+
+@quiet
+@pytest.mark.parametrize(
+    ("experiment", "snr_db", "vectors", "reference"),
+    [
+        ("rayleigh", 16, 16000, {"lmmse": 2.9e-3, "vmbp": 1.4e-3, "gamp": 1.0e-3, "kbest": 6.7e-4}),
+        ("aoa_medium", 16, 2000, {"lmmse": 0.22, "vmbp": 1.6e-2, "ep": 4.2e-2, "vep": 2.3e-2}),
+        ("overloaded", 16, 256, {"lmmse": 0.36, "vmbp": 5e-2}),
+    ],
+)
+def test_untrained_detectors_hold_their_reference_rates(
+    experiment, snr_db, vectors, reference, tmp_path
+):
+    # The reference rates come from an independent implementation, at these dampings.
+    dampings = {
+        "vmbp": 0.6 if experiment == "overloaded" else 1.0,
+        "ep": 1.0,
+        "gamp": 1.0,
+        "vep": 0.3,
+    }
+    config = launch.plain(launch.compose("evaluate", [f"experiment={experiment}"])) | {
+        "detectors": list(reference),
+        "settings": {name: {"damping": damping} for name, damping in dampings.items()},
+        "snr_db": snr_db,
+        "iteration_snr_db": None,
+        "max_vectors": vectors,
+        "min_errors": 10**9,
+        "output_dir": str(tmp_path),
+    }
+    for row in evaluate(config).rows():
+        assert 0.95 * row["ser_low"] < reference[row["detector"]] < 1.05 * row["ser_high"], row

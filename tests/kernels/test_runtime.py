@@ -1,0 +1,96 @@
+"""Threads, processes and the cache."""
+
+import multiprocessing
+import os
+import shutil
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+import torch
+
+import unfolded_vmbp as uv
+from tests.support import ROOT, command, link
+from unfolded_vmbp.kernels import runtime
+
+
+@pytest.fixture
+def threads():
+    before = torch.get_num_threads()
+    yield torch.set_num_threads
+    torch.set_num_threads(before)
+
+
+def decide(name, given):
+    return uv.detector(name).requires_grad_(False)(*given, 0.05).symbols.numpy()
+
+
+def large_input():
+    return tuple(x.numpy().astype(np.complex64) for x in link(37, 9, 64, 16)[:2])
+
+
+@pytest.mark.parametrize("count", [1, 3])
+def test_as_many_threads_work_as_torch_allows(count, threads):
+    threads(count)
+    y, h, _ = link(12, 1)
+    given = uv.Problem(y, h[:, 0], torch.ones(12, 1, 1), torch.zeros(12, 1, 1)).arrays()
+    workers, done, meeting = set(), [], threading.Barrier(count, timeout=60)
+
+    def kernel(start, stop, *_):
+        if threading.get_ident() not in workers:
+            workers.add(threading.get_ident())
+            meeting.wait()
+        done.extend(range(start, stop))
+        return True
+
+    assert runtime.run(kernel, given, 10**9)
+    assert (len(workers), sorted(done)) == (count, list(range(12)))
+
+
+@pytest.mark.parametrize("name", ["gram_vmbp", "vmbp", "kbest", "cascade"])
+def test_concurrent_callers_get_the_single_threaded_result(name, threads):
+    given = large_input()
+    threads(1)
+    expected = decide(name, given)
+    threads(3)
+    with ThreadPoolExecutor(2) as pool:
+        for got in pool.map(decide, [name] * 6, [given] * 6):
+            np.testing.assert_array_equal(got, expected)
+
+
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+@pytest.mark.parametrize(
+    "method", [m for m in ("fork", "spawn") if m in multiprocessing.get_all_start_methods()]
+)
+def test_worker_processes(method, threads):
+    threads(2)
+    given = large_input()
+    expected = decide("gram_vmbp", given)
+    with multiprocessing.get_context(method).Pool(1) as pool:
+        got = pool.apply_async(decide, ("gram_vmbp", given)).get(timeout=200)
+    np.testing.assert_array_equal(got, expected)
+
+
+def test_an_install_that_cannot_be_written_caches_elsewhere_or_not_at_all(tmp_path):
+    shutil.copytree(
+        ROOT / "unfolded_vmbp",
+        tmp_path / "unfolded_vmbp",
+        ignore=shutil.ignore_patterns("__pycache__"),
+    )
+    # A file in the folder's place stops even root, whom permissions do not.
+    blocked = tmp_path / "unfolded_vmbp" / "kernels" / "__pycache__"
+    blocked.touch()
+    script = (
+        "import torch, unfolded_vmbp as uv; from unfolded_vmbp.kernels.vmbp import _detect;"
+        "h = torch.eye(2, dtype=torch.complex64);"
+        "out = uv.detector('vmbp').requires_grad_(False)(1j * h[0] - h[1], h, 0.1);"
+        "print(out.symbols.tolist(), len(_detect.signatures), len(_detect.stats.cache_hits))"
+    )
+    inherited = {key: value for key, value in os.environ.items() if key != "NUMBA_CACHE_DIR"}
+    for home, hits in ((blocked, 0), (tmp_path / "home", 0), (tmp_path / "home", 1)):
+        environment = inherited | {"HOME": str(home), "XDG_CACHE_HOME": str(home)}
+        assert (
+            command("-c", script, cwd=tmp_path, env=environment).stdout.strip()
+            == f"[2, 4] 1 {hits}"
+        )

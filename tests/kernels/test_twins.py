@@ -1,0 +1,99 @@
+"""Each kernel against its torch twin."""
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import unfolded_vmbp as uv
+from tests.support import assert_same_beliefs, link, perturbed
+
+ARGUMENTS = {
+    "vmbp": st.fixed_dictionaries(
+        {
+            "iterations": st.integers(0, 5),
+            "damping": st.sampled_from([1.0, 0.6]),
+            "noise_floor": st.sampled_from([0.0, 0.05]),
+            "tolerance": st.sampled_from([None, 0.02]),
+        }
+    ),
+    "gram_vmbp": st.fixed_dictionaries(
+        {
+            "iterations": st.integers(0, 5),
+            "pull": st.booleans(),
+            "onsager": st.booleans(),
+            "residual_variance": st.booleans(),
+        }
+    ),
+    "kbest": st.fixed_dictionaries({"paths": st.sampled_from([1, 3, 16, 21, 64])}),
+    "cascade": st.fixed_dictionaries({"iterations": st.integers(1, 4), "paths": st.just(8)}),
+}
+LAYOUTS = {
+    "blocks": lambda y, h: (y, h),
+    "one channel": lambda y, h: (y, h[0, 0]),
+    "one vector": lambda y, h: (y[0, 0], h),
+    "expanded": lambda y, h: (y, h.expand(-1, y.shape[1], -1, -1)),
+    "swapped axes": lambda y, h: (y.transpose(0, 1), h.transpose(0, 1)),
+    "strided": lambda y, h: (y.repeat_interleave(2, -1)[..., ::2], h.mT.contiguous().mT),
+    "lazy conjugate": lambda y, h: (y.conj(), h.conj()),
+}
+
+
+@pytest.mark.parametrize("name", ARGUMENTS)
+@pytest.mark.parametrize(
+    ("dtype", "tolerance"), [(torch.complex128, 1e-8), (torch.complex64, 2e-3)]
+)
+@given(
+    data=st.data(),
+    sizes=st.tuples(
+        st.integers(1, 11),
+        st.integers(1, 11),
+        st.integers(1, 70),
+        st.sampled_from([1, 2, 7, 15, 16, 17, 32, 35]),
+    ),
+    order=st.sampled_from([2, 4, 8, 32, 64]),
+    scale=st.sampled_from([1e-12, 1e-5, 0.3, 1.0, 1e7]),
+    layout=st.sampled_from(list(LAYOUTS)),
+    noise_varies=st.booleans(),
+    seed=st.integers(0, 999),
+)
+def test_kernel_matches_torch(
+    name, dtype, tolerance, data, sizes, order, scale, layout, noise_varies, seed
+):
+    detector = perturbed(
+        uv.detector(name, order=order, **data.draw(ARGUMENTS[name])), 0.1
+    ).requires_grad_(False)
+    y, h, _ = link(*sizes, order=order, seed=seed)
+    y, h = LAYOUTS[layout]((scale * y).to(dtype), (scale * h).to(dtype))
+    leading = torch.broadcast_shapes(y.shape[:-1], h.shape[:-2])
+    spread = torch.linspace(1, 3, leading.numel(), dtype=torch.float64).reshape(leading)
+    noise_var = 0.05 * scale**2 * (spread if noise_varies else 1)
+    with uv.use_compiled(False):
+        expected = detector(y, h, noise_var)
+    detector.detect = None  # the torch path cannot stand in unnoticed
+    got = detector(y, h, noise_var)
+
+    reference = expected.logits.log_softmax(-1)
+    error = (got.logits.log_softmax(-1) - reference).abs().amax((-1, -2)) / (
+        1 + reference.abs().max()
+    )
+    agree = (error < tolerance) & (got.symbols == expected.symbols).all(-1)
+    # In single precision, rounding may put a rare vector on the other side of a selection.
+    assert (~agree).sum() <= (0 if dtype == torch.complex128 else 1 + agree.numel() // 50)
+    assert agree.any()
+
+
+@pytest.mark.parametrize("name", ARGUMENTS)
+def test_only_a_call_that_needs_no_gradient_is_compiled(name, monkeypatch):
+    y, h, _ = link()
+    detector, taken = uv.detector(name).requires_grad_(False), []
+    compiled = detector.detect_compiled
+    monkeypatch.setattr(detector, "detect_compiled", lambda p: taken.append(1) or compiled(p))
+    quick = detector(y, h, 0.1)
+    assert taken == [1]
+    differentiable = detector(y.requires_grad_(), h, 0.1)
+    with uv.use_compiled(False), torch.no_grad():
+        detector(y, h, 0.1)
+    assert taken == [1]
+    assert torch.autograd.grad(differentiable.llr.sum(), y)[0].isfinite().all()
+    assert_same_beliefs(quick.logits, differentiable.logits, 1e-8)

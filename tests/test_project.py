@@ -1,0 +1,77 @@
+"""The wheel, the examples, the benchmark and the snippets in the docs."""
+
+import os
+import re
+import shutil
+
+import pytest
+
+from tests.support import ROOT, SMALL_SWEEP, SMALL_TRAINING, command, read_csv
+
+
+def test_the_wheel_works_in_another_folder(tmp_path):
+    source, site = tmp_path / "source", tmp_path / "site"
+    shutil.copytree(
+        ROOT,
+        source,
+        ignore=shutil.ignore_patterns(".*", "runs", "build", "*.egg-info", "__pycache__"),
+    )
+    command(
+        "-m",
+        "pip",
+        "install",
+        "--no-deps",
+        "--no-build-isolation",
+        "--no-index",
+        "--target",
+        site,
+        source,
+    )
+    shutil.rmtree(source)
+    there = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(site)}}
+    script = (
+        "import unfolded_vmbp as uv, unfolded_vmbp.configs as c; uv.load('rayleigh/vmbp');"
+        "print(c.__file__, uv.checkpoint.locate('general/cascade'))"
+    )
+    assert command("-c", script, **there).stdout.count(str(site)) == 2
+    command(site / "bin" / "vmbp-train", *SMALL_TRAINING, "output_dir=a", **there)
+    command(
+        site / "bin" / "vmbp-evaluate",
+        *SMALL_SWEEP,
+        "checkpoint=a/best.ckpt",
+        "compiled=false",
+        "output_dir=b",
+        **there,
+    )
+    assert read_csv(tmp_path / "b" / "results.csv")[0]["detector"] == "a/best.ckpt"
+
+
+def test_in_a_coded_link_ours_beats_sionnas_linear_detector(tmp_path):
+    command("examples/coded_link.py", "--frames", 8, "--snr-db", 9, "--output", tmp_path)
+    errors = {row["detector"]: int(row["block_errors"]) for row in read_csv(tmp_path / "bler.csv")}
+    assert errors["gram_vmbp"] < errors["Sionna linear"] / 2
+    assert (tmp_path / "bler.png").stat().st_size > 1000
+
+
+def test_a_users_own_detector_trains_reloads_and_sweeps(tmp_path):
+    assert (
+        "Reloaded SoftCanceller"
+        in command("examples/own_detector.py", "--steps", 60, "--output", tmp_path).stdout
+    )
+    rows = [row for row in read_csv(tmp_path / "sweep" / "results.csv") if row["snr_db"] == "16.0"]
+    trained, _, untrained = (float(row["ser"]) for row in rows)
+    assert trained < untrained / 2
+
+
+def test_the_benchmark_runs():
+    printed = command("benchmarks/speed.py", "--quick", "detection", "growth", "sweep").stdout
+    assert len(re.findall(r"\| [\d.]+ \| at (least|most)", printed)) == 7
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/api.md"])
+def test_python_snippets_run(page):
+    snippets = re.findall(
+        r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL
+    )
+    assert snippets
+    exec("\n".join(snippets), {})

@@ -1,0 +1,138 @@
+"""A quick, seeded check of every shipped checkpoint."""
+
+import numpy as np
+import pytest
+import torch
+
+import unfolded_vmbp as uv
+from tests.support import ROOT
+from unfolded_vmbp import checkpoint
+from unfolded_vmbp.channels.base import stream
+from unfolded_vmbp.channels.link import draw_blocks
+from unfolded_vmbp.channels.scenario import Scenario, identity
+from unfolded_vmbp.cli import launch
+from unfolded_vmbp.evaluation.bounds import single_user_ser
+from unfolded_vmbp.evaluation.contenders import Resolver
+from unfolded_vmbp.evaluation.plan import Plan, Point
+from unfolded_vmbp.evaluation.results import Results
+from unfolded_vmbp.evaluation.sweep import Sweep
+from unfolded_vmbp.training.recipe import Recipe
+
+FILES = [name for name in uv.shipped() if not name.endswith("/cascade")]
+BOUND = single_user_ser(8, 16)
+# The point, the vectors, and the highest SER: a number, or a factor on another detector's.
+TARGETS = [
+    ("rayleigh/vmbp", Point(16, 32, 0), 30_000, (1.1, "vmbp")),
+    ("aoa_medium/vmbp", Point(16, 32, 0), 10_000, (1.0, "vmbp")),
+    ("overloaded/vmbp", Point(20, 8, 0), 3000, (1.0, "vmbp")),
+    ("rayleigh/gram_vmbp", Point(16, 32, 0), 300_000, 1.15 * BOUND),
+    ("rayleigh_32psk/gram_vmbp", Point(28, 32, 0), 300_000, 1.2 * single_user_ser(32, 28)),
+    ("rayleigh_64psk/gram_vmbp", Point(34, 32, 0), 300_000, 1.2 * single_user_ser(64, 34)),
+    ("aoa_low/gram_vmbp", Point(16, 32, 0), 300_000, 1.15 * BOUND),
+    ("aoa_medium/gram_vmbp", Point(16, 32, 0), 50_000, 4e-3),
+    ("aoa_medium/gram_vmbp", Point(23, 32, 0), 300_000, 2e-4),
+    ("aoa_high/gram_vmbp", Point(20, 32, 0), 20_000, 0.1),
+    ("aoa_random/gram_vmbp", Point(20, 1, 0), 4000, (1.0, "vep")),
+    ("overloaded/gram_vmbp", Point(16, 8, 0), 8000, 1e-3),
+    ("general/gram_vmbp", Point(22, 8, 0), 2000, (0.8, "lmmse")),
+    ("rayleigh/oampnet", Point(16, 32, 0), 50_000, 1.3 * BOUND),
+    ("rayleigh/mmnet", Point(16, 32, 0), 50_000, 1.3 * BOUND),
+    ("aoa_medium/oampnet", Point(16, 32, 0), 5000, (0.5, "untrained:aoa_medium/oampnet")),
+    ("aoa_medium/mmnet", Point(16, 32, 0), 5000, (0.5, "untrained:aoa_medium/mmnet")),
+    ("imperfect_csi/joint_vmbp", Point(0, 10, 0.1), 500, (0.6, "joint_vmbp")),
+    ("imperfect_csi/joint_vmbp", Point(0, 50, 0.1), 2000, (0.8, "joint_vmbp")),
+    ("imperfect_csi/joint_gram_vmbp", Point(0, 10, 0.1), 8000, 7e-3),
+    ("imperfect_csi/joint_gram_vmbp", Point(0, 50, 0.1), 20_000, 6e-4),
+    ("imperfect_csi/joint_gram_vmbp", Point(0, 10, 0.5), 4000, 0.13),
+    ("imperfect_csi/joint_gram_vmbp", Point(0, 50, 0.5), 20_000, 1e-3),
+    *(
+        (f"{experiment}/cascade", Point(16, 4, 0), 30_000, (1.5, "kbest"))
+        for experiment in ("rayleigh", "aoa_low", "aoa_medium", "aoa_high", "aoa_random")
+    ),
+]
+
+
+def sweep(names, points, vectors):
+    config = launch.plain(launch.compose("evaluate", [f"experiment={names[0].split('/')[0]}"]))
+    contenders = Resolver(config["order"], config["iterations"], config["settings"]).all(names)
+    run = Sweep(
+        Scenario.from_config(config), contenders, Plan(tuple(points), 2**62, 1, vectors, 1, seed=7)
+    )
+    run.run()
+    return Results.of(run).rows()
+
+
+def test_every_recipe_is_shipped_and_checked():
+    recipes = {
+        f"{path.parent.name}/{path.stem}" for path in (ROOT / "configs" / "recipe").glob("*/*.yaml")
+    }
+    assert recipes == set(FILES) <= {name for name, *_ in TARGETS}
+
+
+@pytest.mark.parametrize("name", FILES)
+def test_it_was_trained_with_the_committed_config(name):
+    experiment, model = name.split("/")
+    config = launch.plain(launch.compose("train", [f"experiment={experiment}", f"model={model}"]))
+    record = checkpoint.read(checkpoint.locate(name))
+    assert vars(Recipe.from_config(config)).items() <= record["training"].items()
+    assert record["training"]["max_steps"] == config["trainer"]["max_steps"]
+    assert config["model"].items() <= ({"name": record["detector"]} | record["arguments"]).items()
+    assert identity(record["scenario"]) == identity(config)
+
+
+@pytest.mark.parametrize(
+    ("name", "point", "vectors", "limit"), TARGETS, ids=[t[0] for t in TARGETS]
+)
+def test_it_meets_its_target(name, point, vectors, limit):
+    factor, *peer = limit if isinstance(limit, tuple) else (limit,)
+    own, *other = sweep([name, *peer], [point], vectors)
+    assert own["ser"] <= factor * (other[0]["ser"] if peer else 1)
+
+
+@pytest.mark.parametrize("name", FILES)
+def test_ser_does_not_rise_above_the_training_range(name):
+    top = checkpoint.read(checkpoint.locate(name))["training"]["snr_db"][1]
+    case = (20, 0.5) if "imperfect" in name else (8, 0)
+    slow = name.startswith(("overloaded", "general", "imperfect"))
+    there, beyond = sweep(
+        [name], [Point(top, *case), Point(top + 20, *case)], 320 if slow else 4000
+    )
+    assert beyond["ser_low"] <= there["ser_high"]
+    assert beyond["symbol_errors"] <= 1.1 * there["symbol_errors"] + 16
+
+
+@pytest.mark.parametrize("name", [name for name in FILES if name.endswith("/gram_vmbp")])
+def test_soft_output_is_calibrated(name):
+    detector = uv.load(name)
+    scenario = Scenario.from_config(detector.trained_on)
+    blocks = 1 if name.startswith(("general", "overloaded")) else 50
+    draws = [
+        draw_blocks(
+            scenario.channel, scenario.order, stream(7, "evaluation", i), "evaluation", blocks, 4
+        )
+        for i in range(150)
+    ]
+    for snr_db in np.linspace(*checkpoint.read(checkpoint.locate(name))["training"]["snr_db"], 3):
+        noise_var, gaps = float(10 ** (-snr_db / 10)), []
+        for draw in draws:
+            out = detector(draw.received(noise_var), draw.h, noise_var)
+            gaps.append(
+                (out.logits.softmax(-1).amax(-1) - (out.symbols == draw.symbols).float()).flatten()
+            )
+        assert abs(torch.cat(gaps).mean()) < 0.01, snr_db
+
+
+@pytest.mark.parametrize("length", [1, 3, 16, 200])
+def test_the_joint_checkpoint_does_no_harm_anywhere(length):
+    points = [
+        Point(snr_db, length, error_var)
+        for snr_db in (-8, 0, 20)
+        for error_var in (0, 0.01, 0.3, 1)
+    ]
+    rows = sweep(["imperfect_csi/joint_gram_vmbp", "lmmse"], points, max(200, 4 * length))
+    for joint, mismatched in zip(rows[:12], rows[12:], strict=True):
+        assert (
+            joint["symbol_errors"]
+            <= mismatched["symbol_errors"] + 3 * mismatched["symbol_errors"] ** 0.5 + 2
+        ), joint
+        assert (joint["channel_nmse"] or 0) <= (mismatched["channel_nmse"] or 0), joint
