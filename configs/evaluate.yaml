@@ -3,6 +3,7 @@ defaults:
   - _self_
   - channel: rayleigh
   - experiment: rayleigh
+  - optional channel_recipe: ${channel}/evaluate
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 

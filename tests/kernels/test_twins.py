@@ -83,6 +83,15 @@ def test_kernel_matches_torch(
     assert agree.any()
 
 
+def test_a_kernel_sees_every_change_to_the_weights():
+    y, h, _ = link()
+    detector = uv.detector("gram_vmbp").requires_grad_(False)
+    for parameter in (detector.trend, detector.layers[-1].raw):
+        before = detector(y, h, 0.1).logits
+        parameter.data += 0.1
+        assert not torch.allclose(detector(y, h, 0.1).logits, before)
+
+
 @pytest.mark.parametrize("name", ARGUMENTS)
 def test_only_a_call_that_needs_no_gradient_is_compiled(name, monkeypatch):
     y, h, _ = link()

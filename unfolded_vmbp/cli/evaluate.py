@@ -135,8 +135,7 @@ def _simulate(sweep: Sweep, earlier: Results | None, output: Path) -> None:
 
 def _job(config: DictConfig) -> None:
     overrides = list(HydraConfig.get().overrides.task)
-    with console.messages():
-        evaluate(inherit.from_checkpoint(launch.job_config(config), overrides))
+    evaluate(inherit.from_checkpoint(launch.job_config(config), overrides))
 
 
 def main() -> None:

@@ -21,7 +21,7 @@ def from_checkpoint(config: Config, overrides: Sequence[str]) -> Config:
     if "experiment" not in keys:
         config = _on_its_scenario(config, records[0], overrides, keys)
     if "detectors" not in keys:
-        detectors = list(config["detectors"])
+        detectors = checks.as_list(config["detectors"])
         for source, record in zip(sources, records, strict=True):
             name = record["detector"]
             detectors.append(
@@ -52,7 +52,10 @@ def _on_its_scenario(
         inherited |= {key: trained[key] for key in ("antennas", "users")}
         inherited["channel"] = trained["channel"] | changed
     if identity(own) != identity(own | inherited):
-        # The experiment's SNRs were chosen for another link; the training range fits this one.
+        # The experiment's SNRs and checkpoints are for another link.
+        inherited["detectors"] = [
+            entry for entry in checks.as_list(own["detectors"]) if "/" not in str(entry)
+        ]
         low, high = training["snr_db"]
         snrs = np.unique(np.linspace(low, high, 7).round(1)).tolist()
         inherited |= {"snr_db": snrs, "iteration_snr_db": snrs[len(snrs) * 2 // 3]}

@@ -4,6 +4,7 @@ import os
 import re
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import hydra
@@ -12,7 +13,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
-from omegaconf.errors import OmegaConfBaseException
+from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from unfolded_vmbp import checks
 from unfolded_vmbp.checks import InputError
@@ -59,9 +60,22 @@ def launch(name: str, job: Callable[[DictConfig], None]) -> None:
     sys.argv[1:] = opened(sys.argv[1:])
     # Hydra then raises its errors, where it would print them with a traceback and exit.
     os.environ["HYDRA_FULL_ERROR"] = "1"
+
+    def guarded(config: DictConfig) -> None:
+        # In a multirun the error must reach the launcher, which says what job it came from.
+        single = HydraConfig.get().mode == RunMode.RUN
+        with _explaining(name) if single else nullcontext(), console.messages():
+            job(config)
+
+    with _explaining(name):
+        hydra.main(f"pkg://{CONFIGS}", name, version_base="1.3")(guarded)()
+
+
+@contextmanager
+def _explaining(name: str) -> Iterator[None]:
     with console.plain_errors():
         try:
-            hydra.main(f"pkg://{CONFIGS}", name, version_base="1.3")(job)()
+            yield
         except (HydraException, OmegaConfBaseException) as error:
             raise _explained(name, error) from error
 
@@ -71,6 +85,8 @@ def _explained(name: str, error: Exception) -> InputError:
     if isinstance(error, MissingConfigException) and error.options and error.missing_cfg_file:
         group, _, value = error.missing_cfg_file.rpartition("/")
         return checks.unknown(group, value, error.options)
+    if isinstance(error, MissingMandatoryValue):
+        return InputError(f"{error.full_key} needs a value: add {error.full_key}=...")
     if match := re.match(r"Could not override '([^']+)'", text):
         keys = _keys(OmegaConf.to_container(compose(name)))
         return checks.unknown("key", match[1], sorted({"experiment", *keys}))

@@ -1,12 +1,12 @@
 """From config values to the objects that both commands need."""
 
 import os
+import pkgutil
 import sys
 from collections.abc import Mapping
 from typing import Any
 
 import torch
-from hydra.utils import get_class
 
 from unfolded_vmbp.channels.scenario import Scenario
 from unfolded_vmbp.checks import InputError
@@ -32,10 +32,10 @@ def detector_class(target: object) -> type[Detector]:
     if os.getcwd() not in sys.path:
         sys.path.append(os.getcwd())
     try:
-        cls = get_class(str(target))
-    except (ImportError, ValueError) as error:
+        cls = pkgutil.resolve_name(str(target))
+    except (ImportError, AttributeError, ValueError) as error:
         raise InputError(f"Cannot import the detector class {target!r}: {error}") from error
-    if not issubclass(cls, Detector):
+    if not (isinstance(cls, type) and issubclass(cls, Detector)):
         raise InputError(f"{target} must be a subclass of unfolded_vmbp.Detector")
     return cls
 

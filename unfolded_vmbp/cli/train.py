@@ -110,8 +110,7 @@ def _require_same_run(
 def _job(config: DictConfig) -> None:
     # Saturated beliefs make denormal gradients, on which a CPU is many times slower.
     torch.set_flush_denormal(True)
-    with console.messages():
-        train(launch.job_config(config))
+    train(launch.job_config(config))
 
 
 def main() -> None:

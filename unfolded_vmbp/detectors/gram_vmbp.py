@@ -106,6 +106,17 @@ class GramNetwork(IterativeDetector):
 class GramVMBP(GramNetwork):
     """K beliefs and an Onsager term in place of N·K edge messages: O(K²) a layer, for any M."""
 
+    _last_table: tuple[object, NDArray[np.floating]] | None = None
+
+    def _kernel_table(self, dtype: torch.dtype) -> NDArray[np.floating]:
+        """``table`` as an array. It costs more than a small call, so the last one is kept."""
+        parameters = (self.trend, *(layer.raw for layer in self.stack()))
+        key = (dtype, self.switches, [parameter.tolist() for parameter in parameters])
+        last = self._last_table
+        if last is None or last[0] != key:
+            last = self._last_table = key, self.table(dtype).numpy(force=True)
+        return last[1]
+
     def iterate(self, problem: Problem) -> Iterator[Estimate]:
         coupling = Coupling.of(problem.gram)
         mean, spread = torch.zeros_like(problem.matched), torch.ones_like(problem.matched.real)
@@ -121,7 +132,7 @@ class GramVMBP(GramNetwork):
                 yield self.read_out(state.eta, fresh, coupling.power, problem.noise_var)
 
     def detect_compiled(self, problem: Problem) -> Estimate | None:
-        table = self.table(problem.y.dtype.to_real()).numpy(force=True)
+        table = self._kernel_table(problem.y.dtype.to_real())
         found = kernel.detect(problem.arrays(), table, self.order)
         if found is None:
             return None

@@ -28,14 +28,21 @@ class Layout:
         shape = [1 if per_block and i in self.vector_axes else n for i, n in enumerate(self.shape)]
         blocks = math.prod(shape[i] for i in self.block_axes)
         vectors = math.prod(shape[i] for i in self.vector_axes)
-        ordered = x.expand(*shape, x.shape[-1]).permute(*self.block_axes, *self.vector_axes, -1)
-        return ordered.reshape(blocks, vectors, x.shape[-1])
+        if x.shape[:-1] != tuple(shape):
+            x = x.expand(*shape, x.shape[-1])
+        if not self._in_order:
+            x = x.permute(*self.block_axes, *self.vector_axes, -1)
+        return x.reshape(blocks, vectors, x.shape[-1])
 
     def unfold(self, x: Tensor) -> Tensor:
         """``[B, L, ...]`` back to the caller's leading axes."""
         axes = self.block_axes + self.vector_axes
         spread = x.reshape((*(self.shape[i] for i in axes), *x.shape[2:]))
-        return spread.movedim(tuple(range(len(axes))), axes)
+        return spread if self._in_order else spread.movedim(tuple(range(len(axes))), axes)
+
+    @property
+    def _in_order(self) -> bool:
+        return self.block_axes == tuple(range(len(self.block_axes)))
 
     def shared_by_block(self, x: Tensor) -> bool:
         """Whether ``x``, of shape ``[...]``, has one value a block."""
@@ -52,8 +59,7 @@ def signals(y: Array, h: Array) -> tuple[Tensor, Tensor]:
             "y [..., N] and h [..., N, K] must have the same number of antennas N, with N and K "
             f"at least 1; got y {list(y.shape)} and h {list(h.shape)}"
         )
-    dtype = torch.promote_types(y.dtype, h.dtype)
-    return y.to(dtype), h.to(dtype)
+    return (y, h) if y.dtype == h.dtype else (y.to(torch.complex128), h.to(torch.complex128))
 
 
 def prepare(
@@ -65,20 +71,11 @@ def prepare(
     while it reads them, which saves a pass over memory.
     """
     y, h = signals(y, h)
-    device = y.device
     layout = _layout(y, h)
-    noise = _variance("noise_var", noise_var, layout, device)
-    error = _variance(
-        "csi_error_var", 0 if csi_error_var is None else csi_error_var, layout, device
-    )
-    folded_y = layout.fold(y)
-    problem = Problem(
-        folded_y,
-        h.reshape(len(folded_y), *h.shape[-2:]),
-        layout.fold(noise.unsqueeze(-1), per_block=layout.shared_by_block(noise)),
-        _one_a_block(error, layout),
-    )
-    return problem, layout
+    y = layout.fold(y)
+    noise = _variance("noise_var", noise_var, layout, y)
+    error = _variance("csi_error_var", 0.0 if csi_error_var is None else csi_error_var, layout, y)
+    return Problem(y, h.reshape(y.shape[0], *h.shape[-2:]), noise, _one_a_block(error)), layout
 
 
 def require_finite(problem: Problem) -> None:
@@ -132,7 +129,10 @@ def _layout(y: Tensor, h: Tensor) -> Layout:
     return Layout(shape, block_axes, vector_axes, tuple(h.shape))
 
 
-def _variance(name: str, value: Array, layout: Layout, device: torch.device) -> Tensor:
+def _variance(name: str, value: Array, layout: Layout, y: Tensor) -> Tensor:
+    """``[B, L or 1, 1]`` in double precision: a variance spans twice its signal's exponents."""
+    if isinstance(value, float) and 0 <= value < math.inf:
+        return torch.from_numpy(np.full((y.shape[0], 1, 1), value)).to(y.device)
     x = _tensor(name, value, torch.device("cpu"))
     if x.is_complex() or x.dtype == torch.bool:
         raise InputError(f"{name} must be real, got {x.dtype}")
@@ -142,22 +142,20 @@ def _variance(name: str, value: Array, layout: Layout, device: torch.device) -> 
             f"{name} must be a number or broadcast to the leading axes {list(layout.shape)}, "
             f"got shape {list(x.shape)}"
         )
-    # Double precision, because a variance spans twice the exponent range of its signal.
     x = x.double()
     if not x.is_meta and x.numel():
         for end in map(float, torch.aminmax(x.detach())):
             if not 0 <= end < math.inf:
                 raise InputError(f"{name} must be finite and not negative, got {end}")
-    return x.to(device)
+    return layout.fold(x.to(y.device).unsqueeze(-1), per_block=layout.shared_by_block(x))
 
 
-def _one_a_block(error: Tensor, layout: Layout) -> Tensor:
-    if layout.shared_by_block(error):
-        return layout.fold(error.unsqueeze(-1), per_block=True)
-    folded = layout.fold(error.unsqueeze(-1))
-    if not folded.is_meta and (folded != folded[:, :1]).any():
+def _one_a_block(error: Tensor) -> Tensor:
+    if error.shape[1] <= 1:
+        return error
+    if not error.is_meta and (error != error[:, :1]).any():
         raise InputError(
-            "csi_error_var must have one value for each channel, got values of shape "
-            f"{list(error.shape)} that differ between vectors sharing a channel"
+            "csi_error_var must have one value for each channel, got values that differ between "
+            f"the {error.shape[1]} vectors of a channel"
         )
-    return folded[:, :1]
+    return error[:, :1]

@@ -14,6 +14,7 @@ from unfolded_vmbp.kernels.lanes import (
     WIDTH,
     absolute,
     at,
+    below,
     evens,
     load,
     odds,
@@ -123,28 +124,43 @@ def bounded_noise(
 
 
 @helper
+def _matched(y: Floats, start: int, planes: Floats, k: int, width: int) -> tuple[Lanes, Lanes]:
+    antennas = y.shape[2] // 2
+    # Even and odd antennas have their own sums, or each addition would wait for the last.
+    re = im = re_2 = im_2 = odd_re = odd_im = odd_re_2 = odd_im_2 = zeros(planes)
+    for pair in range(antennas // 2):
+        row, i = 4 * pair * width + k, start + 4 * pair
+        h_re, h_im = load(planes, row), load(planes, row + width)
+        re, re_2 = re + h_re * at(y, i), re_2 + h_im * at(y, i + 1)
+        im, im_2 = im + h_re * at(y, i + 1), im_2 + h_im * at(y, i)
+        h_re, h_im = load(planes, row + 2 * width), load(planes, row + 3 * width)
+        odd_re, odd_re_2 = odd_re + h_re * at(y, i + 2), odd_re_2 + h_im * at(y, i + 3)
+        odd_im, odd_im_2 = odd_im + h_re * at(y, i + 3), odd_im_2 + h_im * at(y, i + 2)
+    if antennas % 2:
+        row, i = 2 * (antennas - 1) * width + k, start + 2 * (antennas - 1)
+        h_re, h_im = load(planes, row), load(planes, row + width)
+        re += h_re * at(y, i) + h_im * at(y, i + 1)
+        im += h_re * at(y, i + 1) - h_im * at(y, i)
+    return (re + re_2) + (odd_re + odd_re_2), (im - im_2) + (odd_im - odd_im_2)
+
+
+@helper
 def matched(
     y: Floats, index: int, gain: float, planes: Floats, width: int, out: Floats, base: int
 ) -> bool:
     """Write z = Hᴴy for vector ``index`` of ``y`` to ``out``. Return whether it is finite."""
-    antennas = y.shape[2] // 2
-    check = zeros(planes)
+    size, check = y.shape[2], zeros(planes)
+    for i in range(0, size, WIDTH):
+        prefetch(y, (index + 2) * size + i)
     for k in range(0, width, WIDTH):
-        rr = ii = ri = ir = zeros(planes)
-        for n in range(antennas):
-            re, im = load(planes, 2 * n * width + k), load(planes, (2 * n + 1) * width + k)
-            y_re, y_im = at(y, 2 * (index * antennas + n)), at(y, 2 * (index * antennas + n) + 1)
-            rr += re * y_re
-            ii += im * y_im
-            ri += re * y_im
-            ir += im * y_re
-        z_re, z_im = (rr + ii) * gain, (ri - ir) * gain
-        store(out, base + k, z_re)
-        store(out, base + width + k, z_im)
-        check += z_re + z_im
-    for i in range(0, 2 * antennas, WIDTH):
-        prefetch(y, 2 * (index + 2) * antennas + i)
-    return bool(np.isfinite(total(check)))
+        if width == WIDTH:  # as a constant, it leaves the loop no index arithmetic
+            re, im = _matched(y, index * size, planes, 0, WIDTH)
+        else:
+            re, im = _matched(y, index * size, planes, k, width)
+        store(out, base + k, re * gain)
+        store(out, base + width + k, im * gain)
+        check += (re + im) * gain
+    return bool(below(absolute(check), math.inf) == 2**WIDTH - 1)
 
 
 @helper

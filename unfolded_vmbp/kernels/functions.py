@@ -28,6 +28,8 @@ def _scaled_ratio(t: Floats) -> Floats:
 
 _ratio = approximation(_scaled_ratio)
 _arctan = approximation(lambda t: np.arctan(np.sqrt((t + 1) / 2)) / np.sqrt((t + 1) / 2) / math.tau)
+_cosine = approximation(lambda t: np.cos(np.pi * np.sqrt((t + 1) / 2)))
+_sine = approximation(lambda t: math.tau * np.sinc(np.sqrt((t + 1) / 2)))
 _decay = approximation(lambda t: np.expm1(-1.25 * (t + 1)) / (1.25 * (t + 1)))
 
 
@@ -40,12 +42,21 @@ def bessel_ratio(kappa2: Lanes) -> Lanes:
 
 @helper
 def turns(re: Lanes, im: Lanes) -> Lanes:
-    """The argument in turns, from -½ to ½. It is in range even for NaN, so it can index a table."""
+    """The argument in turns, from -½ to ½."""
     x, y = absolute(re), absolute(im)
     slope = minimum(minimum(x, y) / (maximum(x, y) + 1e-37), 1.0)
     angle = slope * _arctan(2.0 * slope * slope - 1.0)
     angle = if_less(x, y, 0.25 - angle, angle)
     return copysign(if_less(re, 0.0, 0.5 - angle, angle), im)
+
+
+@helper
+def midway(re: Lanes, im: Lanes, order: int) -> tuple[Lanes, Lanes]:
+    """The unit vector midway between the two PSK points on either side of re + j·im."""
+    sector = minimum(floor(turns(re, im) * order), order / 2 - 1)
+    turn = (sector + 0.5) * (1 / order)
+    squared = 8.0 * turn * turn - 1.0
+    return _cosine(squared), turn * _sine(squared)
 
 
 @helper

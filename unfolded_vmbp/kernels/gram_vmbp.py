@@ -1,19 +1,16 @@
 """The compiled twin of ``gram_vmbp``; ``detectors/gram_layer.py`` has the equations."""
 
 import math
-from functools import cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from unfolded_vmbp.kernels import channel
-from unfolded_vmbp.kernels.functions import nearest, tanh_ratio, turns
+from unfolded_vmbp.kernels.functions import midway, nearest, tanh_ratio
 from unfolded_vmbp.kernels.lanes import (
     WIDTH,
     at,
-    floor,
-    gather,
     load,
     maximum,
     minimum,
@@ -23,7 +20,7 @@ from unfolded_vmbp.kernels.lanes import (
     total,
     zeros,
 )
-from unfolded_vmbp.kernels.runtime import Floats, Given, floats, helper, kernel, run, scratch
+from unfolded_vmbp.kernels.runtime import Floats, Given, helper, kernel, run, scratch
 
 # Columns of the table of layer values.
 DAMPING, PULL, NOISE, INTERFERENCE, FLOOR, MISFIT, STEP, SHARPNESS, CROWDING, ONSAGER, MOMENTUM = (
@@ -37,10 +34,10 @@ SILENT = 1e-20
 
 @helper
 def _couple(slots: Floats, base: int, users: int) -> None:
-    """After G's 2K rows, write g, 1/g, ρ and the K columns of W."""
+    """After G's 2K rows, write g, 1/g, ρ, the sum of W's columns, and its K columns."""
     width = channel.padded(users)
     power = base + 2 * users * width
-    inverse, overlap, leak = power + width, power + 2 * width, power + 3 * width
+    inverse, overlap, leak = power + width, power + 2 * width, power + 4 * width
     for k in range(users):
         put(slots, power + k, at(slots, base + 2 * k * width + k))
     for k in range(0, width, WIDTH):
@@ -54,20 +51,19 @@ def _couple(slots: Floats, base: int, users: int) -> None:
     for k in range(users):
         put(slots, leak + k * width + k, 0.0)
     for k in range(0, width, WIDTH):
-        rho = zeros(slots)
+        rho = whole = zeros(slots)
         for j in range(users):
             rho += load(slots, leak + j * width + k) * at(slots, inverse + j)
+            whole += load(slots, leak + j * width + k)
         store(slots, overlap + k, rho)
+        store(slots, overlap + width + k, whole)
 
 
 @helper
-def _locate(state: Floats, i: int, width: int, midpoints: Floats) -> None:
-    """The direction midway between the two points on either side of arg η."""
-    order = len(midpoints) // 4
-    turn = turns(load(state, i + ETA * width), load(state, i + (ETA + 1) * width))
-    sector = 2.0 * (floor(turn * order) + order)
-    store(state, i + MIDWAY * width, gather(midpoints, sector))
-    store(state, i + (MIDWAY + 1) * width, gather(midpoints, sector + 1.0))
+def _locate(state: Floats, i: int, width: int, order: int) -> None:
+    re, im = midway(load(state, i + ETA * width), load(state, i + (ETA + 1) * width), order)
+    store(state, i + MIDWAY * width, re)
+    store(state, i + (MIDWAY + 1) * width, im)
 
 
 @helper
@@ -92,25 +88,33 @@ def _estimate(
 
 
 @helper
-def _cancel(state: Floats, base: int, slots: Floats, slot: int, users: int) -> float:
-    """Write z - Gm and I = Wv. Return the mean of |z - Gm|²/g."""
-    width = channel.padded(users)
-    inverse, leak = slot + (2 * users + 1) * width, slot + (2 * users + 3) * width
+def _cancel(
+    state: Floats, base: int, slots: Floats, slot: int, users: int, width: int, t: int
+) -> float:
+    """Write z - Gm and I = Wv. Return the sum of |z - Gm|²/g."""
+    inverse, leak = slot + (2 * users + 1) * width, slot + (2 * users + 4) * width
     misfit = zeros(state)
     for k in range(0, width, WIDTH):
-        re, im = channel.product(slots, slot + k, users, state, base + MEAN * width)
-        re, im = (
-            load(state, base + Z * width + k) - re,
-            load(state, base + (Z + 1) * width + k) - im,
-        )
-        left = zeros(state)
-        for j in range(users):
+        # Both products in one loop: five independent sums keep the multipliers busy.
+        # At the start, m = 0 and v = 1 leave nothing to multiply.
+        rr = ii = ri = ir = zeros(state)
+        left = zeros(state) if t else load(slots, leak - width + k)
+        for j in range(users if t else 0):
+            column, own = slot + 2 * j * width + k, base + MEAN * width + j
+            g_re, g_im = load(slots, column), load(slots, column + width)
+            m_re, m_im = at(state, own), at(state, own + width)
+            rr += g_re * m_re
+            ii += g_im * m_im
+            ri += g_re * m_im
+            ir += g_im * m_re
             left += load(slots, leak + j * width + k) * at(state, base + SPREAD * width + j)
+        re = load(state, base + Z * width + k) - (rr - ii)
+        im = load(state, base + (Z + 1) * width + k) - (ri + ir)
         store(state, base + FRESH * width + k, re)
         store(state, base + (FRESH + 1) * width + k, im)
         store(state, base + LEFT * width + k, left)
         misfit += (re * re + im * im) * load(slots, inverse + k)
-    return float(total(misfit) / users)
+    return float(total(misfit))
 
 
 @helper
@@ -143,6 +147,29 @@ def _believe(
 
 
 @helper
+def _layers(tiled: tuple[Any, ...], width: int) -> None:
+    """Run every layer on a tile of vectors, each step for all of them before the next."""
+    state, count, slots, slot_of, noise, misfit, table, order, users = tiled
+    cos, sin = math.cos(math.pi / order), math.sin(math.pi / order)
+    stride, powers = ROWS * width, 2 * users * width
+    for t in range(len(table)):
+        if t:
+            for v in range(count):
+                for k in range(0, width, WIDTH):
+                    _locate(state, v * stride + k, width, order)
+            for v in range(count):
+                for k in range(0, width, WIDTH):
+                    _estimate(state, v * stride + k, width, table, t, cos, sin)
+        for v in range(count):
+            misfit[v] = _cancel(state, v * stride, slots, slot_of[v], users, width, t)
+        for v in range(count):
+            shared = table[t, NOISE] * noise[v] + table[t, MISFIT] * (1 / users) * misfit[v]
+            for k in range(0, width, WIDTH):
+                power = slot_of[v] + powers + k
+                _believe(state, v * stride + k, width, slots, power, table, t, shared)
+
+
+@helper
 def _report(
     state: Floats, base: int, slots: Floats, power: int, noise: float, order: int,
     index: int, symbols: NDArray[np.int64], soft: Floats,
@@ -166,17 +193,16 @@ def _report(
 @kernel
 def _detect(
     start: int, stop: int, y: Floats, h: Floats, noise_var: Floats, least: float,
-    table: Floats, midpoints: Floats, order: int, symbols: NDArray[np.int64], soft: Floats,
+    table: Floats, order: int, symbols: NDArray[np.int64], soft: Floats,
 ) -> bool:  # fmt: skip
     length, antennas, users = y.shape[1], h.shape[1], h.shape[2] // 2
     width = channel.padded(users)
     # A layer is one long chain of dependent steps, so several vectors are run side by side.
     tile = max(1, 8 * WIDTH // width)
-    slot_size, stride, powers = (3 * users + 3) * width, ROWS * width, 2 * users * width
+    slot_size, stride, powers = (3 * users + 4) * width, ROWS * width, 2 * users * width
     planes, spare = scratch(2 * antennas * width, h), scratch(2 * width * width, h)
     slots, state = scratch(tile * slot_size, h), scratch(tile * stride, h)
     slot_of, noise, misfit = np.zeros(tile, np.int64), np.zeros(tile), np.zeros(tile)
-    cos, sin = math.cos(math.pi / order), math.sin(math.pi / order)
     block, vector = divmod(start, length)
     slot, gain, unit = 0, 1.0, 1.0
     for first in range(start, stop, tile):
@@ -197,31 +223,13 @@ def _detect(
             for i in range(v * stride, v * stride + width, WIDTH):
                 store(state, i + MEAN * width, zeros(state))
                 store(state, i + (MEAN + 1) * width, zeros(state))
-                store(state, i + SPREAD * width, zeros(state) + 1.0)
             block, vector = (block + 1, 0) if vector + 1 == length else (block, vector + 1)
-        for t in range(len(table)):
-            if t:
-                for v in range(count):
-                    for i in range(v * stride, v * stride + width, WIDTH):
-                        _locate(state, i, width, midpoints)
-                for v in range(count):
-                    for i in range(v * stride, v * stride + width, WIDTH):
-                        _estimate(state, i, width, table, t, cos, sin)
-            for v in range(count):
-                misfit[v] = _cancel(state, v * stride, slots, slot_of[v], users)
-            for v in range(count):
-                shared = table[t, NOISE] * noise[v] + table[t, MISFIT] * misfit[v]
-                for k in range(0, width, WIDTH):
-                    _believe(
-                        state,
-                        v * stride + k,
-                        width,
-                        slots,
-                        slot_of[v] + powers + k,
-                        table,
-                        t,
-                        shared,
-                    )
+        tiled = (state, count, slots, slot_of, noise, misfit, table, order, users)
+        # The same call twice: with a constant width, LLVM folds most index arithmetic away.
+        if width == WIDTH:
+            _layers(tiled, WIDTH)
+        else:
+            _layers(tiled, width)
         for v in range(count):
             _report(
                 state,
@@ -237,18 +245,11 @@ def _detect(
     return True
 
 
-@cache
-def _midpoints(order: int, dtype: np.dtype[Any]) -> Floats:
-    """cos and sin, in pairs, of the middle of sectors -M to M."""
-    middles = np.exp(2j * np.pi * (np.arange(-order, order + 1) + 0.5) / order)
-    return floats(middles).astype(dtype)
-
-
 def detect(given: Given, table: Floats, order: int) -> tuple[NDArray[np.int64], Floats] | None:
     """Decisions ``[B, L, K]`` and the readout's inputs ``[B, L, 4, K]``; None if not finite."""
     blocks, length, antennas, users = given.sizes
     symbols = np.empty((blocks, length, users), np.int64)
     soft = np.empty((blocks, length, 4, -(-users // WIDTH) * WIDTH), table.dtype)
     work = users * (2 * antennas * (2 + users // length) + len(table) * (5 * users + 150))
-    finite = run(_detect, given, work, table, _midpoints(order, table.dtype), order, symbols, soft)
+    finite = run(_detect, given, work, table, order, symbols, soft)
     return (symbols, soft[..., :users]) if finite else None

@@ -8,13 +8,14 @@ count elements of the flattened C-contiguous array and are not checked.
 
 import operator
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic, models, overload, register_model
-from numpy.polynomial import Chebyshev
+from numpy.polynomial.chebyshev import Chebyshev, cheb2poly
 
 WIDTH = 16
 _FLAGS = ("contract",)
@@ -170,22 +171,6 @@ def zeros(typing: Any, like: Any) -> Any:
 
 
 @intrinsic
-def gather(typing: Any, table: Any, positions: Any) -> Any:
-    """``table[positions]`` for lanes that hold whole numbers within the table."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        data = context.make_array(table)(context, builder, args[0]).data
-        indices = builder.fptosi(args[1], ir.VectorType(_INT32, WIDTH))
-        result = args[1]
-        for lane in map(_INT32, range(WIDTH)):
-            value = builder.load(builder.gep(data, [builder.extract_element(indices, lane)]))
-            result = builder.insert_element(result, value, lane)
-        return result
-
-    return positions(table, positions), generate
-
-
-@intrinsic
 def total(typing: Any, a: Any) -> Any:
     """The sum of the lanes."""
 
@@ -283,17 +268,26 @@ def approximation(function: Callable[[Any], Any]) -> Any:
         needed = np.abs(series) > (3e-8 if x.dtype == types.float32 else 5e-14)
         terms = series[: np.flatnonzero(needed)[-1] + 1]
 
-        def clenshaw(ir_: Any, value: Any) -> Any:
-            def constant(number: float) -> Any:
-                return ir.Constant(value.type, [ir.Constant(value.type.element, number)] * WIDTH)
+        powers = cheb2poly(terms)
 
-            twice, last, before = ir_.fadd(value, value), constant(0.0), constant(0.0)
+        def build(ir_: Any, value: Any) -> Any:
+            def constant(number: float) -> Any:
+                return ir.Constant(
+                    value.type, [ir.Constant(value.type.element, float(number))] * WIDTH
+                )
+
+            def fused(a: Any, b: Any, c: Any) -> Any:
+                return ir_.fadd(ir_.fmul(a, b, flags=_FLAGS), c, flags=_FLAGS)
+
+            # Horner's rule takes half the operations, but is only safe if its terms do not cancel.
+            if np.abs(powers).sum() < 4 * np.abs(terms).sum():
+                return reduce(lambda acc, c: fused(acc, value, c), map(constant, powers[::-1]))
+            twice, last, before = ir_.fadd(value, value), constant(0), constant(0)
             for degree, term in reversed(list(enumerate(terms))):
-                product = ir_.fmul(twice if degree else value, last, flags=_FLAGS)
-                rest = ir_.fsub(constant(float(term)), before)
-                last, before = ir_.fadd(product, rest, flags=_FLAGS), last
+                rest = ir_.fsub(constant(term), before)
+                last, before = fused(twice if degree else value, last, rest), last
             return last
 
-        return _lanewise(clenshaw, x)
+        return _lanewise(build, x)
 
     return evaluate

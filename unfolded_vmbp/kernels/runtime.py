@@ -4,6 +4,7 @@ import hashlib
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -91,10 +92,14 @@ def run(compiled: Any, given: Given, work: int, *rest: Any) -> bool:
     """
     count, threads = given.sizes[0] * given.sizes[1], given.threads
     arguments = (given.y, given.h, given.noise_var, given.least_noise, *rest)
-    tasks = min(count, 4 * threads, count * work // _WORK_A_TASK)
-    if threads == 1 or tasks < 2:
+    least = max(1, _WORK_A_TASK // work)
+    if threads == 1 or count < 2 * least:
         return bool(compiled(0, count, *arguments))
-    waiting = [(count * i // tasks, count * (i + 1) // tasks) for i in reversed(range(tasks))]
+    # Tasks shrink toward the end, so that the threads finish together.
+    edges = [0]
+    while edges[-1] < count:
+        edges.append(min(count, edges[-1] + max(least, (count - edges[-1]) // (2 * threads - 1))))
+    waiting = list(pairwise(edges))[::-1]
 
     def drain() -> bool:
         finite = True
@@ -105,6 +110,6 @@ def run(compiled: Any, given: Given, work: int, *rest: Any) -> bool:
                 return finite
             finite &= compiled(start, stop, *arguments)
 
-    helpers = [_pool.submit(drain) for _ in range(min(threads, tasks) - 1)]
+    helpers = [_pool.submit(drain) for _ in range(min(threads, len(waiting)) - 1)]
     results = [drain()] + [future.cancel() or future.result() for future in helpers]
     return all(results)

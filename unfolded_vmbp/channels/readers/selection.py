@@ -72,7 +72,7 @@ def check_axes(path: Path, parts: list[Stored], axes: str | None) -> str:
     whole = stored.is_complex or len(parts) == 2
     if "c" in axes and (whole or shape[axes.index("c")] != 2):
         raise ChannelFileError(
-            f"The c in axes={axes!r} must be a real axis of length 2: {stored} in {path}"
+            f"The c in axes={axes!r} must be a real axis of length 2, got {stored} in {path}"
         )
     if not whole and "c" not in axes:
         raise ChannelFileError(

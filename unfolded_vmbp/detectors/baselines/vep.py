@@ -67,4 +67,7 @@ class VEP(DampedDetector):
                 shift = precision * damp(new_shift / new_precision, site_mean, self.damping)
             else:
                 weight = self.damping * proper.double() if self.update == "skip" else self.damping
-                shift, precision = damp(new_shift, shift, weight), damp(new_precision, precision, weight)
+                shift, precision = (
+                    damp(new_shift, shift, weight),
+                    damp(new_precision, precision, weight),
+                )
