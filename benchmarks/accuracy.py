@@ -26,16 +26,16 @@ from unfolded_vmbp.evaluation.sweep import Sweep
 
 # Experiment, SNR, and the vectors that every detector gets there.
 POINTS = [
-    ("rayleigh", 16, 200_000),
-    ("rayleigh_32psk", 28, 100_000),
-    ("rayleigh_64psk", 34, 100_000),
-    ("aoa_low", 16, 60_000),
-    ("aoa_medium", 16, 60_000),
-    ("aoa_medium", 23, 60_000),
-    ("aoa_high", 20, 20_000),
+    ("rayleigh", 16, 60_000),
+    ("rayleigh_32psk", 28, 50_000),
+    ("rayleigh_64psk", 34, 50_000),
+    ("aoa_low", 16, 20_000),
+    ("aoa_medium", 16, 30_000),
+    ("aoa_medium", 23, 30_000),
+    ("aoa_high", 20, 10_000),
     ("aoa_random", 20, 20_000),
-    ("overloaded", 16, 6_000),
-    ("general", 22, 8_000),
+    ("overloaded", 16, 2_000),
+    ("general", 22, 3_200),
 ]
 BASELINES = ["lmmse", "vmbp", "gamp", "ep", "vep", "kbest"]
 EIGHT_PSK = ["rayleigh", "aoa_low", "aoa_medium", "aoa_high", "aoa_random"]
@@ -67,13 +67,16 @@ def reference() -> None:
 
 
 def headline() -> None:
-    """Every perfect-CSI checkpoint, to at least 4,000 errors or two million vectors."""
+    """Every perfect-CSI checkpoint, to at least 4,000 errors or a million vectors."""
     lines = []
     for experiment, snr_db, _ in [*POINTS, ("overloaded", 20, 0)]:
         names = [n for n in uv.shipped() if n.startswith(f"{experiment}/") and "cascade" not in n]
         stop = {"min_errors": 4000, "min_channels": 2000, "snr_db": snr_db}
         for row in sweep(
-            experiment, names, 20_000 if experiment == "overloaded" else 2_000_000, **stop
+            experiment,
+            names,
+            30_000 if experiment in ("overloaded", "general") else 1_000_000,
+            **stop,
         ):
             trained = uv.load(row["detector"])
             ratio = row["ser"] / single_user_ser(trained.order, snr_db)
@@ -125,8 +128,8 @@ def high_snr() -> None:
     lines = []
     for name in (name for name in uv.shipped() if "cascade" not in name):
         experiment, top = name.split("/")[0], trained_range(name)[1]
-        vectors = {"overloaded": 4000, "general": 8000, "imperfect_csi": 4000}.get(
-            experiment, 200_000
+        vectors = {"overloaded": 2000, "general": 4000, "imperfect_csi": 1000}.get(
+            experiment, 40_000
         )
         case = {"block_length": 20, "csi_error_var": 0.5} if experiment == "imperfect_csi" else {}
         rows = sweep(
@@ -191,7 +194,7 @@ def start() -> None:
     ]
     names = [{"name": "joint_vmbp", **variant} for variant in variants]
     lengths = [1, 2, 5, 10, 20, 50]
-    rows = sweep("imperfect_csi", names, 3000, snr_db=0, block_length=lengths, csi_error_var=0.1)
+    rows = sweep("imperfect_csi", names, 1500, snr_db=0, block_length=lengths, csi_error_var=0.1)
     groups = itertools.groupby(rows, key=lambda row: row["detector"])
     table(
         ("Detector", *(f"L = {n}" for n in lengths)),

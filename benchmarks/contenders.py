@@ -74,8 +74,12 @@ def gram_alone(given: Input) -> Call:
     return call
 
 
-def sionna(kind: str, given: Input) -> Call:
-    """Sionna's "linear" or "kbest" detector with hard output, its fastest setting."""
+def sionna(kind: str, given: Input, shared: bool = True) -> Call:
+    """Sionna's "linear" or "kbest" detector with hard output, its fastest setting.
+
+    Its call takes a noise covariance for each vector. With ``shared`` it gets one for the whole
+    batch, which it then factorises only once.
+    """
     from sionna.phy.mimo import KBestDetector, LinearDetector
 
     antennas, users = given.h.shape[-2:]
@@ -84,7 +88,7 @@ def sionna(kind: str, given: Input) -> Call:
         detector = LinearDetector("lmmse", "symbol", "maxlog", **options)
     else:
         detector = KBestDetector("symbol", users, 64, **options)
-    # One covariance for the whole batch, which Sionna then factorises only once.
     s = given.noise_var * torch.eye(antennas, dtype=given.y.dtype).unsqueeze(0)
+    s = s if shared else s.expand(len(given.y), -1, -1)
     index_of_label = uv.psk.gray(torch.arange(given.order)).argsort()
     return lambda: index_of_label[detector(given.y, given.h, s).long()]

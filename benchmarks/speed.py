@@ -25,11 +25,12 @@ OURS = "rayleigh/gram_vmbp"
 # The slower call, the faster one, and what the ratio of their times should be.
 TARGETS = [
     ("plain torch L-MMSE", OURS, "at least 5"),
-    ("Sionna LinearDetector", OURS, "at least 40"),
+    ("Sionna LinearDetector, s for each vector", OURS, "at least 40"),
+    ("Sionna LinearDetector, one s", OURS, "at least 40"),
     (OURS, "Gram product alone", "at most 3"),
     (OURS, "the same, 64 vectors a channel", "at least 3"),
     ("vmbp, torch path", "vmbp", "at least 15"),
-    ("Sionna KBestDetector", "kbest", "at least 5"),
+    ("Sionna KBestDetector, one s", "kbest", "at least 5"),
     ("the same at M = 64", OURS, "at most 1.15"),
 ]
 
@@ -60,8 +61,9 @@ def contenders(vectors: int) -> dict[str, tuple[Input, Call]]:
         "Gram product alone": (given, gram_alone(given)),
     }
     if importlib.util.find_spec("sionna"):
-        calls["Sionna LinearDetector"] = (given, sionna("linear", given))
-        calls["Sionna KBestDetector"] = (given, sionna("kbest", given))
+        calls["Sionna LinearDetector, s for each vector"] = (given, sionna("linear", given, False))
+        calls["Sionna LinearDetector, one s"] = (given, sionna("linear", given))
+        calls["Sionna KBestDetector, one s"] = (given, sionna("kbest", given))
     else:
         print("Sionna is not installed, so it is left out: pip install sionna-no-rt")
     return calls

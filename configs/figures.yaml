@@ -1,7 +1,7 @@
 # The paper's simulated figures. Each panel is one evaluation, given by its overrides.
 # The seventh figure, the operation counts, needs no simulation.
 quick: [max_vectors=64, min_errors=10]
-full: [min_errors=400, min_channels=64]
+full: [min_errors=400, min_channels=32]
 
 figures:
   ser_by_iteration:
@@ -9,7 +9,7 @@ figures:
     panels:
       - - experiment=rayleigh
         - snr_db=16
-        - detectors=[vmbp,gamp,ep,vep,rayleigh/vmbp,rayleigh/gram_vmbp,rayleigh/oampnet,rayleigh/mmnet]
+        - detectors=[kbest,vmbp,gamp,ep,vep,rayleigh/vmbp,rayleigh/gram_vmbp,rayleigh/oampnet,rayleigh/mmnet]
         - max_vectors=60000
         - iteration_max_vectors=60000
 
@@ -21,9 +21,9 @@ figures:
 
   correlated:
     panels:
-      - [experiment=aoa_low, iteration_snr_db=null, max_vectors=50000]
-      - [experiment=aoa_medium, iteration_snr_db=null, max_vectors=200000]
-      - [experiment=aoa_high, iteration_snr_db=null, max_vectors=100000]
+      - [experiment=aoa_low, iteration_snr_db=null, max_vectors=20000]
+      - [experiment=aoa_medium, iteration_snr_db=null, max_vectors=40000]
+      - [experiment=aoa_high, iteration_snr_db=null, max_vectors=40000]
 
   overloaded_by_iteration:
     by_iteration: true
@@ -31,7 +31,7 @@ figures:
       - - experiment=overloaded
         - snr_db=16
         - iterations=30
-        - max_vectors=1024
+        - max_vectors=512
         - >-
           detectors=[{name:vmbp,damping:1.0},{name:vmbp,damping:0.8},{name:ep,damping:1.0},
           {name:ep,damping:0.75},{name:gamp,damping:1.0},{name:gamp,damping:0.8},
@@ -41,11 +41,11 @@ figures:
     panels:
       - - experiment=overloaded
         - iteration_snr_db=null
-        - max_vectors=4096
+        - max_vectors=1024
         - >-
           detectors=[lmmse,ep,gamp,vep,kbest,vmbp,{name:vmbp,damping:1.0},
           overloaded/vmbp,overloaded/gram_vmbp]
 
   imperfect_csi:
     panels:
-      - [experiment=imperfect_csi, max_vectors=6400]
+      - [experiment=imperfect_csi, max_vectors=3200]

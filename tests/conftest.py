@@ -1,4 +1,5 @@
 import pytest
+import torch
 from hypothesis import HealthCheck, settings
 
 from unfolded_vmbp.evaluation import plots
@@ -18,3 +19,10 @@ settings.load_profile("seeded")
 def no_plots(monkeypatch):
     """Drawing takes most of a small run's time, so tests of other things draw an empty figure."""
     monkeypatch.setattr(plots, "sweep_figure", lambda *_: plots.Figure(figsize=(1, 1)))
+
+
+@pytest.fixture
+def threads():
+    before = torch.get_num_threads()
+    yield torch.set_num_threads
+    torch.set_num_threads(before)

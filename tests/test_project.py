@@ -65,7 +65,7 @@ def test_a_users_own_detector_trains_reloads_and_sweeps(tmp_path):
 
 def test_the_benchmark_runs():
     printed = command("benchmarks/speed.py", "--quick", "detection", "growth", "sweep").stdout
-    assert len(re.findall(r"\| [\d.]+ \| at (least|most)", printed)) == 7
+    assert len(re.findall(r"\| [\d.]+ \| at (least|most)", printed)) == 8
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/api.md"])

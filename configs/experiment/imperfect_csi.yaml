@@ -1,6 +1,6 @@
 # @package _global_
 # The receiver knows h + e. At block_length 1, joint_vmbp is the paper's aware detector; above
-# that, its block-fading one. lmmse and vmbp are mismatched, and robust_lmmse knows σ_e².
+# that, its block-fading one. lmmse, kbest and vmbp are mismatched; robust_lmmse knows σ_e².
 defaults:
   - override /channel: rayleigh_raw
 
@@ -13,6 +13,7 @@ iteration_snr_db: null
 detectors:
   - lmmse
   - robust_lmmse
+  - kbest
   - vmbp
   - joint_vmbp
   - imperfect_csi/joint_vmbp

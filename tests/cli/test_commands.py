@@ -187,6 +187,7 @@ def test_all_seven_figures_are_made_and_a_second_call_simulates_nothing(call, tm
     made = tmp_path / "figures" / "quick"
     assert [len(list(made.glob(f"*.{kind}"))) for kind in ("png", "pdf", "csv")] == [7, 7, 7]
     assert len({row["scenario"] for row in read_csv(made / "rayleigh.csv")}) == 3
-    first = (made / "overloaded.csv").read_bytes()
+    timed = made / "sweeps" / "overloaded-0" / "results.csv"
+    first = timed.read_bytes()
     call(figures, "--quick", "--output", "figures", "overloaded")
-    assert (made / "overloaded.csv").read_bytes() == first  # the timings too
+    assert timed.read_bytes() == first  # the timings too

@@ -47,7 +47,7 @@ def test_everything_is_written(tmp_path, capsys):
     assert f"<{float(clean['ser_high']):.1e}" in capsys.readouterr().out
     assert float(noisy["channel_nmse"]) == pytest.approx(16e-4, rel=0.15)
     iterations = read_csv(tmp_path / "iterations.csv")
-    assert [int(row["iteration"]) for row in iterations] == list(range(11))
+    assert [int(row["iteration"]) for row in iterations] == [0, *range(11)]
     assert iterations[-1]["symbol_errors"] == noisy["symbol_errors"]
     for name in ("ser", "ber", "ser_by_iteration", "channel_nmse"):
         assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
@@ -92,6 +92,15 @@ def test_reuse_leaves_the_rate_alone_and_widens_the_interval(tmp_path):
     )
     assert reused["ser_low"] < fresh["ser"] < reused["ser_high"]
     assert reused["ser_high"] - reused["ser_low"] > 1.5 * (fresh["ser_high"] - fresh["ser_low"])
+
+
+@quiet
+def test_threads_change_no_count(tmp_path, threads):
+    found = []
+    for count in (1, 3):
+        threads(count)
+        found.append(counts(run_sweep(tmp_path / str(count), "min_errors=5e4", "max_vectors=3e5")))
+    assert found[0] == found[1] and max(row["vectors"] for row in found[0]) > 2e5
 
 
 def test_counts_match_a_direct_count():

@@ -15,13 +15,6 @@ from tests.support import ROOT, command, link
 from unfolded_vmbp.kernels import runtime
 
 
-@pytest.fixture
-def threads():
-    before = torch.get_num_threads()
-    yield torch.set_num_threads
-    torch.set_num_threads(before)
-
-
 def decide(name, given):
     return uv.detector(name).requires_grad_(False)(*given, 0.05).symbols.numpy()
 

@@ -4,7 +4,7 @@ import math
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import linear, silu
+from torch.nn.functional import silu
 
 from unfolded_vmbp.algebra import abs2
 
@@ -38,7 +38,7 @@ class Calibration(nn.Module):
             misfit: each user's |z - Gm|²/(g·σ²), near 1 when all decisions are right.
         """
         spacing = math.sin(math.pi / self.order) ** 2
-        between = torch.cos(self.order * torch.angle(eta + 1e-12))
+        between = torch.cos(self.order * torch.atan2(eta.imag.contiguous(), eta.real + 1e-12))
         features = [
             torch.log1p(spacing * (abs2(eta) + 1e-12).sqrt()) - 2,
             torch.log1p(spacing * snr) - 2,
@@ -49,7 +49,7 @@ class Calibration(nn.Module):
             4 * between.mean(dim=-1, keepdim=True) - 2,
         ]
         # Bounded inputs keep the network on known ground far outside its training range.
-        x = torch.tanh(torch.stack(torch.broadcast_tensors(*features), dim=-1) / 4) * 4
-        x = silu(linear(x, self.hidden.to(x), self.hidden_bias.to(x)))
-        log_gain = linear(x, self.output.to(x), self.output_bias.to(x)).squeeze(-1)
+        x = torch.tanh(torch.stack(torch.broadcast_tensors(*features)).flatten(1) / 4) * 4
+        x = silu(torch.addmm(self.hidden_bias.to(x).unsqueeze(1), self.hidden.to(x), x))
+        log_gain = (self.output.to(x) @ x + self.output_bias.to(x)).reshape(eta.shape)
         return eta * torch.exp(6 * torch.tanh(log_gain / 12))

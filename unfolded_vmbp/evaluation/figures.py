@@ -15,6 +15,8 @@ _ITERATIONS, _LAYERS = 10, 5
 def side_by_side(sweeps: Sequence[Results], by_iteration: bool) -> tuple[Figure, list[Row]]:
     """SER with a panel for each sweep, and the rows behind it."""
     data = [{"scenario": title(s.scenario), **row} for s in sweeps for row in s.rows(by_iteration)]
+    for row in data:
+        del row["seconds"]  # a figure's data should not depend on the machine
     if len(sweeps) == 1:
         return plots.sweep_figure(data, "ser", data[0]["scenario"], sweeps[0].bound_order), data
     figure, panels = plots.panels(len(sweeps))

@@ -1,12 +1,12 @@
 """Floating-point operations for one vector: the paper's formulas, and counts of our own detectors.
 
-Our counts take a complex multiply-add as 8 operations, and a square root, division or series term
-as they stand in the compiled kernels.
+Our counts take a complex multiply-add as 8 operations, and a square root or a division as one. The
+constants are rounded counts of what the single-precision kernels execute.
 """
 
-BESSEL_RATIO = 50
+BESSEL_RATIO = 70
 """C_A, which the paper leaves open: what A(κ)/κ costs the single-precision kernel."""
-_ESTIMATE, _BELIEVE = 105, 42
+_ESTIMATE, _BELIEVE = 160, 42
 """A user's operations in a Gram layer outside the two matrix products."""
 
 

@@ -72,6 +72,9 @@ def draw_curves(
     for label in dict.fromkeys(row["detector"] for row in rows):
         own = sorted((row for row in rows if row["detector"] == label), key=lambda row: row[x])
         look = {"markersize": 4.5, "markerfacecolor": "none", "linewidth": 1.2, **looks[label]}
+        if x == "iteration" and len(own) == 1 and own[0][y]:  # it does not iterate
+            axes.axhline(own[0][y], label=label, **look | {"marker": "", "linewidth": 0.8})
+            continue
         if x == "iteration":
             look["markevery"] = max(1, len(own) // 10)
         axes.plot([row[x] for row in own], [row[y] or math.nan for row in own], label=label, **look)

@@ -1,18 +1,22 @@
 """The Monte-Carlo loop: every detector on the same draws, each point until it has enough."""
 
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
+from itertools import islice
 
 import torch
 
 from unfolded_vmbp.channels.base import stream
 from unfolded_vmbp.channels.link import Draw, draw_blocks
 from unfolded_vmbp.channels.scenario import Scenario
-from unfolded_vmbp.detectors.base import IterativeDetector
 from unfolded_vmbp.evaluation.contenders import Contender
 from unfolded_vmbp.evaluation.counting import Trial
 from unfolded_vmbp.evaluation.plan import Batch, Plan, Point, batches
 from unfolded_vmbp.evaluation.tally import Tally
+
+_LONG, _MOST_AHEAD = 2**14, 16
+"""Past this many vectors, a batch a thread is drawn at once, up to this many."""
 
 Counts = dict[tuple[str, Point], tuple[Tally, ...]]
 """Tallies by detector label and point: one, or one for each iteration."""
@@ -34,12 +38,7 @@ class Sweep:
 
     def cells(self) -> list[tuple[Contender, Point]]:
         """Every pair of detector and point to simulate."""
-        return [
-            (contender, point)
-            for point in self.plan.points
-            for contender in self.contenders
-            if not point.by_iteration or isinstance(contender.detector, IterativeDetector)
-        ]
+        return [(contender, point) for point in self.plan.points for contender in self.contenders]
 
     def progress(self, contender: Contender, point: Point) -> float:
         """How far a cell is toward stopping, from 0 to 1."""
@@ -59,15 +58,22 @@ class Sweep:
         """Simulate what is missing, and yield each cell when it has advanced by a batch."""
         for length, reuse in dict.fromkeys(map(self.plan.stream_of, self.plan.points)):
             cells = [c for c in self.cells() if self.plan.stream_of(c[1]) == (length, reuse)]
-            for index, batch in enumerate(batches(self.scenario.channel, length, reuse)):
-                cells = [cell for cell in cells if self.progress(*cell) < 1]
-                if not cells:
-                    break
-                due = [cell for cell in cells if self._tally(*cell).vectors < batch.stop]
-                if due:
-                    imperfect = any(point.csi_error_var for _, point in due)
-                    draw = self._draw(batch, (length, index), imperfect)
+            cut = enumerate(batches(self.scenario.channel, length, reuse))
+            ahead = 1
+            while cells := [cell for cell in cells if self.progress(*cell) < 1]:
+                reached = min(self._tally(*cell).vectors for cell in cells)
+                needed = (item for item in cut if item[1].stop > reached)
+                group = list(islice(needed, ahead))
+                imperfect = any(point.csi_error_var for _, point in cells)
+                draws = self._draw_all(group, length, imperfect)
+                for (_, batch), draw in zip(group, draws, strict=True):
+                    due = [
+                        cell
+                        for cell in cells
+                        if self.progress(*cell) < 1 and self._tally(*cell).vectors < batch.stop
+                    ]
                     yield from self._advance(due, draw, batch.start, batch.stop)
+                ahead = min(torch.get_num_threads(), _MOST_AHEAD) if reached > _LONG else 1
 
     def run(self) -> Counts:
         """Simulate to the end."""
@@ -94,6 +100,17 @@ class Sweep:
 
     def _tally(self, contender: Contender, point: Point) -> Tally:
         return self.counts.get((contender.label, point), (Tally(),))[-1]
+
+    def _draw_all(self, group: list[tuple[int, Batch]], length: int, imperfect: bool) -> list[Draw]:
+        """Draw numbered batches side by side: drawing is most of a fast sweep, and is serial."""
+
+        def draw(item: tuple[int, Batch]) -> Draw:
+            return self._draw(item[1], (length, item[0]), imperfect)
+
+        if len(group) == 1:
+            return [draw(group[0])]
+        with ThreadPoolExecutor(len(group)) as pool:
+            return list(pool.map(draw, group))
 
     def _draw(self, batch: Batch, position: tuple[int, int], imperfect: bool) -> Draw:
         channel, order, plan = self.scenario.channel, self.scenario.order, self.plan

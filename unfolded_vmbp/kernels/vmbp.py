@@ -17,36 +17,38 @@ def _moment(re: Lanes, im: Lanes) -> tuple[Lanes, Lanes]:
 
 @helper
 def _contributions(
-    planes: Floats, messages: Floats, belief: Floats, width: int, out: Floats
+    planes: Floats, messages: Floats, belief: Floats, first: int, last: int, width: int, out: Floats
 ) -> None:
-    """h·m₁(belief - message) on every edge."""
+    """h·m₁(belief - message) on the edges of antennas ``first`` to ``last``."""
+    start = 2 * first * width
     for k in range(0, width, WIDTH):
         total_re, total_im = load(belief, k), load(belief, width + k)
-        for i in range(k, len(planes), 2 * width):
+        for i in range(start + k, 2 * last * width, 2 * width):
             re, im = _moment(total_re - load(messages, i), total_im - load(messages, i + width))
-            store(out, i, re * load(planes, i) - im * load(planes, i + width))
-            store(out, i + width, re * load(planes, i + width) + im * load(planes, i))
+            store(out, i - start, re * load(planes, i) - im * load(planes, i + width))
+            store(out, i - start + width, re * load(planes, i + width) + im * load(planes, i))
 
 
 @helper
 def _update(
-    y: Floats, index: int, gain: float, planes: Floats, contributions: Floats, width: int,
-    keep: float, weight: float, messages: Floats, belief: Floats,
+    y: Floats, index: int, gain: float, planes: Floats, contributions: Floats, first: int,
+    last: int, width: int, keep: float, weight: float, messages: Floats, belief: Floats,
 ) -> None:  # fmt: skip
-    """message ← keep·message + weight·h*·(y - the others' contributions), and their sums."""
-    antennas = y.shape[2] // 2
-    for k in range(0, 2 * width, WIDTH):
-        store(belief, k, zeros(belief))
-    for n in range(antennas):
+    """message ← keep·message + weight·h*·(y - the others' contributions); add it to ``belief``."""
+    antennas, start = y.shape[2] // 2, 2 * first * width
+    for n in range(first, last):
         row = 2 * n * width
         sum_re = sum_im = zeros(planes)
         for i in range(row, row + width, WIDTH):
-            sum_re += load(contributions, i)
-            sum_im += load(contributions, i + width)
+            sum_re += load(contributions, i - start)
+            sum_im += load(contributions, i - start + width)
         left_re = at(y, 2 * (index * antennas + n)) * gain - total(sum_re)
         left_im = at(y, 2 * (index * antennas + n) + 1) * gain - total(sum_im)
         for i in range(row, row + width, WIDTH):
-            re, im = load(contributions, i) + left_re, load(contributions, i + width) + left_im
+            re, im = (
+                load(contributions, i - start) + left_re,
+                load(contributions, i - start + width) + left_im,
+            )
             h_re, h_im = load(planes, i) * weight, load(planes, i + width) * weight
             new_re = keep * load(messages, i) + h_re * re + h_im * im
             new_im = keep * load(messages, i + width) + h_re * im - h_im * re
@@ -77,8 +79,11 @@ def _detect(
     length, antennas, users = y.shape[1], h.shape[1], h.shape[2] // 2
     width = channel.padded(users)
     edges = 2 * antennas * width
-    planes, messages, contributions = scratch(edges, h), scratch(edges, h), scratch(edges, h)
-    belief, means = scratch(2 * width, h), scratch(2 * width, h)
+    # Antennas go in strips that stay in the first-level cache between the two half-steps.
+    strip = max(1, 1024 // width)
+    planes, messages = scratch(edges, h), scratch(edges, h)
+    contributions, means = scratch(2 * strip * width, h), scratch(2 * width, h)
+    belief, before = scratch(2 * width, h), scratch(2 * width, h)
     gain, unit = 1.0, 1.0
     for index in range(start, stop):
         block, vector = divmod(index, length)
@@ -91,13 +96,18 @@ def _detect(
         noise = channel.bounded_noise(noise_var, block, vector, gain, unit, least)
         contributions[:] = 0
         for t in range(len(table)):
-            if t:
-                _contributions(planes, messages, belief, width, contributions)
             damping = table[t, 0] if t else 1.0
             weight = 2 * damping / (table[t, 1] * noise + table[t, 2] * unit)
-            _update(
-                y, index, gain, planes, contributions, width, 1 - damping, weight, messages, belief
-            )
+            channel.copy(belief, 0, before, 2 * width)
+            belief[:] = 0
+            for first in range(0, antennas, strip):
+                last = min(antennas, first + strip)
+                if t:
+                    _contributions(planes, messages, before, first, last, width, contributions)
+                _update(
+                    y, index, gain, planes, contributions, first,
+                    last, width, 1 - damping, weight, messages, belief,
+                )  # fmt: skip
             if tolerance >= 0 and not _moved(belief, means, width, tolerance) and t:
                 break
         channel.write_row(belief, 0, users, eta, index)

@@ -77,7 +77,7 @@ def check_axes(path: Path, parts: list[Stored], axes: str | None) -> str:
     if not whole and "c" not in axes:
         raise ChannelFileError(
             f"{stored} in {path} is real, and a channel is complex. Name its imaginary part with "
-            "imag_variable (channel.imag_variable), or mark the axis of the two parts with c in axes"
+            "imag_variable (channel.imag_variable), or mark the two parts' axis with c in axes"
         )
     return axes
 
