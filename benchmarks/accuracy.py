@@ -1,6 +1,6 @@
 """The accuracy tables of docs/results.md, measured on fresh evaluation draws.
 
-python benchmarks/accuracy.py [reference headline cascade transfer high_snr calibration joint start]
+python benchmarks/accuracy.py [PART ...]
 """
 
 import argparse
@@ -91,6 +91,26 @@ def headline() -> None:
                 )
             )
     table(("Checkpoint", "Layers", "dB", "SER (errors)", "95% interval", "× bound"), *lines)
+
+
+def vmbp() -> None:
+    """Trained ``vmbp`` beside the analytical detector at its best damping, on the same draws."""
+    lines = []
+    for experiment, snr_db, vectors in [
+        ("rayleigh", 16, 200_000),
+        ("aoa_medium", 16, 100_000),
+        ("aoa_medium", 23, 100_000),
+        ("overloaded", 20, 30_000),
+    ]:
+        dampings = (0.7, 0.8, 0.9) if experiment == "overloaded" else (1.0,)
+        names = [f"{experiment}/vmbp", *({"name": "vmbp", "damping": d} for d in dampings)]
+        trained, *fixed = sweep(experiment, names, vectors, snr_db=snr_db)
+        best = min(fixed, key=lambda row: row["ser"])
+        cells = (cell(trained), cell(best), best["detector"].partition("=")[2])
+        lines.append(
+            (f"`{experiment}`", str(snr_db), *cells, f"{trained['ser'] / best['ser']:.2f}")
+        )
+    table(("Experiment", "dB", "Trained", "Analytical", "Its damping", "Ratio"), *lines)
 
 
 def cascade() -> None:
@@ -203,7 +223,7 @@ def start() -> None:
 
 
 def main() -> None:
-    parts = [reference, headline, cascade, transfer, high_snr, calibration, joint, start]
+    parts = [reference, headline, vmbp, cascade, transfer, high_snr, calibration, joint, start]
     warnings.simplefilter("ignore", uv.MismatchWarning)
     for part in chosen_parts(argparse.ArgumentParser(description="The accuracy tables"), parts)[0]:
         print(f"\n{part.__doc__}")

@@ -14,7 +14,7 @@ import torch
 from matplotlib.figure import Figure
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 from sionna.phy.mapping import Mapper
-from sionna.phy.mimo import KBestDetector, LinearDetector
+from sionna.phy.mimo import KBestDetector, LinearDetector, List2LLRSimple
 
 import unfolded_vmbp as uv
 from unfolded_vmbp.evaluation.report import write_csv
@@ -27,10 +27,14 @@ ANTENNAS, USERS, INFORMATION_BITS, CODE_BITS = 64, 16, 288, 384
 def block_errors(snr_db: float, frames: int) -> Counter[str]:
     """Codewords in error for each detector, out of ``frames`` × 16."""
     ours = SionnaDetector(uv.load("rayleigh/gram_vmbp"))
+    # At this code rate, K-best decodes far better with its LLRs clipped at 6 than at its usual 20.
+    clipped = List2LLRSimple(3, llr_clip_val=6.0)
     detectors = {
         "gram_vmbp": ours,
         "Sionna linear": LinearDetector("lmmse", "bit", "app", constellation=ours.constellation),
-        "Sionna K-best": KBestDetector("bit", USERS, 64, constellation=ours.constellation),
+        "Sionna K-best": KBestDetector(
+            "bit", USERS, 64, constellation=ours.constellation, list2llr=clipped
+        ),
     }
     encoder = LDPC5GEncoder(INFORMATION_BITS, CODE_BITS)
     decoder, mapper = (

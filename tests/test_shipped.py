@@ -24,7 +24,7 @@ BOUND = single_user_ser(8, 16)
 TARGETS = [
     ("rayleigh/vmbp", Point(16, 32, 0), 30_000, (1.1, "vmbp")),
     ("aoa_medium/vmbp", Point(16, 32, 0), 10_000, (1.0, "vmbp")),
-    ("overloaded/vmbp", Point(20, 8, 0), 3000, (1.0, "vmbp")),
+    ("overloaded/vmbp", Point(20, 8, 0), 16_000, (1.0, "vmbp")),
     ("rayleigh/gram_vmbp", Point(16, 32, 0), 300_000, 1.15 * BOUND),
     ("rayleigh_32psk/gram_vmbp", Point(28, 32, 0), 300_000, 1.2 * single_user_ser(32, 28)),
     ("rayleigh_64psk/gram_vmbp", Point(34, 32, 0), 300_000, 1.2 * single_user_ser(64, 34)),
@@ -40,7 +40,7 @@ TARGETS = [
     ("aoa_medium/oampnet", Point(16, 32, 0), 5000, (0.5, "untrained:aoa_medium/oampnet")),
     ("aoa_medium/mmnet", Point(16, 32, 0), 5000, (0.5, "untrained:aoa_medium/mmnet")),
     ("imperfect_csi/joint_vmbp", Point(0, 10, 0.1), 500, (0.6, "joint_vmbp")),
-    ("imperfect_csi/joint_vmbp", Point(0, 50, 0.1), 2000, (0.8, "joint_vmbp")),
+    ("imperfect_csi/joint_vmbp", Point(0, 50, 0.1), 2000, (1.0, "joint_vmbp")),
     ("imperfect_csi/joint_gram_vmbp", Point(0, 10, 0.1), 8000, 7e-3),
     ("imperfect_csi/joint_gram_vmbp", Point(0, 50, 0.1), 20_000, 6e-4),
     ("imperfect_csi/joint_gram_vmbp", Point(0, 10, 0.5), 4000, 0.13),

@@ -231,7 +231,7 @@ def test_a_checkpoint_on_another_link_says_so(tmp_path):
         run_sweep(tmp_path, "detectors=[rayleigh/vmbp]", "order=4", "channel=aoa_low")
     said = " ".join(str(warning.message) for warning in caught)
     assert "trained on order 8 and is used with order 4" in said
-    assert "trained on 64×16 rayleigh" in said and "used on 16×4 aoa_fixed" in said
+    assert "trained on 64×16 Rayleigh" in said and "used on 16×4 fixed AoA" in said
 
 
 @quiet

@@ -18,6 +18,13 @@ CHANNELS: dict[str, type[ChannelModel]] = {
     "mixed": Mixed,
     "file": FileChannels,
 }
+_TITLES = {
+    "rayleigh": "Rayleigh",
+    "aoa_fixed": "fixed AoA",
+    "aoa_random": "random AoA",
+    "mixed": "mixed channels",
+    "file": "file",
+}
 
 
 @dataclass(frozen=True)
@@ -66,10 +73,12 @@ def title(description: Mapping[str, Any]) -> str:
     """A short name for tables and plots.
 
     >>> title({"order": 8, "antennas": 64, "users": 16, "channel": {"kind": "rayleigh"}})
-    '64×16 rayleigh, 8-PSK'
+    '64×16 Rayleigh, 8-PSK'
     """
     channel = description["channel"]
-    name = str(channel.get("path") or channel["kind"]).replace("\\", "/").rsplit("/", 1)[-1]
+    name = (
+        str(channel.get("path") or _TITLES[channel["kind"]]).replace("\\", "/").rsplit("/", 1)[-1]
+    )
     if "angles" in channel:
         name += " ({:g}° to {:g}°)".format(*checks.span("channel.angles", channel["angles"]))
     size = f"{description['antennas']}×{description['users']} " if description["users"] else ""
