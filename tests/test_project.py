@@ -30,8 +30,8 @@ def test_the_wheel_works_in_another_folder(tmp_path):
     shutil.rmtree(source)
     there = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(site)}}
     script = (
-        "import unfolded_vmbp as uv, unfolded_vmbp.configs as c; uv.load('rayleigh/vmbp');"
-        "print(c.__file__, uv.checkpoint.locate('general/cascade'))"
+        "import unfolded_vmbp as uv, unfolded_vmbp.cli.launch as c; uv.load('rayleigh/vmbp');"
+        "print(c.CONFIGS, uv.checkpoint.locate('general/cascade'))"
     )
     assert command("-c", script, **there).stdout.count(str(site)) == 2
     command(site / "bin" / "vmbp-train", *SMALL_TRAINING, "output_dir=a", **there)

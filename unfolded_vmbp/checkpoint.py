@@ -21,6 +21,7 @@ from unfolded_vmbp.detectors.cascade import Cascade
 
 FORMAT_VERSION = 1
 KEY = "unfolded_vmbp"
+_SHIPPED = storage.bundled("checkpoints")
 _FIELDS = {"detector": str, "arguments": dict, "weights": dict, "scenario": dict, "training": dict}
 
 
@@ -85,19 +86,9 @@ def read(path: Path) -> dict[str, Any]:
     return record
 
 
-def _shipped_folder() -> Path:
-    # A wheel has the folder inside the package, a checkout beside it.
-    package = Path(__file__).parent
-    return (
-        package / "checkpoints"
-        if (package / "checkpoints").is_dir()
-        else package.parent / "checkpoints"
-    )
-
-
 def shipped() -> list[str]:
     """The names that ``load`` knows, as "EXPERIMENT/DETECTOR"."""
-    names = [f"{path.parent.name}/{path.stem}" for path in _shipped_folder().glob("*/*.ckpt")]
+    names = [f"{path.parent.name}/{path.stem}" for path in _SHIPPED.glob("*/*.ckpt")]
     cascades = [name.replace("/gram_vmbp", "/cascade") for name in names if "/gram_vmbp" in name]
     return sorted(names + cascades)
 
@@ -107,7 +98,7 @@ def locate(source: str | os.PathLike[str]) -> Path:
     if not isinstance(source, str | os.PathLike):
         raise CheckpointError(f"checkpoint must be a name or a path, got {source!r}")
     if source in shipped():
-        return _shipped_folder() / f"{source}.ckpt".replace("/cascade.", "/gram_vmbp.")
+        return _SHIPPED / f"{source}.ckpt".replace("/cascade.", "/gram_vmbp.")
     path = Path(source).expanduser()
     if path.is_file():
         return path

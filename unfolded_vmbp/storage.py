@@ -1,4 +1,4 @@
-"""Writing files so that nothing is lost."""
+"""Writing files so that nothing is lost, and finding those that come with the package."""
 
 import os
 import uuid
@@ -25,3 +25,9 @@ def write_text(path: Path, text: str) -> None:
     """Replace ``path`` with ``text``, atomically."""
     with atomic(path) as partial:
         partial.write_text(text, encoding="utf-8", newline="")
+
+
+def bundled(name: str) -> Path:
+    """The folder "configs" or "checkpoints": inside the package if installed, else beside it."""
+    package = Path(__file__).resolve().parent
+    return package / name if (package / name).is_dir() else package.parent / name

@@ -2,7 +2,6 @@
 
 import argparse
 from collections.abc import Mapping, Sequence
-from importlib import resources
 from pathlib import Path
 from typing import Any
 
@@ -46,8 +45,7 @@ def _make(
 
 def main() -> None:
     """The entry point."""
-    text = resources.files(launch.CONFIGS).joinpath("figures.yaml").read_text(encoding="utf-8")
-    book = launch.plain(OmegaConf.create(text))  # type: ignore[arg-type]
+    book = launch.plain(OmegaConf.load(launch.CONFIGS / "figures.yaml"))  # type: ignore[arg-type]
     known = [_FLOPS, *book["figures"]]
     parser = argparse.ArgumentParser(
         prog="vmbp-figures", description="Regenerate the paper's figures. Run it again to resume."

@@ -23,7 +23,7 @@ def from_checkpoint(config: Config, overrides: Sequence[str]) -> Config:
     if "detectors" not in keys:
         detectors = checks.as_list(config["detectors"])
         for source, record in zip(sources, records, strict=True):
-            name = record["detector"]
+            name = "cascade" if source.endswith("/cascade") else record["detector"]
             detectors.append(
                 {
                     "name": f"untrained:{source}",

@@ -15,11 +15,11 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
-from unfolded_vmbp import checks
+from unfolded_vmbp import checks, storage
 from unfolded_vmbp.checks import InputError
 from unfolded_vmbp.cli import console
 
-CONFIGS = "unfolded_vmbp.configs"
+CONFIGS = storage.bundled("configs")
 Config = dict[str, Any]
 _OPEN = re.compile(r"(trainer|model|channel|settings)\.[\w.]+=")
 """Keys that are some constructor's arguments: it checks them, so they need not be in a file."""
@@ -34,7 +34,7 @@ def compose(name: str, overrides: Sequence[str] = ()) -> DictConfig:
     """The config of the command ``name``, "train" or "evaluate", as its overrides make it."""
     if GlobalHydra.instance().is_initialized():
         return hydra.compose(name, opened(overrides))
-    with hydra.initialize_config_module(CONFIGS, version_base="1.3"):
+    with hydra.initialize_config_dir(str(CONFIGS), version_base="1.3"):
         return hydra.compose(name, opened(overrides))
 
 
@@ -68,7 +68,7 @@ def launch(name: str, job: Callable[[DictConfig], None]) -> None:
             job(config)
 
     with _explaining(name):
-        hydra.main(f"pkg://{CONFIGS}", name, version_base="1.3")(guarded)()
+        hydra.main(str(CONFIGS), name, version_base="1.3")(guarded)()
 
 
 @contextmanager

@@ -71,9 +71,15 @@ def draw_curves(
     """Plot ``y`` against ``x`` for each detector. With ``order``, add the single-user bound."""
     for label in dict.fromkeys(row["detector"] for row in rows):
         own = sorted((row for row in rows if row["detector"] == label), key=lambda row: row[x])
-        look = {"markersize": 4.5, "markerfacecolor": "none", "linewidth": 1.2, **looks[label]}
+        look: Style = {
+            "markersize": 4.5,
+            "markerfacecolor": "none",
+            "linewidth": 1.2,
+            **looks[label],
+        }
         if x == "iteration" and len(own) == 1 and own[0][y]:  # it does not iterate
-            axes.axhline(own[0][y], label=label, **look | {"marker": "", "linewidth": 0.8})
+            look.update(marker="", linewidth=0.8)
+            axes.axhline(own[0][y], label=label, **look)
             continue
         if x == "iteration":
             look["markevery"] = max(1, len(own) // 10)

@@ -19,7 +19,10 @@ class AtomicIO(TorchCheckpointIO):
     def save_checkpoint(
         self, content: dict[str, Any], path: Any, storage_options: Any = None
     ) -> None:
-        checkpoint.write(content, Path(path))
+        if checkpoint.KEY in content:
+            checkpoint.write(content, Path(path))
+        else:  # the bare weights that a spawned process hands back
+            super().save_checkpoint(content, path, storage_options)
 
 
 class Keeper(lightning.Callback):

@@ -101,7 +101,8 @@ class Run:
         if record["training"].get("calibrated"):
             return
         detector.cpu().load_state_dict(record["weights"])
-        steps = min(task.recipe.calibration_steps, 4 * self.trainer.global_step)
+        trained = checkpoint.read(self.folder / "last.ckpt")["training"]["step"]
+        steps = min(task.recipe.calibration_steps, 4 * trained)
         with torch.enable_grad():
             calibrate(detector, task.scenario, task.recipe, steps, self.quiet)
         training = record["training"] | {"calibrated": steps > 0}
