@@ -24,14 +24,8 @@ def from_checkpoint(config: Config, overrides: Sequence[str]) -> Config:
         detectors = checks.as_list(config["detectors"])
         for source, record in zip(sources, records, strict=True):
             name = "cascade" if source.endswith("/cascade") else record["detector"]
-            detectors.append(
-                {
-                    "name": f"untrained:{source}",
-                    "label": f"untrained:{source}"
-                    if name in detectors or len(sources) > 1
-                    else name,
-                }
-            )
+            twin, ambiguous = f"untrained:{source}", name in detectors or len(sources) > 1
+            detectors.append({"name": twin, "label": twin if ambiguous else name})
         config = config | {"detectors": detectors}
     return config
 

@@ -10,7 +10,7 @@ from unfolded_vmbp.channels.base import ChannelModel
 
 _FIRST_VECTORS, _FIRST_BLOCKS, _BATCH_ELEMENTS = 512, 16, 2**20
 _FRESH_CHANNELS = 2**14
-"""About this many channels are drawn for each doubling of a stream's length, or more."""
+"""A channel serves one more vector for each time that a stream has passed this many vectors."""
 
 
 class Point(NamedTuple):

@@ -8,6 +8,7 @@ from lightning.pytorch.loggers import TensorBoardLogger
 
 from unfolded_vmbp.channels.scenario import title
 from unfolded_vmbp.detectors import registry
+from unfolded_vmbp.detectors.base import Detector
 from unfolded_vmbp.evaluation import plots
 from unfolded_vmbp.evaluation.contenders import untrained_twin
 from unfolded_vmbp.training import validation
@@ -26,11 +27,11 @@ class Board:
     @cached_property
     def _references(self) -> validation.Rows:
         task = self.task
-        detectors = {
+        detectors: dict[str, Detector] = {
             "untrained": untrained_twin(task.detector).eval(),
             "lmmse": registry.detector("lmmse", order=task.scenario.order),
         }
-        return validation.measure(task.scenario, task.recipe, dict(detectors), task.device)
+        return validation.measure(task.scenario, task.recipe, detectors, task.device)
 
     def report(self, step: int) -> None:
         """Log the task's last validation and its learned values."""

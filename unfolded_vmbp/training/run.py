@@ -25,7 +25,8 @@ from unfolded_vmbp.training.keeper import AtomicIO, Keeper
 from unfolded_vmbp.training.module import DetectorTraining
 from unfolded_vmbp.training.recipe import Recipe
 
-# Lightning's advice about loaders, which does not apply to data drawn from the step number.
+# Advice on resuming loaders, moot for data drawn from the step number, and a deprecation that
+# Lightning itself triggers in torch.
 _IRRELEVANT = (".*resuming from a checkpoint that ended.*", ".*isinstance.treespec, LeafSpec.*")
 
 
