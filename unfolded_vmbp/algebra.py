@@ -40,3 +40,8 @@ def apply(matrix: Tensor, vectors: Tensor) -> Tensor:
     if matrix.shape[1] == 1:
         return vectors @ matrix[:, 0].mT
     return (matrix @ vectors.unsqueeze(-1)).squeeze(-1)
+
+
+def damp(new: Tensor, old: Tensor, damping: Tensor | float) -> Tensor:
+    """d·new + (1 - d)·old: damping is the weight of the new message."""
+    return old + damping * (new - old)

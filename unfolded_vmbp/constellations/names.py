@@ -1,0 +1,86 @@
+"""Constellations by name, by PSK order, from points, or from what a config or a file keeps."""
+
+from collections.abc import Mapping
+from functools import cache
+from numbers import Real
+from typing import Any
+
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from unfolded_vmbp import checks, psk
+from unfolded_vmbp.checks import InputError
+from unfolded_vmbp.constellations.apsk import apsk
+from unfolded_vmbp.constellations.base import Constellation
+from unfolded_vmbp.constellations.custom import custom
+from unfolded_vmbp.constellations.psk import PSK
+from unfolded_vmbp.constellations.qam import SquareQAM
+
+Described = Constellation | str | int | Mapping[str, Any] | Tensor | ArrayLike
+"""Whatever ``constellation`` takes."""
+
+DEFAULT_ORDER = 8
+_PSK = {"bpsk": 2} | {f"{2**bits}psk": 2**bits for bits in range(1, psk.MAX_ORDER.bit_length())}
+_QAM = {"qpsk": 4} | {f"{4**bits}qam": 4**bits for bits in range(2, 6)}
+_APSK = {"16apsk": 16, "32apsk": 32}
+_psk, _qam = cache(PSK), cache(SquareQAM)
+
+
+def constellation(
+    points: Described, labels: Tensor | ArrayLike | None = None, *, ratios: object = None
+) -> Constellation:
+    """A constellation by name, or of your own points.
+
+    Args:
+        points: a name such as "16qam", "qpsk", "8psk" or "32apsk"; or M complex points, which are
+            used as given. A whole number is a PSK order, and a mapping holds these arguments, with
+            ``name`` for a name.
+        labels: for your own points, ``[M, bits]`` of 0 and 1 or M numbers. By default a point's
+            index is its label.
+        ratios: for APSK, each outer ring's radius over the inner one's.
+
+    >>> constellation("16qam").labels[6].tolist()
+    [0, 1, 1, 0]
+    >>> constellation([-1, 1]).points.tolist()
+    [(-1+0j), (1+0j)]
+    """
+    if isinstance(points, Mapping) and labels is None and ratios is None:
+        return _from_mapping(points)
+    name = points.lower().replace("-", "") if isinstance(points, str) else None
+    if name is not None and name not in (names := [*_QAM, *_PSK, *_APSK]):
+        raise checks.unknown("constellation", points, names)
+    if ratios is not None and name not in _APSK:
+        raise InputError("ratios are the ring ratios of 16apsk and 32apsk, and of nothing else")
+    if not isinstance(points, Constellation | str | Real):
+        return custom(points, labels)
+    if labels is not None:
+        raise InputError(f"labels go with your own points; {points!r} has its labels")
+    if isinstance(points, Constellation):
+        return points
+    if name in _APSK:
+        return apsk(_APSK[name], ratios)
+    if name in _QAM:
+        return _qam(_QAM[name])
+    return _psk(psk.check_order(points) if name is None else _PSK[name])
+
+
+def chosen(order: object, described: Described | None) -> Constellation:
+    """The constellation that the arguments ``order`` and ``constellation`` mean together."""
+    if described is None:
+        return _psk(psk.check_order(DEFAULT_ORDER if order is None else order))
+    found = constellation(described)
+    if order is not None and order != found.order:
+        raise InputError(
+            f"order={order!r} and constellation={found.name}, which has {found.order} points, "
+            "disagree. Give only one of them"
+        )
+    return found
+
+
+def _from_mapping(mapping: Mapping[str, Any]) -> Constellation:
+    keys = ("name", "points", "labels", "ratios")
+    given = {checks.choice("constellation key", key, keys): value for key, value in mapping.items()}
+    sources = [given[key] for key in keys[:2] if given.get(key) is not None]
+    if len(sources) != 1:
+        raise InputError(f"constellation needs either a name or points, got {dict(mapping)!r}")
+    return constellation(sources[0], given.get("labels"), ratios=given.get("ratios"))
