@@ -10,6 +10,7 @@ defaults:
 output_dir: runs/evaluate/${now:%Y-%m-%d_%H-%M-%S}
 checkpoint: null              # a checkpoint, or a list of them, to add to `detectors`
 trust: null                   # import paths of your own detector classes
+default_detectors: null       # set for you: the list that may lose what cannot take the constellation
 
 # Each detector and point stops at whichever comes first.
 min_errors: 200

@@ -7,8 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_vmbp import psk
+from unfolded_vmbp import constellations
 from unfolded_vmbp.channels.base import ChannelModel, gaussian
+from unfolded_vmbp.constellations import Constellation, Described
 
 
 @dataclass(frozen=True)
@@ -22,15 +23,23 @@ class Draw:
         csi_error: CN(0, 1) in the shape of ``h``, if estimates are imperfect.
     """
 
-    order: int
+    constellation: Constellation
     symbols: Tensor
     h: Tensor
     noise: Tensor
     csi_error: Tensor | None
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "constellation", constellations.constellation(self.constellation))
+
+    @property
+    def order(self) -> int:
+        """M."""
+        return self.constellation.order
+
     @cached_property
     def _signal(self) -> Tensor:
-        return psk.points(self.order, device=self.h.device)[self.symbols] @ self.h[:, 0].mT
+        return self.constellation.points_like(self.h)[self.symbols] @ self.h[:, 0].mT
 
     def received(self, noise_var: Tensor | float) -> Tensor:
         """y = Hx + w, ``[B, L, N]``, for σ² a number or ``[B, L or 1]``."""
@@ -54,18 +63,19 @@ class Draw:
 
 def draw_blocks(
     channel: ChannelModel,
-    order: int,
+    constellation: Described,
     rng: np.random.Generator,
     split: str,
     blocks: int,
     length: int,
     imperfect: bool = False,
 ) -> Draw:
-    """Draw ``blocks`` channels with ``length`` vectors each."""
+    """Draw ``blocks`` channels with ``length`` vectors each, of uniform points."""
+    sent = constellations.constellation(constellation)
     h = np.ascontiguousarray(channel.draw(rng, blocks, split))[:, None]
     antennas, users = h.shape[-2:]
-    symbols = torch.from_numpy(rng.integers(order, size=(blocks, length, users)))
+    symbols = torch.from_numpy(rng.integers(sent.order, size=(blocks, length, users)))
     noise = torch.from_numpy(gaussian(rng, blocks, length, antennas))
     # Drawn last, so that asking for it changes nothing else.
     error = torch.from_numpy(gaussian(rng, *h.shape)) if imperfect else None
-    return Draw(order, symbols, torch.from_numpy(h), noise, error)
+    return Draw(sent, symbols, torch.from_numpy(h), noise, error)

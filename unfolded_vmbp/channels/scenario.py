@@ -1,18 +1,28 @@
 """The link that is trained on or evaluated: a channel model and a constellation."""
 
+import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from unfolded_vmbp import checks, psk
+from unfolded_vmbp import checks, constellations
 from unfolded_vmbp.channels.aoa import FixedAngles, RandomAngles
 from unfolded_vmbp.channels.base import ChannelModel
 from unfolded_vmbp.channels.file import FileChannels
+from unfolded_vmbp.channels.iid import IID
+from unfolded_vmbp.channels.kronecker import Kronecker
 from unfolded_vmbp.channels.mixed import Mixed
 from unfolded_vmbp.channels.rayleigh import Rayleigh
+from unfolded_vmbp.channels.rician import Rician
+from unfolded_vmbp.constellations import Constellation
+from unfolded_vmbp.constellations.names import DEFAULT_ORDER
+from unfolded_vmbp.constellations.psk import PSK
 
 CHANNELS: dict[str, type[ChannelModel]] = {
     "rayleigh": Rayleigh,
+    "iid": IID,
+    "kronecker": Kronecker,
+    "rician": Rician,
     "aoa_fixed": FixedAngles,
     "aoa_random": RandomAngles,
     "mixed": Mixed,
@@ -20,6 +30,9 @@ CHANNELS: dict[str, type[ChannelModel]] = {
 }
 _TITLES = {
     "rayleigh": "Rayleigh",
+    "iid": "i.i.d.",
+    "kronecker": "Kronecker {correlation:g}",
+    "rician": "Rician κ = {k_factor:g}",
     "aoa_fixed": "fixed AoA",
     "aoa_random": "random AoA",
     "mixed": "mixed channels",
@@ -29,15 +42,30 @@ _TITLES = {
 
 @dataclass(frozen=True)
 class Scenario:
-    """A channel model and an order, with the plain ``description`` that files keep of them."""
+    """A channel model and a constellation, with the plain ``description`` that files keep."""
 
     channel: ChannelModel
-    order: int
+    constellation: Constellation
     description: dict[str, Any]
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "constellation", constellations.constellation(self.constellation))
+
+    @property
+    def order(self) -> int:
+        """M."""
+        return self.constellation.order
+
+    @property
+    def detector_arguments(self) -> dict[str, Any]:
+        """What tells a detector of the constellation."""
+        if isinstance(self.constellation, PSK):
+            return {"order": self.order}
+        return {"constellation": self.constellation}
 
     @classmethod
     def from_config(cls, config: Mapping[str, Any]) -> "Scenario":
-        """Build from the keys ``channel``, ``antennas``, ``users`` and ``order``."""
+        """From the keys ``channel``, ``antennas``, ``users``, ``order`` and ``constellation``."""
         options = dict(config["channel"])
         model = CHANNELS[checks.choice("channel.kind", options.pop("kind", None), CHANNELS)]
         sizes = {key: config[key] for key in ("antennas", "users")}
@@ -50,14 +78,27 @@ class Scenario:
         else:
             options |= sizes
         channel = model(**checks.arguments("channel", model, options))
-        order = psk.check_order(config["order"])
+        constellation = constellation_of(config)
         if not model.mixed_sizes:
             sizes = {"antennas": channel.antennas, "users": channel.users}
-        description = {"order": order, **sizes, "channel": dict(config["channel"])}
+        description = {**_keys_of(constellation), **sizes, "channel": dict(config["channel"])}
         if isinstance(channel, FileChannels):
             # A file is known by its values, wherever it has moved to.
             description["file_fingerprint"] = channel.fingerprint
-        return cls(channel, order, description)
+        return cls(channel, constellation, description)
+
+
+def constellation_of(description: Mapping[str, Any]) -> Constellation:
+    """The constellation of a description or a config. The default ``order`` gives way to it."""
+    order, described = description.get("order"), description.get("constellation")
+    return constellations.chosen(None if order == DEFAULT_ORDER else order, described)
+
+
+def _keys_of(constellation: Constellation) -> dict[str, Any]:
+    """What a description keeps of a constellation. PSK is known by its order alone."""
+    if isinstance(constellation, PSK):
+        return {"order": constellation.order}
+    return {"order": constellation.order, "constellation": constellation.description}
 
 
 def identity(description: Mapping[str, Any]) -> dict[str, Any]:
@@ -65,8 +106,13 @@ def identity(description: Mapping[str, Any]) -> dict[str, Any]:
     channel = description["channel"].items()
     how_read = ("path", "variable", "imag_variable", "axes", "max_bytes")
     flat = {f"channel.{key}": value for key, value in channel if key not in how_read}
-    keys = ("order", "antennas", "users", "file_fingerprint")
-    return {key: description[key] for key in keys if key in description} | flat
+    constellation = constellation_of(description)
+    sent = _keys_of(constellation)
+    if constellation.name == "custom":  # its points are too many for a message
+        digest = hashlib.sha256(repr(constellation.description).encode()).hexdigest()[:16]
+        sent["constellation"] = f"{constellation.title} {digest}"
+    keys = ("antennas", "users", "file_fingerprint")
+    return sent | {key: description[key] for key in keys if key in description} | flat
 
 
 def title(description: Mapping[str, Any]) -> str:
@@ -76,10 +122,9 @@ def title(description: Mapping[str, Any]) -> str:
     '64×16 Rayleigh, 8-PSK'
     """
     channel = description["channel"]
-    name = (
-        str(channel.get("path") or _TITLES[channel["kind"]]).replace("\\", "/").rsplit("/", 1)[-1]
-    )
+    name = str(channel.get("path") or _TITLES[channel["kind"]].format_map(channel))
+    name = name.replace("\\", "/").rsplit("/", 1)[-1]
     if "angles" in channel:
         name += " ({:g}° to {:g}°)".format(*checks.span("channel.angles", channel["angles"]))
     size = f"{description['antennas']}×{description['users']} " if description["users"] else ""
-    return f"{size}{name}, {description['order']}-PSK"
+    return f"{size}{name}, {constellation_of(description).title}"

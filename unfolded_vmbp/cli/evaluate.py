@@ -13,10 +13,10 @@ from rich.markup import escape
 from rich.progress import Progress
 
 from unfolded_vmbp import checks
-from unfolded_vmbp.channels.scenario import identity, title
+from unfolded_vmbp.channels.scenario import Scenario, identity, title
 from unfolded_vmbp.checkpoint import MismatchWarning
 from unfolded_vmbp.checks import InputError
-from unfolded_vmbp.cli import console, folder, inherit, launch, objects
+from unfolded_vmbp.cli import console, folder, inherit, keys, launch, objects
 from unfolded_vmbp.detectors import registry
 from unfolded_vmbp.detectors.base import use_compiled
 from unfolded_vmbp.evaluation import report, results, tuning
@@ -30,13 +30,17 @@ _SAVE_EVERY, _LOG_EVERY = 2.0, 30.0
 
 def evaluate(given: DictConfig | Mapping[str, Any]) -> Results:
     """Run the sweep that the config describes, write its report, and return its results."""
-    config = launch.plain(given)
+    config = keys.completed(launch.plain(given))
+    scenario = objects.scenario(config)
     plan, output = Plan.from_config(config), folder.output_dir(config)
+    resolver = _resolver(config, scenario)
+    if config.pop("default_detectors", None) == config["detectors"]:
+        config["detectors"] = _suited(config["detectors"], resolver, scenario)
     if config["shard"] is not None:
         output /= f"shard-{plan.shard}"
     folder.require_free(output, config["resume"], results.FILE, config)
     with use_compiled(config["compiled"]):
-        sweep = _prepare(config, plan)
+        sweep = _prepare(config, scenario, plan, resolver)
         earlier = _resume(sweep, output) if (output / results.FILE).exists() else None
         folder.save_config(output, config)
         console.log.info("Sweeping %s, into %s", title(sweep.scenario.description), output)
@@ -48,15 +52,32 @@ def evaluate(given: DictConfig | Mapping[str, Any]) -> Results:
     return finished
 
 
-def _prepare(config: Mapping[str, Any], plan: Plan) -> Sweep:
-    device, scenario = objects.device(config["device"]), objects.scenario(config)
+def _resolver(config: Mapping[str, Any], scenario: Scenario) -> Resolver:
     classes = map(objects.detector_class, checks.as_list(config["trust"]))
-    resolver = Resolver(
-        scenario.order,
+    return Resolver(
+        scenario.detector_arguments.get("order", scenario.constellation),
         checks.integer("iterations", config["iterations"], minimum=0),
         config["settings"],
         {registry.name_of(cls): cls for cls in classes},
     )
+
+
+def _suited(detectors: object, resolver: Resolver, scenario: Scenario) -> list[object]:
+    """An experiment's detectors, without those that cannot take the constellation."""
+    entries = checks.as_list(detectors)
+    unsuited = [entry for entry in entries if resolver.unsuited(entry)]
+    if unsuited:
+        names = ", ".join(map(str, unsuited))
+        console.log.info(
+            "Leaving out %s, which cannot take %s", names, scenario.constellation.title
+        )
+    return [entry for entry in entries if entry not in unsuited]
+
+
+def _prepare(
+    config: Mapping[str, Any], scenario: Scenario, plan: Plan, resolver: Resolver
+) -> Sweep:
+    device = objects.device(config["device"])
     contenders = resolver.all(
         checks.as_list(config["checkpoint"]) + checks.as_list(config["detectors"])
     )
@@ -86,8 +107,9 @@ def _warn_of_mismatch(
 ) -> None:
     if trained is None:
         return
-    # Loading has already spoken of another order.
-    changed = checks.differences(identity({**trained, "order": used["order"]}), identity(used))
+    # Loading has already spoken of another constellation.
+    sent = {key: used.get(key) for key in ("order", "constellation")}
+    changed = checks.differences(identity({**trained, **sent}), identity(used))
     if changed:
         detail = f" ({'; '.join(changed)})" if title(trained) == title(used) else ""
         message = f"{label} was trained on {title(trained)}, and is used on {title(used)}{detail}"

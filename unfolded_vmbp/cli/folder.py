@@ -8,6 +8,7 @@ from omegaconf import OmegaConf
 
 from unfolded_vmbp import checks, storage
 from unfolded_vmbp.checks import InputError
+from unfolded_vmbp.cli import keys
 
 _OUTPUTS = (
     "config.yaml",
@@ -53,7 +54,12 @@ def require_unused(folder: Path, remedy: str) -> None:
 def _began_as(folder: Path, config: Mapping[str, Any]) -> bool:
     """Whether the folder's run was this one, stopped before it saved anything."""
     path = folder / "config.yaml"
-    return path.exists() and OmegaConf.load(path) == OmegaConf.create({**config, "resume": False})
+    if not path.exists() or not isinstance(
+        saved := OmegaConf.to_container(OmegaConf.load(path)), dict
+    ):
+        return False
+    given = OmegaConf.create({**keys.OPTIONAL, **config, "resume": False})
+    return OmegaConf.create({**keys.OPTIONAL, **saved}) == given
 
 
 def save_config(folder: Path, config: Mapping[str, Any]) -> None:

@@ -7,13 +7,13 @@ from hydra.errors import MissingConfigException
 
 from unfolded_vmbp import checkpoint, checks
 from unfolded_vmbp.channels.scenario import identity
-from unfolded_vmbp.cli import launch
+from unfolded_vmbp.cli import launch, precedence
 from unfolded_vmbp.cli.launch import Config
 
 
 def from_checkpoint(config: Config, overrides: Sequence[str]) -> Config:
     """``config`` on its first checkpoint's scenario, unless ``overrides`` say otherwise."""
-    keys = {override.partition("=")[0].lstrip("+~") for override in overrides}
+    keys = precedence.typed_keys(overrides)
     sources = [str(source) for source in checks.as_list(config["checkpoint"])]
     if not sources:
         return config
@@ -26,7 +26,7 @@ def from_checkpoint(config: Config, overrides: Sequence[str]) -> Config:
             name = "cascade" if source.endswith("/cascade") else record["detector"]
             twin, ambiguous = f"untrained:{source}", name in detectors or len(sources) > 1
             detectors.append({"name": twin, "label": twin if ambiguous else name})
-        config = config | {"detectors": detectors}
+        config = config | {"detectors": detectors, "default_detectors": detectors}
     return config
 
 
@@ -40,7 +40,7 @@ def _on_its_scenario(
         )
     except MissingConfigException:  # a user's experiment that is not on this search path
         own = config
-    inherited = {"order": trained["order"]}
+    inherited = {"order": trained["order"], "constellation": trained.get("constellation")}
     if "channel" not in keys:
         changed = {key: own["channel"][key] for key in own["channel"] if f"channel.{key}" in keys}
         inherited |= {key: trained[key] for key in ("antennas", "users")}
@@ -55,5 +55,6 @@ def _on_its_scenario(
         inherited |= {"snr_db": snrs, "iteration_snr_db": snrs[len(snrs) * 2 // 3]}
     if training["csi_error_var"][1] and not any(checks.as_list(own["csi_error_var"])):
         inherited |= {key: sorted(set(training[key])) for key in ("csi_error_var", "block_length")}
-    kept = {key: value for key, value in inherited.items() if key not in keys}
+    decided = precedence.decided(keys)
+    kept = {key: value for key, value in inherited.items() if key not in decided}
     return own | kept | {"output_dir": config["output_dir"]}

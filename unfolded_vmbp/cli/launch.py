@@ -17,11 +17,11 @@ from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from unfolded_vmbp import checks, storage
 from unfolded_vmbp.checks import InputError
-from unfolded_vmbp.cli import console
+from unfolded_vmbp.cli import console, precedence
 
 CONFIGS = storage.bundled("configs")
 Config = dict[str, Any]
-_OPEN = re.compile(r"(trainer|model|channel|settings)\.[\w.]+=")
+_OPEN = re.compile(r"(trainer|model|channel|constellation|settings)\.[\w.]+=")
 """Keys that are some constructor's arguments: it checks them, so they need not be in a file."""
 
 
@@ -32,10 +32,9 @@ def opened(overrides: Sequence[str]) -> list[str]:
 
 def compose(name: str, overrides: Sequence[str] = ()) -> DictConfig:
     """The config of the command ``name``, "train" or "evaluate", as its overrides make it."""
-    if GlobalHydra.instance().is_initialized():
-        return hydra.compose(name, opened(overrides))
-    with hydra.initialize_config_dir(str(CONFIGS), version_base="1.3"):
-        return hydra.compose(name, opened(overrides))
+    ready = GlobalHydra.instance().is_initialized()
+    with nullcontext() if ready else hydra.initialize_config_dir(str(CONFIGS), version_base="1.3"):
+        return precedence.settle(hydra.compose(name, opened(overrides)), overrides)
 
 
 def plain(config: DictConfig | Mapping[str, Any]) -> Config:
@@ -49,7 +48,8 @@ def plain(config: DictConfig | Mapping[str, Any]) -> Config:
 
 def job_config(config: DictConfig) -> Config:
     """This job's config. A multirun's jobs get a folder each; shards name their own."""
-    resolved, job = plain(config), HydraConfig.get()
+    job = HydraConfig.get()
+    resolved = plain(precedence.settle(config, job.overrides.task))
     if job.mode == RunMode.MULTIRUN and resolved.get("shard") is None:
         resolved["output_dir"] = os.path.join(str(resolved["output_dir"]), str(job.job.num))
     return resolved

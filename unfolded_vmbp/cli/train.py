@@ -13,7 +13,7 @@ from omegaconf import DictConfig
 from unfolded_vmbp import checkpoint, checks
 from unfolded_vmbp.channels import scenario as scenarios
 from unfolded_vmbp.checks import InputError
-from unfolded_vmbp.cli import console, folder, launch, objects
+from unfolded_vmbp.cli import console, folder, keys, launch, objects
 from unfolded_vmbp.detectors import registry
 from unfolded_vmbp.detectors.base import Detector
 from unfolded_vmbp.training.recipe import Recipe
@@ -21,7 +21,7 @@ from unfolded_vmbp.training.recipe import Recipe
 
 def train(given: DictConfig | Mapping[str, Any]) -> Path:
     """Train as the config says, and return the path of ``best.ckpt``."""
-    config = launch.plain(given)
+    config = keys.completed(launch.plain(given))
     output, recipe = folder.output_dir(config), Recipe.from_config(config)
     # Under DDP every rank runs this function, and the others find the first one's files.
     leader = all(
@@ -38,7 +38,7 @@ def train(given: DictConfig | Mapping[str, Any]) -> Path:
         raise InputError(f"Nothing to resume: {output} has no last.ckpt. Check output_dir")
     scenario, device = objects.scenario(config), objects.device(config["device"])
     torch.manual_seed(recipe.seed)  # for a user's detector that starts from random weights
-    detector = _detector(config)
+    detector = _detector(config, scenario)
     if config["resume"] and (output / "last.ckpt").exists():
         _require_same_run(output / "last.ckpt", detector, scenario, recipe)
 
@@ -67,18 +67,19 @@ def train(given: DictConfig | Mapping[str, Any]) -> Path:
     return output / "best.ckpt"
 
 
-def _detector(config: Mapping[str, Any]) -> Detector:
-    arguments = {"order": config["order"], **config["model"]}
+def _detector(config: Mapping[str, Any], scenario: scenarios.Scenario) -> Detector:
+    arguments = dict(config["model"])
     name, target = arguments.pop("name", None), arguments.pop("_target_", None)
-    if arguments["order"] != config["order"]:
-        raise InputError(f"Set order={arguments['order']}, not model.order: the data needs it too")
+    for key in ("order", "constellation"):
+        if (value := arguments.pop(key, config[key])) != config[key]:
+            raise InputError(f"Set {key}={value}, not model.{key}: the data needs it too")
     if target is None:
         cls = registry.DETECTORS[checks.choice("model.name", name, registry.DETECTORS)]
     else:
         cls = objects.detector_class(target)
     if config["init_from"] is None:
-        return registry.build(cls, arguments)
-    start = checkpoint.load(config["init_from"], cls, order=config["order"])
+        return registry.build(cls, {**scenario.detector_arguments, **arguments})
+    start = checkpoint.load(config["init_from"], cls, **scenario.detector_arguments)
     if type(start) is not cls:
         held = registry.name_of(type(start))
         raise InputError(f"init_from={config['init_from']} holds a {held}; add model={held}")

@@ -2,12 +2,14 @@
 
 import hashlib
 import json
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
-from unfolded_vmbp import checkpoint, checks
+from unfolded_vmbp import checkpoint, checks, constellations
+from unfolded_vmbp.constellations import Described
 from unfolded_vmbp.detectors import registry
 from unfolded_vmbp.detectors.base import Detector, IterativeDetector
 
@@ -50,12 +52,13 @@ class Resolver:
     """Builds detectors for one scenario.
 
     Attributes:
+        constellation: what is sent; a whole number is a PSK order.
         iterations: for iterative detectors given by name.
         settings: constructor arguments by detector name.
         trusted: a user's own detector classes, by import path.
     """
 
-    order: int
+    constellation: Described
     iterations: int = 10
     settings: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     trusted: Mapping[str, type[Detector]] = field(default_factory=dict)
@@ -97,6 +100,26 @@ class Resolver:
         arguments = {**self.settings.get("cascade", {}), **arguments}
         return Contender(label, checkpoint.cascade_of(self._detector(rest, {}), **arguments))
 
+    def unsuited(self, entry: object) -> bool:
+        """Whether only the constellation keeps ``entry`` from resolving: PSK would serve."""
+        order = constellations.constellation(self.constellation).order
+        return not self._resolves(entry) and replace(self, constellation=order)._resolves(entry)
+
+    def _resolves(self, entry: object) -> bool:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", checkpoint.MismatchWarning)
+            try:
+                self.one(entry)
+            except checks.InputError:
+                return False
+        return True
+
+    @property
+    def _sent(self) -> dict[str, Any]:
+        return {
+            "order" if isinstance(self.constellation, int) else "constellation": self.constellation
+        }
+
     def _classes(self) -> dict[str, type[Detector]]:
         return {**registry.DETECTORS, **self.trusted}
 
@@ -105,13 +128,11 @@ class Resolver:
             cls = self._classes()[name]
             depth = {"iterations": self.iterations} if issubclass(cls, IterativeDetector) else {}
             return registry.build(
-                cls, {"order": self.order, **depth, **self.settings.get(name, {}), **arguments}
+                cls, {**self._sent, **depth, **self.settings.get(name, {}), **arguments}
             )
         if not any(mark in name for mark in "/\\."):
             raise checks.unknown("detector", name, [*self._classes(), *checkpoint.shipped()])
         if name.endswith("/cascade"):
             arguments = {**self.settings.get("cascade", {}), **arguments}
         cls_name = checkpoint.read(checkpoint.locate(name))["detector"]
-        return checkpoint.load(
-            name, self.trusted.get(cls_name), **{"order": self.order, **arguments}
-        )
+        return checkpoint.load(name, self.trusted.get(cls_name), **{**self._sent, **arguments})

@@ -69,18 +69,19 @@ class Trial:
         counted: NDArray[np.bool_],
     ) -> Tally:
         sent = self.draw.symbols[blocks].cpu().numpy()
-        users, bits = sent.shape[-1], self.draw.order.bit_length() - 1
+        users, bits = sent.shape[-1], self.draw.constellation.bits
         diverged, forwarded = (
             counted & (False if flags is None else flags.cpu().numpy())
             for flags in (result.diverged, result.forwarded)
         )
         wrong = (decided != sent) & (counted & ~diverged)[..., None]
         positions = np.flatnonzero(wrong)
-        difference = decided.reshape(-1)[positions] ^ sent.reshape(-1)[positions]
+        labels = self.draw.constellation.label_numbers
+        flipped = labels[decided.reshape(-1)[positions]] ^ labels[sent.reshape(-1)[positions]]
         # A diverged vector gave no decision of this algorithm's: all of it counts as wrong.
         errors = np.bincount(positions // users, minlength=counted.size).reshape(counted.shape)
         errors += users * diverged
-        bit_errors = np.bitwise_count(difference ^ (difference >> 1)).sum(dtype=np.int64)
+        bit_errors = np.bitwise_count(flipped).sum(dtype=np.int64)
         if self.fixed_channel and not self.point.csi_error_var:
             tally = Tally.of_units(errors[counted], np.full(counted.sum(), users))
         else:

@@ -18,7 +18,7 @@ def side_by_side(sweeps: Sequence[Results], by_iteration: bool) -> tuple[Figure,
     for row in data:
         del row["seconds"]  # a figure's data should not depend on the machine
     if len(sweeps) == 1:
-        return plots.sweep_figure(data, "ser", data[0]["scenario"], sweeps[0].bound_order), data
+        return plots.sweep_figure(data, "ser", data[0]["scenario"], sweeps[0].bound), data
     figure, panels = plots.panels(len(sweeps))
     # Each panel has its own experiment's checkpoints, which share a legend entry.
     curves = [
@@ -28,7 +28,7 @@ def side_by_side(sweeps: Sequence[Results], by_iteration: bool) -> tuple[Figure,
     looks = plots.styles([row["detector"] for rows in curves for row in rows])
     for axes, sweep, rows in zip(panels, sweeps, curves, strict=True):
         plots.draw_curves(
-            axes, rows, "iteration" if by_iteration else "snr_db", "ser", looks, sweep.bound_order
+            axes, rows, "iteration" if by_iteration else "snr_db", "ser", looks, sweep.bound
         )
         axes.set_title(title(sweep.scenario), fontsize=10)
     plots.add_legend(figure)

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
 from unfolded_vmbp import storage
+from unfolded_vmbp.constellations import Described
 from unfolded_vmbp.evaluation.bounds import single_user_ser
 
 Row = Mapping[str, Any]
@@ -66,9 +67,14 @@ def styles(labels: Sequence[str]) -> dict[str, Style]:
 
 
 def draw_curves(
-    axes: Axes, rows: Sequence[Row], x: str, y: str, looks: Mapping[str, Style], order: int | None
+    axes: Axes,
+    rows: Sequence[Row],
+    x: str,
+    y: str,
+    looks: Mapping[str, Style],
+    bound: Described | None,
 ) -> None:
-    """Plot ``y`` against ``x`` for each detector. With ``order``, add the single-user bound."""
+    """Plot ``y`` against ``x`` for each detector. With ``bound``, add its single-user bound."""
     for label in dict.fromkeys(row["detector"] for row in rows):
         own = sorted((row for row in rows if row["detector"] == label), key=lambda row: row[x])
         look: Style = {
@@ -89,8 +95,8 @@ def draw_curves(
     axes.set_yscale("log")
     if not any(row[y] for row in rows) and y != "ser":
         axes.set_ylim(1e-6, 1)
-    if order is not None and y == "ser" and rows:
-        _draw_bound(axes, rows, x, order)
+    if bound is not None and y == "ser" and rows:
+        _draw_bound(axes, rows, x, bound)
     if x == "block_length":
         axes.set_xscale("log")
         axes.xaxis.set_major_formatter(ScalarFormatter())
@@ -114,11 +120,12 @@ def _draw_intervals(axes: Axes, rows: Sequence[Row], x: str, colour: str) -> Non
         axes.plot([], [], "v", color="#555555", markersize=4, label="no errors: 95% upper bound")
 
 
-def _draw_bound(axes: Axes, rows: Sequence[Row], x: str, order: int) -> None:
+def _draw_bound(axes: Axes, rows: Sequence[Row], x: str, constellation: Described) -> None:
     bottom, top = axes.get_ylim()
     places = np.linspace(min(row[x] for row in rows), max(row[x] for row in rows), 60)
     bound = [
-        single_user_ser(order, place if x == "snr_db" else rows[0]["snr_db"]) for place in places
+        single_user_ser(constellation, place if x == "snr_db" else rows[0]["snr_db"])
+        for place in places
     ]
     marker = "_" if places[0] == places[-1] else ""
     axes.plot(
@@ -151,7 +158,7 @@ def add_legend(figure: Figure) -> None:
     )
 
 
-def sweep_figure(rows: Sequence[Row], y: str, title: str, order: int | None) -> Figure:
+def sweep_figure(rows: Sequence[Row], y: str, title: str, bound: Described | None) -> Figure:
     """``y`` against the first quantity that varies, with a panel for each value of the others."""
     varying = [key for key in ("iteration", *_CAPTIONS) if len({row.get(key) for row in rows}) > 1]
     x = varying[0] if varying else "snr_db"
@@ -164,7 +171,7 @@ def sweep_figure(rows: Sequence[Row], y: str, title: str, order: int | None) -> 
     looks = styles([row["detector"] for row in rows])
     for axes, group in zip(all_axes, groups, strict=True):
         own = [row for row in rows if tuple(row[key] for key in others) == group]
-        draw_curves(axes, own, x, y, looks, order)
+        draw_curves(axes, own, x, y, looks, bound)
         caption = [_CAPTIONS[key].format(value) for key, value in zip(others, group, strict=True)]
         axes.set_title(", ".join([title] * (len(groups) == 1) + caption), fontsize=10)
     if len(groups) > 1:

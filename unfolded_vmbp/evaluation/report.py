@@ -65,9 +65,9 @@ def _figures(results: Results) -> dict[str, Figure]:
         "ser_by_iteration": (results.rows(by_iteration=True), "ser"),
         "channel_nmse": ([row for row in rows if row["channel_nmse"]], "channel_nmse"),
     }
-    title, order = scenario.title(results.scenario), results.bound_order
+    title, bound = scenario.title(results.scenario), results.bound
     return {
-        name: plots.sweep_figure(own, y, title, order) for name, (own, y) in wanted.items() if own
+        name: plots.sweep_figure(own, y, title, bound) for name, (own, y) in wanted.items() if own
     }
 
 

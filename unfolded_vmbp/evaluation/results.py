@@ -2,13 +2,15 @@
 
 import json
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, fields, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from unfolded_vmbp import checks, storage
 from unfolded_vmbp.channels import scenario
 from unfolded_vmbp.checks import InputError
+from unfolded_vmbp.constellations import Constellation
 from unfolded_vmbp.evaluation.plan import Point
 from unfolded_vmbp.evaluation.sweep import Counts, Sweep
 from unfolded_vmbp.evaluation.tally import Tally
@@ -46,10 +48,15 @@ class Results:
             dict(sweep.counts),
         )
 
+    @cached_property
+    def constellation(self) -> Constellation:
+        """What was sent."""
+        return scenario.constellation_of(self.scenario)
+
     @property
-    def bound_order(self) -> int | None:
-        """M if the single-user bound applies, which is on unit-norm columns."""
-        return self.scenario["order"] if self.unit_norm else None
+    def bound(self) -> Constellation | None:
+        """The constellation if its single-user bound applies, which is on unit-norm columns."""
+        return self.constellation if self.unit_norm else None
 
     def conflicts(self, other: "Results") -> list[str]:
         """Why the counts of ``other`` do not measure the same thing as these."""
@@ -75,7 +82,7 @@ class Results:
 
     def _row(self, label: str, point: Point, tally: Tally) -> Row:
         low, high = tally.interval()
-        bits = tally.symbols * (self.scenario["order"].bit_length() - 1)
+        bits = tally.symbols * self.constellation.bits
         cascade = self.detectors[label]["detector"] == "cascade"
         return {
             "detector": label,
@@ -104,7 +111,8 @@ class Results:
             {"detector": label, **point._asdict(), "tallies": [asdict(tally) for tally in tallies]}
             for (label, point), tallies in self.counts.items()
         ]
-        content = {"format_version": FORMAT_VERSION, **vars(self), "counts": cells}
+        own = {field.name: getattr(self, field.name) for field in fields(self)}
+        content = {"format_version": FORMAT_VERSION, **own, "counts": cells}
         storage.write_text(folder / FILE, json.dumps(content) + "\n")
 
     @classmethod

@@ -113,7 +113,7 @@ class Sweep:
             return list(pool.map(draw, group))
 
     def _draw(self, batch: Batch, position: tuple[int, int], imperfect: bool) -> Draw:
-        channel, order, plan = self.scenario.channel, self.scenario.order, self.plan
+        channel, sent, plan = self.scenario.channel, self.scenario.constellation, self.plan
         rng = stream(plan.seed, plan.split, plan.shard, *position)
-        draw = draw_blocks(channel, order, rng, plan.split, batch.blocks, batch.length, imperfect)
+        draw = draw_blocks(channel, sent, rng, plan.split, batch.blocks, batch.length, imperfect)
         return draw.to(self.device)

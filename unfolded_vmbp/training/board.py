@@ -29,7 +29,7 @@ class Board:
         task = self.task
         detectors: dict[str, Detector] = {
             "untrained": untrained_twin(task.detector).eval(),
-            "lmmse": registry.detector("lmmse", order=task.scenario.order),
+            "lmmse": registry.detector("lmmse", **task.scenario.detector_arguments),
         }
         return validation.measure(task.scenario, task.recipe, detectors, task.device)
 
@@ -58,6 +58,6 @@ class Board:
             for layer, value in enumerate(values.tolist()):
                 writer.add_scalar(f"{name}/layer_{layer:02d}", value, step)
         scenario = self.task.scenario
-        order = scenario.order if scenario.channel.unit_norm else None
-        figure = plots.sweep_figure(rows, "ser", title(scenario.description), order)
+        bound = scenario.constellation if scenario.channel.unit_norm else None
+        figure = plots.sweep_figure(rows, "ser", title(scenario.description), bound)
         writer.add_figure("validation/ser_by_snr", figure, step, close=False)

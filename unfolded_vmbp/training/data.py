@@ -51,7 +51,7 @@ def training_batch(scenario: Scenario, recipe: Recipe, *position: int, surplus: 
     blocks = max(1, recipe.batch_size // length)
     length *= surplus
     draw = draw_blocks(
-        scenario.channel, scenario.order, rng, "train", blocks, length, recipe.imperfect
+        scenario.channel, scenario.constellation, rng, "train", blocks, length, recipe.imperfect
     )
     # Vectors that are detected together share their SNR, as they do in use.
     snr_db = rng.uniform(*recipe.snr_db, size=(blocks, 1 if recipe.imperfect else length))

@@ -66,9 +66,8 @@ class Run:
         self.task, self.folder = DetectorTraining(detector, scenario, recipe), folder
         steps = checks.integer("trainer.max_steps", trainer_arguments.get("max_steps"))
         provenance = {"experiment": experiment, **asdict(recipe), "max_steps": steps}
-        board = Board(
-            self.task, {"model": name, **detector.arguments, **scenario.description, **provenance}
-        )
+        link = scenario.description | {"constellation": scenario.constellation.name}
+        board = Board(self.task, {"model": name, **detector.arguments, **link, **provenance})
         self.quiet = not trainer_arguments.get("enable_progress_bar", True)
         callbacks: list[lightning.Callback] = [Keeper(self.task, folder, provenance, board.report)]
         own = {
