@@ -53,7 +53,7 @@ def test_damaged_files_are_explained(tmp_path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"format_version": 2}, "version 2, newer than the 1.*Upgrade"),
+        ({"format_version": 3}, "version 3, newer than the 2.*Upgrade"),
         ({"weights": None}, "no valid 'weights'"),
         ({"weights": {}}, "do not fit gram_vmbp"),
         ({"weights": {"trend": torch.tensor(torch.nan)}}, "not all finite"),

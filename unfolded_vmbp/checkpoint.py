@@ -2,6 +2,8 @@
 
 A checkpoint is a torch file of plain types and tensors. All that is needed to rebuild the detector
 is under the key ``unfolded_vmbp``; ``last.ckpt`` has Lightning's training state beside it.
+Format 2 added ``constellation`` to the arguments and the scenario. PSK is known by its ``order``
+alone, so a file of format 1 is read as it is.
 """
 
 import os
@@ -15,13 +17,16 @@ import torch
 
 from unfolded_vmbp import checks, storage
 from unfolded_vmbp.checks import InputError
+from unfolded_vmbp.constellations import Constellation, chosen
+from unfolded_vmbp.constellations.psk import PSK
 from unfolded_vmbp.detectors import registry
 from unfolded_vmbp.detectors.base import Detector
 from unfolded_vmbp.detectors.cascade import Cascade
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 KEY = "unfolded_vmbp"
 _SHIPPED = storage.bundled("checkpoints")
+_WHICH = ("order", "constellation")
 _FIELDS = {"detector": str, "arguments": dict, "weights": dict, "scenario": dict, "training": dict}
 
 
@@ -119,15 +124,16 @@ def load(
     Args:
         source: a shipped checkpoint such as "rayleigh/gram_vmbp", or the path of a ``.ckpt``.
         cls: the class of a user's own detector. A checkpoint never makes code be imported.
-        overrides: constructor arguments to change, such as ``order``, or a cascade's ``paths``.
+        overrides: constructor arguments to change, such as ``constellation``, or a cascade's
+            ``paths``.
 
     >>> load("rayleigh/vmbp").iterations
     4
     """
     path = locate(source)
+    asked = {key: value for key in _WHICH if (value := overrides.pop(key, None)) is not None}
     if source in shipped() and str(source).endswith("/cascade"):
-        order = {"order": overrides.pop("order")} if "order" in overrides else {}
-        return cascade_of(load(path, **order), **overrides)
+        return cascade_of(load(path, **asked), **overrides)
     record = read(path)
     name, saved = record["detector"], record["arguments"]
     known = registry.DETECTORS.get(name, cls)
@@ -137,27 +143,35 @@ def load(
             "imported on a checkpoint's word. If you trust it, pass its class as "
             f"load(path, cls=...), or add trust={name} to the command"
         )
-    detector = registry.build(known, saved | overrides)
+    kept = {key: value for key, value in saved.items() if not (asked and key in _WHICH)}
+    detector = registry.build(known, kept | asked | overrides)
     try:
         detector.load_state_dict(record["weights"])
     except RuntimeError as error:
         raise CheckpointError(
             f"The weights in {path} do not fit {name} with the arguments {detector.arguments}"
         ) from error
-    if detector.order != saved.get("order", detector.order):
-        warnings.warn(
-            f"{source} was trained on order {saved['order']} "
-            f"and is used with order {detector.order}",
-            MismatchWarning,
-            stacklevel=2,
-        )
+    if asked and any(key in saved for key in _WHICH):
+        _warn_of_change(source, chosen(*map(saved.get, _WHICH)), detector.constellation)
     detector.trained_on = record["scenario"]
     return detector.eval().requires_grad_(False)
 
 
+def _warn_of_change(source: object, trained: Constellation, used: Constellation) -> None:
+    if trained == used:
+        return
+    both_psk = isinstance(trained, PSK) and isinstance(used, PSK)
+    before, now = (f"order {c.order}" if both_psk else c.title for c in (trained, used))
+    other = "other " * (before == now)
+    message = f"{source} was trained on {before} and is used with {other}{now}"
+    warnings.warn(message, MismatchWarning, stacklevel=3)
+
+
 def cascade_of(first: Detector, **arguments: Any) -> Detector:
     """A cascade with ``first`` as its fast stage."""
-    cascade = registry.build(Cascade, {"order": first.order, "first": first, **arguments})
+    cascade = registry.build(
+        Cascade, {"constellation": first.constellation, "first": first, **arguments}
+    )
     del cascade.arguments["first"], cascade.arguments["iterations"]
     cascade.trained_on = first.trained_on
     return cascade.eval()

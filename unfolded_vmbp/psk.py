@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from unfolded_vmbp import checks
+from unfolded_vmbp import bitwise, checks
 from unfolded_vmbp.algebra import abs2
 
 MAX_ORDER = 4096
@@ -57,28 +57,17 @@ def logits(eta: Tensor, order: int) -> Tensor:
     return torch.view_as_real(eta.resolve_conj()) @ plane.T
 
 
-def _weights(scores: Tensor) -> tuple[Tensor, Tensor]:
-    """exp(scores - peak) and the peak, over the first axis: a short last one is slow in torch."""
-    peak = scores.detach().amax(dim=0)
-    # Below this a term is lost in rounding, and exp takes a far slower path as it underflows.
-    return (scores - peak).clamp_min(-60).exp(), peak
-
-
 def llr(point_logits: Tensor) -> Tensor:
     """log P(1)/P(0) of each Gray bit: ``[..., M]`` to ``[..., log2 M]``. Never infinite."""
     order = point_logits.shape[-1]
-    by_bit = bits(torch.arange(order), order).T.argsort(dim=-1, stable=True)
-    halves = by_bit.unflatten(-1, (2, order // 2)).to(point_logits.device)
-    scores = point_logits.movedim(-1, 0).contiguous()[halves.movedim(-1, 0)]
-    weights, peak = _weights(scores)
-    evidence = peak + weights.sum(dim=0).log()
-    return (evidence[:, 1] - evidence[:, 0]).movedim(0, -1).contiguous()
+    by_label = gray(torch.arange(order, device=point_logits.device)).argsort()
+    return bitwise.llr(point_logits, by_label, None)
 
 
 def posterior(eta: Tensor, order: int) -> tuple[Tensor, Tensor]:
     """Mean and variance of a symbol whose point probabilities are ∝ exp(Re(η* x))."""
     plane = torch.view_as_real(points(order, eta.dtype, eta.device))
-    weights, _ = _weights(plane @ torch.view_as_real(eta.resolve_conj()).reshape(-1, 2).T)
+    weights, _ = bitwise.weights(plane @ torch.view_as_real(eta.resolve_conj()).reshape(-1, 2).T)
     mean = torch.complex(*(plane.T @ weights / weights.sum(dim=0))).reshape(eta.shape)
     return mean, (1 - abs2(mean)).clamp_min(0)
 

@@ -2,63 +2,99 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from unfolded_vmbp import checks, psk
+from unfolded_vmbp import bitwise, checks, constellations
 from unfolded_vmbp.checks import InputError
+from unfolded_vmbp.constellations.qam import SquareQAM
 from unfolded_vmbp.detectors.base import Detector
+from unfolded_vmbp.detectors.detection import Detection
 from unfolded_vmbp.detectors.inputs import Array, signals
 
 
-def _index_of_label(order: int) -> Tensor:
-    return psk.gray(torch.arange(order)).argsort()
+def constellation(
+    order: constellations.Described, precision: str | None = None, device: str | None = None
+) -> Any:
+    """Sionna's ``Constellation`` for one of ours, or for Gray PSK of an order.
 
-
-def constellation(order: int, precision: str | None = None, device: str | None = None) -> Any:
-    """Sionna's ``Constellation`` for our Gray M-PSK. There, a point's index is its bit label."""
+    There, a point's index is its bit label.
+    """
     try:
         from sionna.phy.mapping import Constellation
     except ModuleNotFoundError as error:
         raise ModuleNotFoundError("This needs Sionna: pip install sionna-no-rt") from error
-    order = psk.check_order(order)
-    points = psk.points(order, torch.complex128)[_index_of_label(order)].numpy()
-    bits = order.bit_length() - 1
-    return Constellation("custom", bits, points=points, precision=precision, device=device)
+    ours, where = constellations.constellation(order), {"precision": precision, "device": device}
+    if isinstance(ours, SquareQAM):
+        return Constellation("qam", ours.bits, **where)
+    points = ours.points.numpy()[ours.label_numbers.argsort()]
+    return Constellation("custom", ours.bits, points=points, **where)
 
 
 class SionnaDetector(nn.Module):
-    """Gives a detector the ``(y, h, s)`` call and the outputs of ``sionna.phy.mimo``'s detectors.
+    """Gives a detector the call and the outputs of ``sionna.phy.mimo``'s detectors.
 
     Args:
-        detector: any of ours.
-        output: "bit" for LLRs ``[..., K, log2 M]``, or "symbol" for log-probabilities
+        detector: any of ours. It must have the constellation that Sionna's mapper has.
+        output: "bit" for LLRs ``[..., K, bits]``, or "symbol" for log-probabilities
             ``[..., K, M]`` in the order of ``constellation``.
-        hard_out: return bits as floats, or int32 indices into ``constellation``.
+        hard_out: return bits as floats, or int32 indices into ``constellation``. They are the
+            detector's decisions, which always count the prior.
+        extrinsic: whether soft values leave out their own prior, as those of Sionna's
+            ``MMSEPICDetector`` do. Otherwise they are a-posteriori, as its ML detector's are.
     """
 
-    def __init__(self, detector: Detector, output: str = "bit", hard_out: bool = False) -> None:
+    def __init__(
+        self,
+        detector: Detector,
+        output: str = "bit",
+        hard_out: bool = False,
+        extrinsic: bool = True,
+    ) -> None:
         super().__init__()
         if not isinstance(detector, Detector):
             raise InputError(f"detector must come from uv.detector or uv.load, got {detector!r}")
         self.detector = detector
         self.output = checks.choice("output", output, ("bit", "symbol"))
         self.hard_out = checks.flag("hard_out", hard_out)
+        self.extrinsic = checks.flag("extrinsic", extrinsic)
 
     @property
     def constellation(self) -> Any:
         """The constellation to give Sionna's ``Mapper``."""
-        return constellation(self.detector.order)
+        return constellation(self.detector.constellation)
 
-    def forward(self, y: Array, h: Array, s: Array) -> Tensor:
-        """Detect ``y [..., N]`` over ``h [..., N, K]`` in noise of covariance ``s [..., N, N]``."""
+    def forward(self, y: Array, h: Array, s: Array, prior: Array | None = None) -> Tensor:
+        """Detect ``y [..., N]`` over ``h [..., N, K]`` in noise of covariance ``s [..., N, N]``.
+
+        ``prior`` is the bits' LLRs ``[..., K, bits]``. With ``output="symbol"`` it may be the
+        points' logits ``[..., K, M]``, of which the bits' marginals are used, as in MMSE-PIC.
+        """
         y, h = signals(y, h)
-        found, order = self.detector(*_whitened(y, h, torch.as_tensor(s))), self.detector.order
+        given = _whitened(y, h, torch.as_tensor(s))
+        if prior is None:
+            return self._returned(self.detector(*given), y)
+        return self._returned(self.detector(*given, prior=self._bit_prior(prior)), y)
+
+    def _bit_prior(self, prior: Array) -> Array:
+        points = self.detector.constellation
+        if self.output == "bit" or np.shape(prior)[-1:] != (points.order,):
+            return prior
+        logits = torch.as_tensor(prior).clamp(-bitwise.CERTAIN, bitwise.CERTAIN)
+        return bitwise.llr(logits, torch.arange(points.order, device=logits.device), None)
+
+    def _returned(self, found: Detection, like: Tensor) -> Tensor:
+        points = self.detector.constellation
+        if self.output == "bit" and self.hard_out:
+            return points.labels.to(like.real)[found.symbols]
         if self.output == "bit":
-            return psk.bits(found.symbols, order).to(y.real.dtype) if self.hard_out else found.llr
+            return found.extrinsic if self.extrinsic else found.llr
+        labels = torch.from_numpy(points.label_numbers).to(like.device)
         if self.hard_out:
-            return psk.gray(found.symbols).int()
-        return found.logits.log_softmax(dim=-1)[..., _index_of_label(order).to(y.device)]
+            return labels[found.symbols].int()
+        logits = found.extrinsic_logits if self.extrinsic else found.logits
+        return logits.log_softmax(dim=-1)[..., labels.argsort()]
 
 
 def _whitened(y: Tensor, h: Tensor, s: Tensor) -> tuple[Tensor, Tensor, Tensor | float]:

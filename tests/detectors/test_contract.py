@@ -172,7 +172,7 @@ Y, H = torch.ones(5, 8, dtype=torch.complex64), torch.ones(5, 8, 3, dtype=torch.
 @pytest.mark.parametrize(
     ("given", "message"),
     [
-        ((Y.real, H, 0.1), "y must be complex64 or complex128, got torch.float32"),
+        ((Y.real.half(), H, 0.1), "y must be complex or real, in single.*float16"),
         ((Y, H.mT, 0.1), r"same number of antennas.*\[5, 3, 8\]"),
         ((Y[:4], H, 0.1), "must broadcast"),
         ((Y, H[0, 0], 0.1), r"h must have shape \[..., N, K\]"),

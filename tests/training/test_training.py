@@ -50,7 +50,7 @@ def test_every_model_trains_and_reloads(name, tmp_path):
     imperfect = ["csi_error_var=0.003", "block_length=8"] * name.startswith("joint")
     best = run_training(tmp_path, f"model={name}", "model.iterations=3", *imperfect)
     for path in (best, tmp_path / "last.ckpt"):
-        assert torch.load(path, weights_only=True)["unfolded_vmbp"]["format_version"] == 1
+        assert torch.load(path, weights_only=True)["unfolded_vmbp"]["format_version"] == 2
         assert uv.load(path)(*link()[:2], 0.1).llr.isfinite().all()
     last = uv.load(tmp_path / "last.ckpt")
     start = uv.detector(name, **last.arguments).learned_values()

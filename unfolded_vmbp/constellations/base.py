@@ -9,8 +9,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from unfolded_vmbp import bitwise
 from unfolded_vmbp.algebra import abs2, damp
-from unfolded_vmbp.constellations import bitwise
 
 _TINY = 1e-30
 TRUST = 4.0
@@ -48,6 +48,11 @@ class Belief(NamedTuple):
         """The message to a power: as much surer, about the same centre."""
         own = None if self.imag_precision is None else self.imag_precision * power
         return Belief(self.eta * power, self.precision * power, own)
+
+    def to(self, dtype: torch.dtype) -> "Belief":
+        """The message in the precision of a complex ``dtype``."""
+        own = None if self.imag_precision is None else self.imag_precision.to(dtype.to_real())
+        return Belief(self.eta.to(dtype), self.precision.to(dtype.to_real()), own)
 
 
 class Moments(NamedTuple):
@@ -165,9 +170,7 @@ class Constellation:
     def llr(self, logits: Tensor, prior: Tensor | None = None) -> Tensor:
         """Each bit's extrinsic LLR: from ``logits [..., M]`` and the other bits' priors."""
         by_label = torch.tensor(np.argsort(self._labels), device=logits.device)
-        scores = logits.reshape(-1, self.order).T[by_label]
-        flat = None if prior is None else prior.reshape(-1, self.bits)
-        return bitwise.extrinsic(scores, flat).reshape(*logits.shape[:-1], self.bits)
+        return bitwise.llr(logits, by_label, prior)
 
     def belief_llr(self, belief: Belief, prior: Tensor | None = None) -> Tensor:
         """``llr`` of the belief's logits, a factor at a time."""

@@ -7,7 +7,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from unfolded_vmbp.constellations import bitwise
+from unfolded_vmbp import bitwise
 from unfolded_vmbp.constellations.base import Belief, Constellation, Moments
 
 

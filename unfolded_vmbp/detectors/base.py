@@ -10,10 +10,14 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from unfolded_vmbp import checks, psk
+from unfolded_vmbp import checks
+from unfolded_vmbp.algebra import damp
+from unfolded_vmbp.constellations import Belief, Described, chosen
 from unfolded_vmbp.detectors.detection import Detection, Estimate
 from unfolded_vmbp.detectors.inputs import Array, prepare, require_finite
 from unfolded_vmbp.detectors.problem import Problem
+
+__all__ = ["Detector", "IterativeDetector", "damp", "use_compiled"]
 
 _CHUNK_ELEMENTS = 2**19
 _compiled = ContextVar("compiled", default=True)
@@ -30,9 +34,15 @@ def use_compiled(enabled: bool) -> Iterator[None]:
 
 
 class Detector(nn.Module):
-    """A detector of M-PSK symbols. A subclass implements ``detect``.
+    """A detector of the symbols of one constellation. A subclass implements ``detect``.
+
+    Args:
+        order: M of M-PSK; 8 if neither argument is given.
+        constellation: any constellation, by name or from ``uv.constellation``.
 
     Attributes:
+        constellation: whose points the decisions index.
+        order: its number of points.
         arguments: the constructor's arguments, if it was built by name or from a checkpoint.
         trained_on: the scenario of its checkpoint, if it was loaded from one.
     """
@@ -40,9 +50,10 @@ class Detector(nn.Module):
     joint: ClassVar[bool] = False
     """Whether a block's vectors are detected together, so that a block must not be split."""
 
-    def __init__(self, order: int = 8) -> None:
+    def __init__(self, order: int | None = None, constellation: Described | None = None) -> None:
         super().__init__()
-        self.order = psk.check_order(order)
+        self.constellation = chosen(order, constellation)
+        self.order = self.constellation.order
         self.arguments: dict[str, Any] = {}
         self.trained_on: dict[str, Any] | None = None
 
@@ -63,19 +74,25 @@ class Detector(nn.Module):
         return {}
 
     def forward(
-        self, y: Array, h: Array, noise_var: Array, csi_error_var: Array | None = None
+        self,
+        y: Array,
+        h: Array,
+        noise_var: Array,
+        csi_error_var: Array | None = None,
+        prior: Array | None = None,
     ) -> Detection:
         """Detect x in y = Hx + w.
 
         Args:
-            y: received vectors, ``[..., N]`` complex.
-            h: channels, ``[..., N, K]`` complex; leading axes broadcast against those of ``y``.
+            y: received vectors, ``[..., N]``. Real values are taken as complex ones.
+            h: channels, ``[..., N, K]``; leading axes broadcast against those of ``y``.
             noise_var: σ² = E|w_n|², a number or ``[...]``.
             csi_error_var: σ_e², the variance of the error in ``h``, a number or ``[...]``.
                 Detectors that take ``h`` for exact ignore it.
+            prior: the bits' a-priori log P(1)/P(0), ``[..., K, bits]``; ±inf marks a known bit.
         """
-        problem, layout = prepare(y, h, noise_var, csi_error_var)
-        return Detection(self.solve(problem), layout)
+        problem, layout = prepare(y, h, noise_var, csi_error_var, prior, self.constellation.bits)
+        return Detection(self.solve(problem), layout, problem.prior)
 
     def solve(self, problem: Problem) -> Estimate:
         """Detect on the fastest path that serves the call."""
@@ -84,13 +101,12 @@ class Detector(nn.Module):
         if _compiled.get() and problem.y.is_cpu and not self._needs_gradient(problem):
             estimate = self.detect_compiled(problem)
             if estimate is not None:
-                return estimate
+                return estimate.completed(self.constellation, problem.prior)
         return self._in_chunks(problem, lambda part: [self.detect(part)])[0]
 
     def _needs_gradient(self, problem: Problem) -> bool:
-        inputs = (problem.y, problem.h, problem.noise_var, problem.csi_error_var)
         return torch.is_grad_enabled() and any(
-            x.requires_grad for x in (*inputs, *self.parameters())
+            x.requires_grad for x in (*problem.tensors().values(), *self.parameters())
         )
 
     def _in_chunks(
@@ -99,7 +115,9 @@ class Detector(nn.Module):
         """Apply ``run`` to normalised pieces that fit the cache, and join each of its results."""
         require_finite(problem)
         (blocks, length, antennas), users = problem.y.shape, problem.h.shape[-1]
-        size = self.workspace(antennas, users)
+        size, points = self.workspace(antennas, users), self.constellation
+        if problem.prior is not None or not points.closed_form:
+            size += users * points.factors.size
         # A graph keeps every chunk alive anyway, and an accelerator wants large launches.
         small = problem.y.is_cpu and not self._needs_gradient(problem)
         budget = _CHUNK_ELEMENTS * (1 if small else 64)
@@ -113,7 +131,7 @@ class Detector(nn.Module):
                 e
                 if e.channel is None
                 else replace(e, channel=part.h + (e.channel - scaled.h) / gain)
-                for e in run(scaled)
+                for e in (each.completed(points, part.prior) for each in run(scaled))
             ]
 
         def join(pieces: list[list[Estimate]], dim: int) -> list[Estimate]:
@@ -124,7 +142,7 @@ class Detector(nn.Module):
 
     def _nothing(self, problem: Problem) -> Estimate:
         eta = problem.y.new_zeros((*problem.y.shape[:2], problem.h.shape[-1]))
-        estimate = Estimate.from_belief(eta, self.order)
+        estimate = Estimate.from_belief(Belief(eta, eta.real), self.constellation, problem.prior)
         return replace(estimate, channel=problem.h.clone()) if self.joint else estimate
 
     def extra_repr(self) -> str:
@@ -134,8 +152,10 @@ class Detector(nn.Module):
 class IterativeDetector(Detector):
     """A detector with a belief after every iteration. A subclass implements ``iterate``."""
 
-    def __init__(self, order: int = 8, iterations: int = 10) -> None:
-        super().__init__(order)
+    def __init__(
+        self, order: int | None = None, iterations: int = 10, constellation: Described | None = None
+    ) -> None:
+        super().__init__(order, constellation)
         self.iterations = checks.integer("iterations", iterations, minimum=0)
 
     def iterate(self, problem: Problem) -> Iterator[Estimate]:
@@ -146,17 +166,17 @@ class IterativeDetector(Detector):
         return deque(self.iterate(problem), maxlen=1)[0]
 
     def trace(
-        self, y: Array, h: Array, noise_var: Array, csi_error_var: Array | None = None
+        self,
+        y: Array,
+        h: Array,
+        noise_var: Array,
+        csi_error_var: Array | None = None,
+        prior: Array | None = None,
     ) -> list[Detection]:
         """Like the call itself, with a result for each of iterations 0 to ``iterations``."""
-        problem, layout = prepare(y, h, noise_var, csi_error_var)
+        problem, layout = prepare(y, h, noise_var, csi_error_var, prior, self.constellation.bits)
         if problem.y.numel() == 0:
             estimates = [self._nothing(problem)] * (self.iterations + 1)
         else:
             estimates = self._in_chunks(problem, lambda part: list(self.iterate(part)))
-        return [Detection(estimate, layout) for estimate in estimates]
-
-
-def damp(new: Tensor, old: Tensor, damping: Tensor | float) -> Tensor:
-    """d·new + (1 - d)·old: damping is the weight of the new message."""
-    return old + damping * (new - old)
+        return [Detection(estimate, layout, problem.prior) for estimate in estimates]

@@ -6,50 +6,60 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
 
-from unfolded_vmbp.algebra import abs2
-
-_FEATURES, _HIDDEN = 7, 24
+from unfolded_vmbp.constellations import Belief, Constellation, constellation
+from unfolded_vmbp.kernels.calibration import FEATURES, HIDDEN
 
 
 class Calibration(nn.Module):
-    """Sets the concentration of each belief and keeps its direction, so no decision changes.
+    """Sets how sure each belief is and keeps its centre, so that the nearest point stays.
 
     Message passing is as sure of a wrong fixed point as of the right one, so one temperature
     cannot serve. A small network reads the signs of a wrong one: a large residual, and beliefs
-    that lie between points. It runs only when soft output is read; untrained, it does nothing.
+    that lie between points. It runs only when soft output is read, or is weighed against a prior.
+    Untrained, it does nothing.
     """
 
-    def __init__(self, order: int) -> None:
+    def __init__(self, order: int | Constellation) -> None:
         super().__init__()
-        self.order = order
+        self.constellation = constellation(order)
         # A fixed start: building a detector neither reads nor moves the global random state.
-        start = torch.randn(_HIDDEN, _FEATURES, generator=torch.Generator().manual_seed(0))
-        self.hidden = nn.Parameter(start / math.sqrt(_FEATURES))
-        self.hidden_bias = nn.Parameter(torch.zeros(_HIDDEN))
-        self.output = nn.Parameter(torch.zeros(1, _HIDDEN))
+        start = torch.randn(HIDDEN, FEATURES, generator=torch.Generator().manual_seed(0))
+        self.hidden = nn.Parameter(start / math.sqrt(FEATURES))
+        self.hidden_bias = nn.Parameter(torch.zeros(HIDDEN))
+        self.output = nn.Parameter(torch.zeros(1, HIDDEN))
         self.output_bias = nn.Parameter(torch.zeros(1))
 
-    def forward(self, eta: Tensor, snr: Tensor, misfit: Tensor) -> Tensor:
-        """Rescale ``eta [B, L, K]``.
+    def snapshot(self) -> Tensor:
+        """A copy of the weights in one row, for soft output that is read after they have changed.
+
+        It keeps their gradient in any mode: the readout is fitted on calls that need no other.
+        """
+        with torch.enable_grad():
+            parts = (self.hidden.flatten(), self.hidden_bias, self.output[0], self.output_bias)
+            return torch.cat(parts)
+
+    def forward(self, belief: Belief, snr: Tensor, misfit: Tensor, weights: Tensor) -> Belief:
+        """Raise the beliefs ``[B, L, K]`` to a power each.
 
         Args:
-            eta: the beliefs.
-            snr: each user's g/σ².
+            snr: each user's g·E|x|²/σ².
             misfit: each user's |z - Gm|²/(g·σ²), near 1 when all decisions are right.
+            weights: a ``snapshot``.
         """
-        spacing = math.sin(math.pi / self.order) ** 2
-        between = torch.cos(self.order * torch.atan2(eta.imag.contiguous(), eta.real + 1e-12))
+        points = self.constellation
+        spacing, alignment = points.spacing**2 / (4 * points.energy), points.alignment(belief)
         features = [
-            torch.log1p(spacing * (abs2(eta) + 1e-12).sqrt()) - 2,
+            torch.log1p(spacing * points.concentration(belief)) - 2,
             torch.log1p(spacing * snr) - 2,
             torch.log1p(misfit),
             torch.log(0.1 + misfit.mean(dim=-1, keepdim=True)),
             torch.log(0.01 + (misfit / (1e-3 + spacing * snr)).mean(dim=-1, keepdim=True)) + 2,
-            2 * between,
-            4 * between.mean(dim=-1, keepdim=True) - 2,
+            2 * alignment,
+            4 * alignment.mean(dim=-1, keepdim=True) - 2,
         ]
         # Bounded inputs keep the network on known ground far outside its training range.
         x = torch.tanh(torch.stack(torch.broadcast_tensors(*features)).flatten(1) / 4) * 4
-        x = silu(torch.addmm(self.hidden_bias.to(x).unsqueeze(1), self.hidden.to(x), x))
-        log_gain = (self.output.to(x) @ x + self.output_bias.to(x)).reshape(eta.shape)
-        return eta * torch.exp(6 * torch.tanh(log_gain / 12))
+        hidden, bias, output, offset = weights.to(x).split([HIDDEN * FEATURES, HIDDEN, HIDDEN, 1])
+        x = silu(torch.addmm(bias.unsqueeze(1), hidden.reshape(HIDDEN, FEATURES), x))
+        log_gain = (output @ x + offset).reshape(belief.eta.shape)
+        return belief.raised(torch.exp(6 * torch.tanh(log_gain / 12)))

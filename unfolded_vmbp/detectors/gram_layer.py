@@ -7,30 +7,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from unfolded_vmbp import psk, von_mises
-from unfolded_vmbp.algebra import abs2
-from unfolded_vmbp.detectors.base import damp
+from unfolded_vmbp.algebra import abs2, damp
+from unfolded_vmbp.constellations import Belief, Constellation, Moments, constellation
+from unfolded_vmbp.kernels.gram_vmbp import SILENT, Scalars
 
-SILENT = 1e-20
-"""Added to a column power before dividing by it, so that a silent user gives 0 and not 0/0."""
 DETAIL = 0.15
 """A layer's own parameters count this much beside the trend, and so learn this much more slowly."""
-
-
-class Scalars(NamedTuple):
-    """A layer's learned values. The compiled kernel reads them in this order."""
-
-    damping: Tensor  # d
-    pull_weight: Tensor  # w
-    noise_scale: Tensor  # a
-    interference_scale: Tensor  # b
-    noise_floor: Tensor  # c
-    misfit_scale: Tensor  # e
-    step: Tensor  # s
-    pull_sharpness: Tensor  # γ
-    crowding: Tensor  # q
-    onsager: Tensor  # o
-    momentum: Tensor  # p
 
 
 @dataclass(frozen=True)
@@ -49,7 +31,7 @@ class Coupling:
     Attributes:
         power: g = diag G, ``[B, 1, K]``.
         leak: Wᵀ with W_kj = |G_kj|²/g_k off the diagonal, ``[B, K, K]``.
-        overlap: ρ_k = Σ_j W_kj/g_j, the sum of squared correlations with the others, ``[B, 1, K]``.
+        overlap: κ_k = Σ_j W_kj/g_j, the sum of squared correlations with the others, ``[B, 1, K]``.
     """
 
     power: Tensor
@@ -68,15 +50,18 @@ class Coupling:
 class State(NamedTuple):
     """What a layer hands to the next; all ``[B, L, K]``."""
 
-    eta: Tensor  # η, the belief
+    belief: Belief  # η and ρ
     mean: Tensor  # m, the symbol estimate behind the residual
-    residual: Tensor  # u
+    smoothed: Tensor  # u, the residual with its history
     variance: Tensor  # V
 
 
 def constrain(raw: Tensor, switches: Switches) -> Tensor:
     """Map unconstrained parameters ``[..., 11]`` to the values that ``Scalars`` names."""
-    values = torch.cat([raw[..., :2].sigmoid(), raw[..., 2:9].exp(), raw[..., 9:]], dim=-1)
+    shares, free = Scalars._fields.index("noise_scale"), Scalars._fields.index("onsager")
+    values = torch.cat(
+        [raw[..., :shares].sigmoid(), raw[..., shares:free].exp(), raw[..., free:]], dim=-1
+    )
     on = {
         "pull_weight": switches.pull,
         "onsager": switches.onsager,
@@ -95,32 +80,38 @@ class GramLayer(nn.Module):
         depth: position in the network, from 0 to 1; later layers start with a stronger pull.
     """
 
-    def __init__(self, order: int, depth: float, damping: float, switches: Switches) -> None:
+    def __init__(
+        self, order: int | Constellation, depth: float, damping: float, switches: Switches
+    ) -> None:
         super().__init__()
-        self.order, self.switches = order, switches
+        self.constellation, self.switches = constellation(order), switches
         damping = min(damping, 1 - 1e-6)
         start = dict.fromkeys(Scalars._fields, 0.0) | {
             "damping": math.log(damping / (1 - damping)),
             "pull_weight": -3 + 5 * depth,
-            "noise_floor": -6.0 - 2 * math.log(order / 8),
+            "noise_floor": -6.0 - 2 * math.log(self.constellation.fineness / 8),
             "misfit_scale": -3.0,
             "crowding": -2.0,
             "onsager": 0.8,
         }
         self.raw = nn.Parameter(torch.tensor(list(start.values())) / DETAIL)
 
-    def estimate(self, eta: Tensor, values: Scalars) -> tuple[Tensor, Tensor]:
-        """m = m₁ + w·|m₁|²·(pull(γη) - m₁) and v = 1 - |m|².
+    def estimate(self, belief: Belief, values: Scalars, prior: Tensor | None = None) -> Moments:
+        """The symbols' mean m and variance v: the constellation's own estimate, with w and γ.
 
-        The factor |m₁|² keeps a vague belief, whose two nearest points mean little, unpulled.
+        With a prior, it is the exact posterior under γ·belief, plus what the estimate differs by
+        from the posterior without a prior. That difference fades with the bits' uncertainty. So a
+        zero prior changes nothing, and a known symbol is exact.
         """
-        kappa2 = abs2(eta)
-        ratio = von_mises.quick_ratio(kappa2)
-        mean = eta * ratio
-        if self.switches.pull:
-            pulled = psk.pull(eta, values.pull_sharpness, self.order)
-            mean = damp(pulled, mean, values.pull_weight * kappa2 * ratio**2)
-        return mean, (1 - abs2(mean)).clamp_min(0)
+        points, weight = self.constellation, values.pull_weight if self.switches.pull else None
+        plain = points.estimate(belief, weight, values.pull_sharpness)
+        if prior is None:
+            return plain
+        sharpened = belief.raised(values.pull_sharpness)
+        informed, flat = points.posterior(sharpened, prior), points.posterior(sharpened)
+        doubt = (1 - torch.tanh(prior / 2) ** 2).mean(dim=-1)
+        variance = informed.variance + doubt * (plain.variance - flat.variance)
+        return Moments(informed.mean + doubt * (plain.mean - flat.mean), variance.clamp_min(0))
 
     def believe(
         self,
@@ -129,30 +120,30 @@ class GramLayer(nn.Module):
         noise_var: Tensor,
         mean: Tensor,
         spread: Tensor,
-        fresh: Tensor,
+        residual: Tensor,
         before: State | None,
     ) -> State:
-        """The next belief, from the symbols' ``mean`` and ``spread`` and ``fresh`` = z - Gm.
+        """The next belief, from the symbols' ``mean`` and ``spread`` and ``residual`` = z - Gm.
 
         I = Wv
-        u ← damp(z - Gm + o·(I/V)·u, u, d/(1 + qρ))
-        V = a·σ² + b·I + c·g + e·mean_k(|z - Gm|²/g)
-        η = 2·(g·(m + p·(m - m_before)) + s·u)/V
+        u ← damp(z - Gm + o·(I/V)·u, u, d/(1 + qκ))
+        V = a·σ² + b·I + c·g·E|x|² + e·mean_k(|z - Gm|²/g)
+        η = 2·(g·(m + p·(m - m_before)) + s·u)/V,  ρ = g/V
         """
         interference = spread @ coupling.leak
-        misfit = (abs2(fresh) / (coupling.power + SILENT)).mean(dim=-1, keepdim=True)
+        misfit = (abs2(residual) / (coupling.power + SILENT)).mean(dim=-1, keepdim=True)
         variance = (
             (values.noise_scale * noise_var + values.misfit_scale * misfit)
             + values.interference_scale * interference
-            + values.noise_floor * coupling.power
+            + values.noise_floor * self.constellation.energy * coupling.power
         )
         damping = values.damping / (1 + values.crowding * coupling.overlap)
         if before is None:
-            residual, ahead = fresh, mean
+            smoothed, ahead = residual, mean
         else:
             # Capped, because V can lag far behind I when a settled belief comes loose.
             echo = values.onsager * (interference / before.variance).clamp_max(2)
-            residual = damp(fresh + echo * before.residual, before.residual, damping)
+            smoothed = damp(residual + echo * before.smoothed, before.smoothed, damping)
             ahead = mean + values.momentum * (mean - before.mean)
-        eta = (coupling.power * ahead + values.step * residual) * (2 / variance)
-        return State(eta, mean, residual, variance)
+        eta = (coupling.power * ahead + values.step * smoothed) * (2 / variance)
+        return State(Belief(eta, coupling.power / variance), mean, smoothed, variance)

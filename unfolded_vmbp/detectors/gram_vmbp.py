@@ -8,11 +8,13 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from unfolded_vmbp import checks, psk
+from unfolded_vmbp import checks
 from unfolded_vmbp.algebra import abs2
+from unfolded_vmbp.constellations import Belief, Described
+from unfolded_vmbp.detectors import compiled
 from unfolded_vmbp.detectors.base import IterativeDetector
 from unfolded_vmbp.detectors.calibration import Calibration
-from unfolded_vmbp.detectors.detection import Estimate
+from unfolded_vmbp.detectors.detection import Estimate, SoftOutput
 from unfolded_vmbp.detectors.gram_layer import (
     DETAIL,
     SILENT,
@@ -39,7 +41,6 @@ class GramNetwork(IterativeDetector):
     """The layers and the readout that ``gram_vmbp`` and ``joint_gram_vmbp`` share.
 
     Args:
-        order: M.
         iterations: the number of layers after the initialisation.
         damping: the weight of the new residual, before training.
         pull: whether symbol estimates are pulled toward the constellation.
@@ -49,14 +50,15 @@ class GramNetwork(IterativeDetector):
 
     def __init__(
         self,
-        order: int = 8,
+        order: int | None = None,
         iterations: int = 10,
         damping: float = 0.8,
         pull: bool = True,
         onsager: bool = True,
         residual_variance: bool = True,
+        constellation: Described | None = None,
     ) -> None:
-        super().__init__(order, iterations)
+        super().__init__(order, iterations, constellation)
         damping = checks.fraction("damping", damping)
         self.switches = Switches(
             checks.flag("pull", pull),
@@ -64,13 +66,13 @@ class GramNetwork(IterativeDetector):
             checks.flag("residual_variance", residual_variance),
         )
         self.layers = nn.ModuleList(
-            GramLayer(self.order, t / max(self.iterations, 1), damping, self.switches)
+            GramLayer(self.constellation, t / max(self.iterations, 1), damping, self.switches)
             for t in range(self.iterations + 1)
         )
         # Gradients of single layers are too noisy to train a deep network by. Most of a value
         # comes from a trend that is piecewise linear in depth, and pools them.
         self.trend = nn.Parameter(torch.zeros(_KNOTS, len(Scalars._fields)))
-        self.calibration = Calibration(self.order)
+        self.calibration = Calibration(self.constellation)
 
     def stack(self) -> list[GramLayer]:
         """The layers, the initialisation first."""
@@ -92,15 +94,25 @@ class GramNetwork(IterativeDetector):
     def learned_values(self) -> dict[str, Tensor]:
         return dict(zip(Scalars._fields, self.table().detach().T, strict=True))
 
-    def read_out(self, eta: Tensor, fresh: Tensor, power: Tensor, noise_var: Tensor) -> Estimate:
-        """The calibrated estimate from the last belief and its residual ``fresh`` = z - Gm."""
-        misfit = abs2(fresh) / (power + SILENT) / noise_var
-        return Estimate(
-            psk.nearest(eta, self.order), lambda: self._logits(eta, power / noise_var, misfit)
-        )
+    def read_out(
+        self,
+        belief: Belief,
+        residual: Tensor,
+        power: Tensor,
+        noise_var: Tensor,
+        prior: Tensor | None = None,
+    ) -> Estimate:
+        """The calibrated estimate from the last belief and its ``residual`` = z - Gm."""
+        points, weights = self.constellation, self.calibration.snapshot()
+        snr = power * points.energy / noise_var
+        misfit = abs2(residual) / (power + SILENT) / noise_var
 
-    def _logits(self, eta: Tensor, snr: Tensor, misfit: Tensor) -> Tensor:
-        return psk.logits(self.calibration(eta, snr, misfit), self.order)
+        def calibrated() -> Belief:
+            return self.calibration(belief, snr, misfit, weights)
+
+        # How sure a belief is matters to the decision only when it is weighed against a prior.
+        symbols = points.nearest(belief if prior is None else calibrated(), prior)
+        return Estimate(symbols, SoftOutput.of_belief(calibrated, points, prior))
 
 
 class GramVMBP(GramNetwork):
@@ -118,28 +130,23 @@ class GramVMBP(GramNetwork):
         return last[1]
 
     def iterate(self, problem: Problem) -> Iterator[Estimate]:
-        coupling = Coupling.of(problem.gram)
-        mean, spread = torch.zeros_like(problem.matched), torch.ones_like(problem.matched.real)
+        coupling, prior, noise_var = Coupling.of(problem.gram), problem.prior, problem.noise_var
+        mean, spread = self.constellation.before(problem.matched, prior)
         state = None
         for t, (layer, values) in enumerate(self.schedule(spread)):
             if state is not None:
-                mean, spread = layer.estimate(state.eta, values)
-            fresh = problem.matched_residual(mean)
-            state = layer.believe(values, coupling, problem.noise_var, mean, spread, fresh, state)
+                mean, spread = layer.estimate(state.belief, values, prior)
+            residual = problem.matched_residual(mean)
+            state = layer.believe(values, coupling, noise_var, mean, spread, residual, state)
             if t < self.iterations:
-                yield Estimate.from_belief(state.eta, self.order)
+                yield Estimate.from_belief(state.belief, self.constellation, prior)
             else:
-                yield self.read_out(state.eta, fresh, coupling.power, problem.noise_var)
+                yield self.read_out(state.belief, residual, coupling.power, noise_var, prior)
 
     def detect_compiled(self, problem: Problem) -> Estimate | None:
+        call = compiled.Call(problem, self.constellation)
         table = self._kernel_table(problem.y.dtype.to_real())
-        found = kernel.detect(problem.arrays(), table, self.order)
-        if found is None:
-            return None
-        symbols, soft = map(torch.from_numpy, found)
-
-        def logits() -> Tensor:
-            re, im, snr, misfit = soft.unbind(dim=2)
-            return self._logits(torch.complex(re, im), snr, misfit)
-
-        return Estimate(symbols, logits)
+        beliefs, signs = kernel.detect(
+            problem.job, problem.statistics, call.alphabet, call.prior, table
+        )
+        return call.calibrated(beliefs, signs, self.calibration)

@@ -12,6 +12,8 @@ from unfolded_vmbp.checks import InputError
 from unfolded_vmbp.detectors.problem import Problem
 
 Array = Tensor | ArrayLike
+_WHOLE = (torch.int8, torch.int16, torch.int32, torch.int64)
+_SIGNAL_TYPES = (torch.complex64, torch.complex128, torch.float32, torch.float64, *_WHOLE)
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,11 @@ class Layout:
     def _in_order(self) -> bool:
         return self.block_axes == tuple(range(len(self.block_axes)))
 
+    def takes(self, shape: tuple[int, ...]) -> bool:
+        """Whether ``shape`` broadcasts to the leading axes."""
+        pairs = zip(reversed(shape), reversed(self.shape), strict=False)
+        return len(shape) <= len(self.shape) and all(size in (1, full) for size, full in pairs)
+
     def shared_by_block(self, x: Tensor) -> bool:
         """Whether ``x``, of shape ``[...]``, has one value a block."""
         shape = (1,) * (len(self.shape) - x.ndim) + tuple(x.shape)
@@ -59,11 +66,20 @@ def signals(y: Array, h: Array) -> tuple[Tensor, Tensor]:
             "y [..., N] and h [..., N, K] must have the same number of antennas N, with N and K "
             f"at least 1; got y {list(y.shape)} and h {list(h.shape)}"
         )
-    return (y, h) if y.dtype == h.dtype else (y.to(torch.complex128), h.to(torch.complex128))
+    if y.dtype == h.dtype and y.is_complex():
+        return y, h
+    dtype = torch.promote_types(y.dtype, h.dtype)
+    dtype = torch.complex64 if dtype in (torch.float32, torch.complex64) else torch.complex128
+    return y.to(dtype), h.to(dtype)
 
 
 def prepare(
-    y: Array, h: Array, noise_var: Array, csi_error_var: Array | None
+    y: Array,
+    h: Array,
+    noise_var: Array,
+    csi_error_var: Array | None,
+    prior: Array | None = None,
+    bits: int = 0,
 ) -> tuple[Problem, Layout]:
     """Check types, shapes and variances, and arrange the input in blocks.
 
@@ -75,7 +91,9 @@ def prepare(
     y = layout.fold(y)
     noise = _variance("noise_var", noise_var, layout, y)
     error = _variance("csi_error_var", 0.0 if csi_error_var is None else csi_error_var, layout, y)
-    return Problem(y, h.reshape(y.shape[0], *h.shape[-2:]), noise, _one_a_block(error)), layout
+    h = h.reshape(y.shape[0], *h.shape[-2:])
+    known = None if prior is None else _prior(prior, layout, y, (h.shape[-1], bits))
+    return Problem(y, h, noise, _one_a_block(error), known), layout
 
 
 def require_finite(problem: Problem) -> None:
@@ -106,8 +124,10 @@ def _tensor(name: str, value: Array, device: torch.device) -> Tensor:
 
 def _signal(name: str, value: Array, shape: str, axes: int, device: torch.device) -> Tensor:
     x = _tensor(name, value, device)
-    if x.dtype not in (torch.complex64, torch.complex128):
-        raise InputError(f"{name} must be complex64 or complex128, got {x.dtype}")
+    if x.dtype not in _SIGNAL_TYPES:
+        raise InputError(
+            f"{name} must be complex or real, in single or double precision; got {x.dtype}"
+        )
     if x.ndim < axes:
         raise InputError(f"{name} must have shape {shape}, got {list(x.shape)}")
     if x.device != device:
@@ -136,8 +156,7 @@ def _variance(name: str, value: Array, layout: Layout, y: Tensor) -> Tensor:
     x = _tensor(name, value, torch.device("cpu"))
     if x.is_complex() or x.dtype == torch.bool:
         raise InputError(f"{name} must be real, got {x.dtype}")
-    pairs = zip(reversed(x.shape), reversed(layout.shape), strict=False)
-    if x.ndim > len(layout.shape) or any(size not in (1, full) for size, full in pairs):
+    if not layout.takes(x.shape):
         raise InputError(
             f"{name} must be a number or broadcast to the leading axes {list(layout.shape)}, "
             f"got shape {list(x.shape)}"
@@ -148,6 +167,24 @@ def _variance(name: str, value: Array, layout: Layout, y: Tensor) -> Tensor:
             if not 0 <= end < math.inf:
                 raise InputError(f"{name} must be finite and not negative, got {end}")
     return layout.fold(x.to(y.device).unsqueeze(-1), per_block=layout.shared_by_block(x))
+
+
+def _prior(value: Array, layout: Layout, y: Tensor, shape: tuple[int, int]) -> Tensor:
+    """``[B, L, K, bits]``, as a copy: soft output may be read after the caller has changed it."""
+    x = _tensor("prior", value, y.device)
+    if x.is_complex() or x.dtype == torch.bool:
+        raise InputError(f"prior must hold real LLRs, got {x.dtype}")
+    if x.shape[-2:] != shape or not layout.takes(x.shape[:-2]):
+        raise InputError(
+            f"prior must have shape [..., K, bits] = [..., {shape[0]}, {shape[1]}] and broadcast "
+            f"to the leading axes {list(layout.shape)}, got {list(x.shape)}"
+        )
+    if not x.is_meta and x.numel() and x.detach().amax().isnan():
+        raise InputError(
+            f"prior must not be NaN, got {int(x.isnan().sum())} such entries. An unknown bit has "
+            "0, and a known one ±inf"
+        )
+    return layout.fold(x.to(y.real, copy=True).flatten(-2)).unflatten(-1, shape)
 
 
 def _one_a_block(error: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from unfolded_vmbp import algebra
 from unfolded_vmbp.algebra import abs2
+from unfolded_vmbp.constellations import Described
 from unfolded_vmbp.detectors.channel_prior import channel_posterior
 from unfolded_vmbp.detectors.detection import Estimate
 from unfolded_vmbp.detectors.gram_layer import Coupling
@@ -56,14 +57,17 @@ class JointGramVMBP(GramNetwork):
 
     def __init__(
         self,
-        order: int = 8,
+        order: int | None = None,
         iterations: int = 12,
         damping: float = 0.8,
         pull: bool = True,
         onsager: bool = True,
         residual_variance: bool = True,
+        constellation: Described | None = None,
     ) -> None:
-        super().__init__(order, iterations, damping, pull, onsager, residual_variance)
+        super().__init__(
+            order, iterations, damping, pull, onsager, residual_variance, constellation
+        )
         start = torch.tensor([0.0, 0.0, -3.0, 0.0, 0.0])
         self.channel_raw = nn.Parameter(start.repeat(self.iterations + 1, 1))
 
@@ -72,34 +76,35 @@ class JointGramVMBP(GramNetwork):
         return super().learned_values() | dict(own)
 
     def iterate(self, problem: Problem) -> Iterator[Estimate]:
-        y, noise_var = problem.y, problem.noise_var
+        points, y, noise_var = self.constellation, problem.y, problem.noise_var
         prior, prior_var = channel_posterior(problem)
         entry_power = abs2(prior).mean(dim=1, keepdim=True) + prior_var
-        mean = torch.zeros_like(problem.matched)
-        spread = torch.ones_like(mean.real)
+        mean, spread = points.before(problem.matched, problem.prior)
         state = None
         for t, (layer, values) in enumerate(self.schedule(spread)):
             fit_noise, fit_symbols, fit_floor, channel_noise, own = (
                 self.channel_raw[t].to(spread).exp()
             )
             if state is not None:
-                mean, spread = layer.estimate(state.eta, values)
+                mean, spread = layer.estimate(state.belief, values, problem.prior)
             # To the channel fit, what is unknown about the symbols is noise.
-            unknown = fit_symbols * spread * entry_power + fit_floor * prior_var
+            unknown = fit_symbols * spread * entry_power + fit_floor * points.energy * prior_var
             noise = fit_noise * noise_var + unknown.sum(dim=-1, keepdim=True)
             fit = fit_channel(y, mean, noise, prior, prior_var)
             # Without vector l, its residual is r = r_l/(1 - a_l) and the channel is Ĥ - r·c_lᵀ.
             residual = (y - mean @ fit.channel.mT) * (1 / (1 - fit.leverage))
             energy = abs2(residual).sum(dim=-1, keepdim=True)
-            fresh = residual @ fit.channel.conj() - fit.gain.conj() * (own * energy)
+            matched = residual @ fit.channel.conj() - fit.gain.conj() * (own * energy)
             # To the detector, what is unknown about the channel is noise.
             unfitted = fit.variance.sum(dim=-1, keepdim=True) / (1 - fit.leverage)
-            total_noise = noise_var + channel_noise * unfitted
+            total_noise = noise_var + channel_noise * points.energy * unfitted
             coupling = Coupling.of(algebra.gram(fit.channel))
-            state = layer.believe(values, coupling, total_noise, mean, spread, fresh, state)
+            state = layer.believe(values, coupling, total_noise, mean, spread, matched, state)
             if t < self.iterations:
-                estimate = Estimate.from_belief(state.eta, self.order)
+                estimate = Estimate.from_belief(state.belief, points, problem.prior)
             else:
-                estimate = self.read_out(state.eta, fresh, coupling.power, total_noise)
+                estimate = self.read_out(
+                    state.belief, matched, coupling.power, total_noise, problem.prior
+                )
             exact = problem.csi_error_var == 0
             yield replace(estimate, channel=torch.where(exact, problem.h, fit.channel))

@@ -9,12 +9,19 @@ import torch
 from torch import Tensor, nn
 
 from unfolded_vmbp import checks
-from unfolded_vmbp.algebra import abs2
-from unfolded_vmbp.detectors.base import IterativeDetector, damp
+from unfolded_vmbp.algebra import abs2, damp
+from unfolded_vmbp.constellations import Described
+from unfolded_vmbp.detectors.base import IterativeDetector
 from unfolded_vmbp.detectors.detection import Estimate
 from unfolded_vmbp.detectors.problem import Problem
-from unfolded_vmbp.detectors.vmbp import antenna_message, cancel_others, extrinsic
-from unfolded_vmbp.von_mises import first_moment
+from unfolded_vmbp.detectors.vmbp import (
+    antenna_message,
+    cancel_others,
+    on_unit_circle,
+    prior_message,
+    require_circle,
+    symbol_means,
+)
 
 _RUNAWAY = 25.0
 """A block has diverged once its channel has moved by this times the energy of h̃ and its error."""
@@ -55,7 +62,9 @@ class JointLayer(nn.Module):
         """Both dampings, noise scale a and error share c; the noise is a·σ² + c·K·Var(h)."""
         return like.new_tensor(self.start) * self.raw.to(like).exp()
 
-    def forward(self, problem: Problem, old: Messages | None, start: str) -> Messages:
+    def forward(
+        self, problem: Problem, old: Messages | None, start: str, prior: Tensor | None = None
+    ) -> Messages:
         """The antennas' next messages; with no last ones, those of iteration 0."""
         damping, channel_damping, scale, share = self.scalars(problem.noise_var)
         # The channel's variance as the other vectors leave it: σ_e² at first, and at L = 1.
@@ -63,12 +72,14 @@ class JointLayer(nn.Module):
         channel_var = problem.csi_error_var / (1 + problem.csi_error_var * known)
         noise_var = scale * problem.noise_var + share * problem.h.shape[-1] * channel_var
         precision = (1 / noise_var).unsqueeze(-1).expand(-1, problem.y.shape[1], -1, -1)
+        mean = symbol_means(None if old is None else old.to_symbol, prior)
         if old is None:
             h = problem.h.unsqueeze(1)
-            to_symbol = antenna_message(h, problem.y.unsqueeze(-1), noise_var)
+            cleaned = cancel_others(problem.y, None if mean is None else mean * h)
+            to_symbol = antenna_message(h, cleaned, noise_var)
             shift = h * precision if start == "estimate" else torch.zeros_like(to_symbol)
             return Messages(to_symbol, shift, 0 * precision if start == "silent" else precision)
-        mean = first_moment(extrinsic(old.to_symbol))
+        assert mean is not None
         # h→f: the prior, which the paper's equation leaves out, and the block's other vectors.
         channel = with_prior(problem, _others(old.shift), _others(old.precision))
         cleaned = cancel_others(problem.y, mean * channel)
@@ -86,7 +97,6 @@ class JointVMBP(IterativeDetector):
     is flagged in ``diverged``, and starts again with its channel estimate taken for exact.
 
     Args:
-        order: M.
         iterations: the number of layers after the initialisation.
         damping: the weight of the new message to a symbol.
         channel_damping: the weight of the new message to a channel entry; ``damping`` if None.
@@ -100,14 +110,16 @@ class JointVMBP(IterativeDetector):
 
     def __init__(
         self,
-        order: int = 8,
+        order: int | None = None,
         iterations: int = 20,
         damping: float = 0.6,
         channel_damping: float | None = None,
         start: str = "silent",
         error_share: float = 0.0,
+        constellation: Described | None = None,
     ) -> None:
-        super().__init__(order, iterations)
+        super().__init__(order, iterations, constellation)
+        require_circle(self.constellation, "joint_vmbp", "joint_gram_vmbp")
         self.start = checks.choice("start", start, ("silent", "estimate", "zero"))
         values = (
             checks.fraction("damping", damping),
@@ -128,24 +140,28 @@ class JointVMBP(IterativeDetector):
         return dict(zip(names, torch.stack(rows).detach().T, strict=True))
 
     def iterate(self, problem: Problem) -> Iterator[Estimate]:
+        points, prior = self.constellation, problem.prior
+        problem = on_unit_circle(problem, points)
+        known = () if prior is None else (prior_message(points, prior),)
         limit = _RUNAWAY * (abs2(problem.h) + problem.csi_error_var).sum(dim=(1, 2))
         diverged = torch.zeros_like(limit, dtype=torch.bool)
         messages = None
         for layer in self.layers:
-            messages = layer(problem, messages, self.start)
+            messages = layer(problem, messages, self.start, *known)
             channel = _channel_belief(problem, messages)
             # Negated, so that NaN counts as beyond the limit.
             runaway = ~(abs2(channel - problem.h).sum(dim=(1, 2)) <= limit)
             if not runaway.is_meta and runaway.any():
                 diverged = diverged | runaway
-                problem, messages = self._restart(problem, messages, runaway)
+                problem, messages = self._restart(problem, messages, runaway, *known)
                 channel = _channel_belief(problem, messages)
-            estimate = Estimate.from_belief(messages.to_symbol.sum(dim=-2), self.order)
+            belief = messages.to_symbol.sum(dim=-2) * points.energy**-0.5
+            estimate = Estimate.from_belief(belief, points, prior)
             flags = diverged.unsqueeze(1).expand(problem.y.shape[:2])
             yield replace(estimate, channel=channel, diverged=flags)
 
     def _restart(
-        self, problem: Problem, messages: Messages, blocks: Tensor
+        self, problem: Problem, messages: Messages, blocks: Tensor, *known: Tensor | None
     ) -> tuple[Problem, Messages]:
         warnings.warn(
             "joint_vmbp diverged on some blocks: they are marked in `diverged` and detected on the "
@@ -155,7 +171,7 @@ class JointVMBP(IterativeDetector):
             stacklevel=2,
         )
         exact = replace(problem, csi_error_var=problem.csi_error_var * ~blocks[:, None, None])
-        pairs = zip(self.layers[0](exact, None, self.start), messages, strict=True)
+        pairs = zip(self.layers[0](exact, None, self.start, *known), messages, strict=True)
         return exact, Messages(*(torch.where(blocks[:, None, None, None], *pair) for pair in pairs))
 
 

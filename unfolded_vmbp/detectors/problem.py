@@ -1,6 +1,6 @@
 """The one form in which detectors see their input: B blocks of L vectors that share a channel."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from unfolded_vmbp import algebra
-from unfolded_vmbp.kernels.runtime import Given, floats
+from unfolded_vmbp.kernels.runtime import Given, Job, floats
+from unfolded_vmbp.kernels.statistics import Statistics, measure
 
 NOISE_FLOOR = 1e-12
 """Noise is kept between this and its inverse, times the mean column power: ±120 dB of SNR."""
@@ -23,12 +24,14 @@ class Problem:
         h: channels, or estimates of them, ``[B, N, K]``.
         noise_var: σ², ``[B, L, 1]``, or ``[B, 1, 1]`` if a block's vectors share it.
         csi_error_var: σ_e², ``[B, 1, 1]``.
+        prior: the bits' a-priori log P(1)/P(0), ``[B, L, K, bits]``, or None. It may be infinite.
     """
 
     y: Tensor
     h: Tensor
     noise_var: Tensor
     csi_error_var: Tensor
+    prior: Tensor | None = None
 
     @cached_property
     def gram(self) -> Tensor:
@@ -57,13 +60,36 @@ class Problem:
         """``variance`` plus what keeps G + diag(variance) positive definite after rounding."""
         return variance + algebra.rounding_load(self.power.dtype, self.h.shape[-1]) * self.power
 
+    def tensors(self) -> dict[str, Tensor]:
+        """The fields that are given. All but ``h`` are ``[B, L or 1, …]``."""
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {name: value for name, value in values.items() if isinstance(value, Tensor)}
+
     def part(self, blocks: slice | Tensor, vectors: slice = slice(None)) -> "Problem":
         """Some of the blocks, and some of their vectors."""
-        noise_var = self.noise_var[blocks]
-        if noise_var.shape[1] > 1:
-            noise_var = noise_var[:, vectors]
-        y = self.y[blocks][:, vectors]
-        return Problem(y, self.h[blocks], noise_var, self.csi_error_var[blocks])
+        parts = {
+            name: x[blocks] if name == "h" or x.shape[1] == 1 else x[blocks][:, vectors]
+            for name, x in self.tensors().items()
+        }
+        return replace(self, **parts)
+
+    def picked(self, blocks: Tensor, vectors: Tensor) -> "Problem":
+        """Single vectors, each as a block of its own."""
+        parts = {
+            name: x[blocks] if name == "h" or x.shape[1] == 1 else x[blocks, vectors, None]
+            for name, x in self.tensors().items()
+        }
+        return replace(self, **parts)
+
+    @cached_property
+    def job(self) -> Job:
+        """The kernels that are to run on all the vectors."""
+        return Job(self.y.shape[0] * self.y.shape[1], torch.get_num_threads())
+
+    @cached_property
+    def statistics(self) -> Statistics:
+        """G, z and σ² for the kernels. They are filled in when ``job`` next runs."""
+        return measure(self.job, self.arrays())
 
     def arrays(self) -> Given:
         """The problem as the compiled kernels take it; contiguous tensors are not copied."""

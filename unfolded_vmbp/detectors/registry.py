@@ -1,9 +1,12 @@
 """Detectors by name."""
 
+import inspect
 from collections.abc import Mapping
 from typing import Any
 
 from unfolded_vmbp import checks
+from unfolded_vmbp.constellations import chosen
+from unfolded_vmbp.constellations.psk import PSK
 from unfolded_vmbp.detectors.base import Detector
 from unfolded_vmbp.detectors.baselines.ep import EP
 from unfolded_vmbp.detectors.baselines.gamp import GAMP
@@ -49,10 +52,45 @@ def detector(name: str, **arguments: Any) -> Detector:
 
 def build(cls: type[Detector], arguments: Mapping[str, Any]) -> Detector:
     """Construct ``cls`` and record its arguments, defaults included, for checkpoints."""
-    complete = checks.arguments(name_of(cls), cls, arguments)
+    parameters = inspect.signature(cls).parameters
+    given = _with_constellation(cls, parameters, dict(arguments))
+    complete = checks.arguments(name_of(cls), cls, given)
     built = cls(**complete)
+    points = built.constellation
+    if given.get("constellation") is not None and points != given["constellation"]:
+        raise checks.InputError(
+            f"{name_of(cls)} was given the constellation {given['constellation'].name} and did "
+            "not take it: its constructor must pass `constellation` on to super().__init__"
+        )
+    if "order" in complete:
+        complete["order"] = built.order
+    # PSK is recorded by its order alone, as in files of format 1.
+    if complete.pop("constellation", None) is not None or not isinstance(points, PSK):
+        complete["constellation"] = points.description
     built.arguments = complete
     return built
+
+
+def _with_constellation(
+    cls: type[Detector], parameters: Mapping[str, inspect.Parameter], arguments: dict[str, Any]
+) -> dict[str, Any]:
+    """``arguments`` with their constellation in the form that ``cls`` takes."""
+    described = arguments.pop("constellation", None)
+    own = parameters.get("constellation")
+    open_ended = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+    if described is None and (own is None or own.default is None or "order" not in arguments):
+        return arguments
+    points = chosen(arguments.pop("order", None), described)
+    if "order" in parameters or (open_ended and own is None):
+        arguments["order"] = points.order
+    if isinstance(points, PSK) and (own is None or (own.default is None and "order" in arguments)):
+        return arguments | {"order": points.order}
+    if own is None and not open_ended:
+        raise checks.InputError(
+            f"{name_of(cls)} takes only PSK, not {points.name}. To take any constellation, give "
+            "its constructor the argument `constellation` and pass that on to super().__init__"
+        )
+    return arguments | {"constellation": points}
 
 
 def name_of(cls: type[Detector]) -> str:

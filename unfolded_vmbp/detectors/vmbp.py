@@ -1,17 +1,58 @@
 """Von Mises belief propagation on the edges between antennas and symbols: the paper's detector."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
 
-from unfolded_vmbp import checks, psk
-from unfolded_vmbp.algebra import abs2
-from unfolded_vmbp.detectors.base import IterativeDetector, damp
+from unfolded_vmbp import checks, von_mises
+from unfolded_vmbp.algebra import abs2, damp
+from unfolded_vmbp.constellations import Constellation, Described
+from unfolded_vmbp.detectors import compiled
+from unfolded_vmbp.detectors.base import IterativeDetector
 from unfolded_vmbp.detectors.detection import Estimate
 from unfolded_vmbp.detectors.problem import Problem
 from unfolded_vmbp.kernels import vmbp as kernel
 from unfolded_vmbp.von_mises import first_moment
+
+
+def require_circle(points: Constellation, name: str, instead: str) -> None:
+    """Refuse a constellation that a von Mises belief cannot describe."""
+    if not points.constant_modulus:
+        raise checks.InputError(
+            f"{name} is the paper's algorithm for constant-modulus constellations such as PSK and "
+            f"QPSK, and {points.name} is not one. Use {instead}"
+        )
+
+
+def on_unit_circle(problem: Problem, points: Constellation) -> Problem:
+    """The problem for the points scaled to a modulus of one."""
+    if points.energy == 1:
+        return problem
+    scale = points.energy**-0.5
+    return replace(problem, y=problem.y * scale, noise_var=problem.noise_var * scale**2)
+
+
+def prior_message(points: Constellation, prior: Tensor | None) -> Tensor | None:
+    """η₀ ``[B, L, K]``: the von Mises message on the unit circle that has the prior's mean."""
+    if prior is None:
+        return None
+
+    def fitted(prior: Tensor) -> Tensor:
+        like = prior[..., 0].to(prior.dtype.to_complex())
+        mean, variance = points.before(like, prior)
+        return von_mises.fitted(mean * points.energy**-0.5, variance / points.energy)
+
+    # Points that lie unevenly have a mean even so, which the paper's algorithm does not use.
+    return fitted(prior) - fitted(prior.new_zeros(points.bits)) if points.mean else fitted(prior)
+
+
+def symbol_means(to_symbol: Tensor | None, prior: Tensor | None) -> Tensor | None:
+    """m₁ of what each symbol tells each antenna, ``[B, L, N or 1, K]``; None if it is all zero."""
+    messages = [] if to_symbol is None else [extrinsic(to_symbol)]
+    messages += [] if prior is None else [prior.unsqueeze(-2)]
+    return first_moment(sum(messages[1:], messages[0])) if messages else None
 
 
 def extrinsic(to_symbol: Tensor) -> Tensor:
@@ -20,8 +61,10 @@ def extrinsic(to_symbol: Tensor) -> Tensor:
     return to_symbol.sum(dim=-2, keepdim=True) - to_symbol
 
 
-def cancel_others(y: Tensor, contribution: Tensor) -> Tensor:
+def cancel_others(y: Tensor, contribution: Tensor | None) -> Tensor:
     """y_n - Σ_{k'≠k} of the users' contributions ``[..., N, K]``, for every edge."""
+    if contribution is None:
+        return y.unsqueeze(-1)
     return (y - contribution.sum(dim=-1)).unsqueeze(-1) + contribution
 
 
@@ -46,21 +89,28 @@ class VMBPLayer(nn.Module):
         """Damping d, noise scale a and noise floor c; the layer's noise variance is a·σ² + c."""
         return like.new_tensor(self.start) * self.raw.to(like).exp()
 
-    def forward(self, y: Tensor, h: Tensor, noise_var: Tensor, to_symbol: Tensor | None) -> Tensor:
+    def forward(
+        self,
+        y: Tensor,
+        h: Tensor,
+        noise_var: Tensor,
+        to_symbol: Tensor | None,
+        prior: Tensor | None = None,
+    ) -> Tensor:
         """The antennas' next messages ``[B, L, N, K]``; with no last ones, those of iteration 0."""
         damping, scale, floor = self.scalars(noise_var)
-        noise_var = scale * noise_var + floor
-        if to_symbol is None:
-            return antenna_message(h, y.unsqueeze(-1), noise_var)
-        mean = first_moment(extrinsic(to_symbol))
-        return damp(antenna_message(h, cancel_others(y, mean * h), noise_var), to_symbol, damping)
+        mean = symbol_means(to_symbol, prior)
+        cleaned = cancel_others(y, None if mean is None else mean * h)
+        new = antenna_message(h, cleaned, scale * noise_var + floor)
+        return new if to_symbol is None else damp(new, to_symbol, damping)
 
 
 class VMBP(IterativeDetector):
     """vM-BP with one layer an iteration, at O(NK) a layer. Untrained, it is the paper's algorithm.
 
+    It takes constant-modulus constellations. A prior enters as one more von Mises message.
+
     Args:
-        order: M.
         iterations: the number of layers after the initialisation.
         damping: the weight of the new antenna message; 1 is no damping.
         tolerance: if set, a vector stops once no belief's mean m₁ moves by more than this.
@@ -71,13 +121,15 @@ class VMBP(IterativeDetector):
 
     def __init__(
         self,
-        order: int = 8,
+        order: int | None = None,
         iterations: int = 10,
         damping: float = 1.0,
         tolerance: float | None = None,
         noise_floor: float = 0.0,
+        constellation: Described | None = None,
     ) -> None:
-        super().__init__(order, iterations)
+        super().__init__(order, iterations, constellation)
+        require_circle(self.constellation, "vmbp", "gram_vmbp")
         damping = checks.fraction("damping", damping)
         noise_floor = checks.number("noise_floor", noise_floor, low=0)
         self.tolerance = None if tolerance is None else checks.number("tolerance", tolerance, low=0)
@@ -98,28 +150,29 @@ class VMBP(IterativeDetector):
         return dict(zip(("damping", "noise_scale", "noise_floor"), self.table().T, strict=True))
 
     def iterate(self, problem: Problem) -> Iterator[Estimate]:
-        y, h, noise_var = problem.y, problem.h.unsqueeze(1), problem.noise_var
+        points, prior = self.constellation, problem.prior
+        unit, radius = on_unit_circle(problem, points), points.energy**0.5
+        given = (unit.y, unit.h.unsqueeze(1), unit.noise_var)
+        known = () if prior is None else (prior_message(points, prior),)
         first, *layers = self.layers
-        to_symbol = first(y, h, noise_var, None)
+        to_symbol = first(*given, None, *known)
         belief = to_symbol.sum(dim=-2)
-        yield Estimate.from_belief(belief, self.order)
+        yield Estimate.from_belief(belief / radius, points, prior)
         settled = torch.zeros_like(belief[..., :1], dtype=torch.bool)
         for layer in layers:
             if self.tolerance is None:
-                to_symbol = layer(y, h, noise_var, to_symbol)
+                to_symbol = layer(*given, to_symbol, *known)
                 belief = to_symbol.sum(dim=-2)
             elif not settled.all():
                 # Each vector stops by itself, so its result does not depend on its batch.
-                to_symbol = layer(y, h, noise_var, to_symbol)
+                to_symbol = layer(*given, to_symbol, *known)
                 before, belief = belief, torch.where(settled, belief, to_symbol.sum(dim=-2))
                 moved = abs2(first_moment(belief) - first_moment(before))
                 settled = moved.amax(dim=-1, keepdim=True) <= self.tolerance**2
-            yield Estimate.from_belief(belief, self.order)
+            yield Estimate.from_belief(belief / radius, points, prior)
 
     def detect_compiled(self, problem: Problem) -> Estimate | None:
+        call = compiled.Call(problem, self.constellation)
         table = self.table(problem.y.dtype.to_real()).numpy()
-        found = kernel.detect(problem.arrays(), table, self.tolerance, self.order)
-        if found is None:
-            return None
-        symbols, eta = map(torch.from_numpy, found)
-        return Estimate(symbols, lambda: psk.logits(torch.view_as_complex(eta), self.order))
+        beliefs = kernel.detect(problem.arrays(), call.alphabet, call.prior, table, self.tolerance)
+        return None if beliefs is None else call.decided(beliefs)

@@ -5,7 +5,9 @@ import math
 import numpy as np
 from scipy import special
 
+from unfolded_vmbp.kernels.grids import Floats
 from unfolded_vmbp.kernels.lanes import (
+    Lanes,
     absolute,
     approximation,
     copysign,
@@ -13,9 +15,13 @@ from unfolded_vmbp.kernels.lanes import (
     if_less,
     maximum,
     minimum,
+    pair,
+    power_of_two,
+    rounded,
+    split_float,
     sqrt,
 )
-from unfolded_vmbp.kernels.runtime import Floats, Lanes, helper
+from unfolded_vmbp.kernels.runtime import helper
 
 _KNEE = 4.0
 """κ ∈ [0, ∞) is mapped to (κ - 4)/(κ + 4), on which (κ + 4)·A(κ)/κ is smooth and bounded."""
@@ -31,6 +37,32 @@ _arctan = approximation(lambda t: np.arctan(np.sqrt((t + 1) / 2)) / np.sqrt((t +
 _cosine = approximation(lambda t: np.cos(np.pi * np.sqrt((t + 1) / 2)))
 _sine = approximation(lambda t: math.tau * np.sinc(np.sqrt((t + 1) / 2)))
 _decay = approximation(lambda t: np.expm1(-1.25 * (t + 1)) / (1.25 * (t + 1)))
+_power = approximation(lambda t: special.exprel(t * math.log(2) / 2) * math.log(2) / 2)
+_logarithm = approximation(lambda t: np.log1p((t + 1) / 2) / ((t + 1) / 2))
+
+
+@helper
+def exp(x: Lanes) -> Lanes:
+    """eˣ, with x kept within ±87."""
+    doublings = minimum(maximum(x, -87.0), 87.0) * (1 / math.log(2))
+    whole = rounded(doublings)
+    rest = 2.0 * (doublings - whole)
+    return (1.0 + rest * _power(rest)) * power_of_two(whole)
+
+
+@helper
+def log(positive: Lanes) -> Lanes:
+    """The natural logarithm."""
+    parts = split_float(positive)
+    excess = parts.real - 1.0
+    return excess * _logarithm(2.0 * excess - 1.0) + parts.imag * math.log(2)
+
+
+@helper
+def softplus(x: Lanes) -> Lanes:
+    """log(1 + eˣ)."""
+    small = exp(-absolute(x))
+    return maximum(x, 0.0) + small * _logarithm(2.0 * small - 1.0)
 
 
 @helper
@@ -41,8 +73,9 @@ def bessel_ratio(kappa2: Lanes) -> Lanes:
 
 
 @helper
-def turns(re: Lanes, im: Lanes) -> Lanes:
+def turns(number: Lanes) -> Lanes:
     """The argument in turns, from -½ to ½."""
+    re, im = number.real, number.imag
     x, y = absolute(re), absolute(im)
     slope = minimum(minimum(x, y) / (maximum(x, y) + 1e-37), 1.0)
     angle = slope * _arctan(2.0 * slope * slope - 1.0)
@@ -51,19 +84,23 @@ def turns(re: Lanes, im: Lanes) -> Lanes:
 
 
 @helper
-def midway(re: Lanes, im: Lanes, order: int) -> tuple[Lanes, Lanes]:
-    """The unit vector midway between the two PSK points on either side of re + j·im."""
-    sector = minimum(floor(turns(re, im) * order), order / 2 - 1)
-    turn = (sector + 0.5) * (1 / order)
-    squared = 8.0 * turn * turn - 1.0
-    return _cosine(squared), turn * _sine(squared)
+def cosine(turn: Lanes) -> Lanes:
+    """cos(2π·turn)."""
+    part = turn - rounded(turn)
+    return _cosine(8.0 * part * part - 1.0)
 
 
 @helper
-def nearest(re: Lanes, im: Lanes, order: int) -> Lanes:
-    """Index of the PSK point nearest in phase."""
-    index = floor(turns(re, im) * order + 0.5)
-    return if_less(index, 0.0, index + order, index)
+def phasor(turn: Lanes) -> Lanes:
+    """exp(2πj·turn) for a turn from -½ to ½."""
+    squared = 8.0 * turn * turn - 1.0
+    return pair(_cosine(squared), turn * _sine(squared))
+
+
+@helper
+def midway(x: Lanes, order: int) -> Lanes:
+    """The unit vector midway between the two PSK points on either side of ``x``."""
+    return phasor((minimum(floor(turns(x) * order), order / 2 - 1) + 0.5) * (1 / order))
 
 
 @helper
@@ -74,6 +111,13 @@ def _fall(x: Lanes) -> Lanes:
     for _ in range(4):
         e = e * (e + 2.0)
     return e
+
+
+@helper
+def tanh(x: Lanes) -> Lanes:
+    """tanh x."""
+    fall = _fall(x)
+    return copysign(fall / (fall + 2.0), x)
 
 
 @helper

@@ -1,255 +1,433 @@
 """The compiled twin of ``gram_vmbp``; ``detectors/gram_layer.py`` has the equations."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from unfolded_vmbp.kernels import channel
-from unfolded_vmbp.kernels.functions import midway, nearest, tanh_ratio
+from unfolded_vmbp.constellations.base import TRUST
+from unfolded_vmbp.kernels.alphabet import (
+    CIRCLE,
+    SQUARE,
+    Alphabet,
+    boxed,
+    factor_priors,
+    posterior,
+    read_prior,
+)
+from unfolded_vmbp.kernels.functions import exp, midway, tanh, tanh_ratio
+from unfolded_vmbp.kernels.grids import (
+    Floats,
+    Grid,
+    Indices,
+    complex_grid,
+    complex_scratch,
+    empty,
+    scratch,
+)
 from unfolded_vmbp.kernels.lanes import (
     WIDTH,
-    at,
-    load,
+    Lanes,
+    dot,
     maximum,
     minimum,
-    put,
+    pair,
+    rounded,
     sqrt,
-    store,
     total,
     zeros,
 )
-from unfolded_vmbp.kernels.runtime import Floats, Given, helper, kernel, run, scratch
+from unfolded_vmbp.kernels.runtime import Job, groups_of, helper, kernel, routine
+from unfolded_vmbp.kernels.soft import ETA, PRECISIONS, Spare, new_beliefs, rows_of, spare_for
+from unfolded_vmbp.kernels.statistics import Statistics, matched_of, unpack
 
-# Columns of the table of layer values.
-DAMPING, PULL, NOISE, INTERFERENCE, FLOOR, MISFIT, STEP, SHARPNESS, CROWDING, ONSAGER, MOMENTUM = (
-    range(11)
-)
-# Rows of a vector's state; a complex one takes two.
-Z, ETA, MEAN, BEFORE, FRESH, RESIDUAL, MIDWAY = range(0, 14, 2)
-SPREAD, LEFT, VARIANCE, ROWS = range(14, 18)
 SILENT = 1e-20
+"""Added to a column power before dividing by it, so that a silent user gives 0 and not 0/0."""
+
+
+class Scalars(NamedTuple):
+    """A layer's learned values, in the order of a checkpoint's weights and of the kernel's table.
+
+    Two shares come first, then the positive values, and then those of either sign.
+    """
+
+    damping: Any  # d
+    pull_weight: Any  # w
+    noise_scale: Any  # a
+    interference_scale: Any  # b
+    noise_floor: Any  # c
+    misfit_scale: Any  # e
+    step: Any  # s
+    pull_sharpness: Any  # γ
+    crowding: Any  # q
+    onsager: Any  # o
+    momentum: Any  # p
+
+
+_COLUMN = Scalars(*range(len(Scalars._fields)))
+
+
+class Channels(NamedTuple):
+    """The channels of a tile of vectors, each in a slot: ``Coupling``, and G."""
+
+    gram: Grid  # [slots, K (column), groups]
+    leak: Grid  # W, likewise
+    power: Grid  # g, [slots, groups]
+    inverse_power: Grid
+    overlap: Grid  # κ
+    whole_leak: Grid  # W·1
+    slot: Indices  # of each vector
+
+
+class Tile(NamedTuple):
+    """Vectors that are run side by side, because a layer is one long chain of dependent steps.
+
+    Each field is ``[vectors, groups]`` unless said.
+    """
+
+    matched: Grid  # z
+    eta: Grid
+    inverse_variance: Grid  # 1/V, so that ρ = g/V
+    mean: Grid  # m
+    mean_before: Grid
+    spread: Grid  # v
+    residual: Grid  # z - Gm
+    smoothed: Grid  # u
+    interference: Grid  # I
+    midway: Grid  # between the two PSK points beside η
+    doubt: Grid  # the mean of 1 - tanh²(prior/2) over a user's bits
+    priors: Grid  # [vectors, groups, F, m]
+    misfit: Floats  # mean_k |z - Gm|²/g, [vectors]
 
 
 @helper
-def _couple(slots: Floats, base: int, users: int) -> None:
-    """After G's 2K rows, write g, 1/g, ρ, the sum of W's columns, and its K columns."""
-    width = channel.padded(users)
-    power = base + 2 * users * width
-    inverse, overlap, leak = power + width, power + 2 * width, power + 4 * width
+def _couple(statistics: Statistics, block: int, channels: Channels, slot: int, spare: Grid) -> None:
+    gram, leak, users = channels.gram[slot], channels.leak[slot], statistics.users
+    power, inverse = channels.power[slot], channels.inverse_power[slot]
+    unpack(statistics, block, spare, gram)
     for k in range(users):
-        put(slots, power + k, at(slots, base + 2 * k * width + k))
-    for k in range(0, width, WIDTH):
-        store(slots, inverse + k, 1.0 / (load(slots, power + k) + SILENT))
+        power.scalar[k] = gram.scalar[k, k].real
+    for g in range(gram.shape[1]):
+        inverse[g] = 1.0 / (power[g] + SILENT)
         for j in range(users):
-            re, im = (
-                load(slots, base + 2 * j * width + k),
-                load(slots, base + (2 * j + 1) * width + k),
-            )
-            store(slots, leak + j * width + k, (re * re + im * im) * load(slots, inverse + k))
+            leak[j, g] = dot(gram[j, g], gram[j, g]) * inverse[g]
     for k in range(users):
-        put(slots, leak + k * width + k, 0.0)
-    for k in range(0, width, WIDTH):
-        rho = whole = zeros(slots)
+        leak.scalar[k, k] = 0.0
+    for g in range(gram.shape[1]):
+        overlap = whole = zeros(leak)
         for j in range(users):
-            rho += load(slots, leak + j * width + k) * at(slots, inverse + j)
-            whole += load(slots, leak + j * width + k)
-        store(slots, overlap + k, rho)
-        store(slots, overlap + width + k, whole)
+            overlap, whole = overlap + leak[j, g] * inverse.scalar[j], whole + leak[j, g]
+        channels.overlap[slot, g], channels.whole_leak[slot, g] = overlap, whole
 
 
 @helper
-def _locate(state: Floats, i: int, width: int, order: int) -> None:
-    re, im = midway(load(state, i + ETA * width), load(state, i + (ETA + 1) * width), order)
-    store(state, i + MIDWAY * width, re)
-    store(state, i + (MIDWAY + 1) * width, im)
+def _on_circle(
+    eta: Lanes, middle: Lanes, weight: float, sharpness: float, half_turn: complex
+) -> tuple[Lanes, Lanes]:
+    """``PSK.estimate``; ``half_turn`` is exp(jπ/M)."""
+    kappa2, sin = dot(eta, eta), half_turn.imag
+    ratio = 1.0 / (0.5 + sqrt(kappa2 + 2.25))
+    across = eta.imag * middle.real - eta.real * middle.imag
+    edge = sqrt(kappa2 + 1e-12) * (sharpness * sin * sin)
+    pulled = middle * pair(half_turn.real, sin * tanh_ratio(sharpness * sin * across, edge))
+    mean = eta * ratio
+    mean += weight * kappa2 * ratio * ratio * (pulled - mean)
+    return mean, maximum(1.0 - dot(mean, mean), 0.0)
+
+
+@helper
+def _stair(alphabet: Alphabet, centre: Lanes, precision: Lanes) -> tuple[Lanes, Lanes]:
+    """One axis of ``SquareQAM._nearby``."""
+    spacing, last = alphabet.spacing, alphabet.factors.shape[1] / 2 - 1
+    middle = minimum(maximum(rounded(centre * (1 / spacing)), -last), last) * spacing
+    lean = tanh(precision * spacing * (centre - middle))
+    return middle + spacing / 2 * lean, spacing * spacing / 4 * (1.0 - lean * lean)
+
+
+@helper
+def _pulled(
+    alphabet: Alphabet, eta: Lanes, precision: Lanes, weight: float, nearby: tuple[Lanes, Lanes]
+) -> tuple[Lanes, Lanes]:
+    """``Constellation.estimate``, given the moments of the points ``nearby``."""
+    variance = 1.0 / (precision + 1 / alphabet.variance)
+    mean = boxed(alphabet, (eta * 0.5 + alphabet.mean / alphabet.variance) * variance)
+    sure = precision * alphabet.spacing**2
+    sure = weight * sure * sure
+    share = sure / (sure + ((1 - weight) * TRUST + 1e-30))
+    return mean + share * (nearby[0] - mean), variance + share * (nearby[1] - variance)
+
+
+@routine
+def _enumerate(
+    tile: Tile,
+    v: int,
+    g: int,
+    precision: Lanes,
+    alphabet: Alphabet,
+    values: Floats,
+    with_prior: bool,
+    spare: Grid,
+) -> None:
+    """The parts of ``GramLayer.estimate`` that sum over the points."""
+    eta, sharpness, priors = tile.eta[v, g], values[_COLUMN.pull_sharpness], tile.priors[v, g]
+    sharp = (eta * sharpness, pair(precision, precision) * sharpness)
+    flat_mean, flat = posterior(alphabet, sharp[0], sharp[1], priors, False, spare)
+    if alphabet.form != CIRCLE and alphabet.form != SQUARE:
+        tile.mean[v, g], tile.spread[v, g] = _pulled(
+            alphabet, eta, precision, values[_COLUMN.pull_weight], (flat_mean, flat.real)
+        )
+    if with_prior:
+        mean, variances = posterior(alphabet, sharp[0], sharp[1], priors, True, spare)
+        excess = tile.spread[v, g] - flat.real - flat.imag
+        tile.mean[v, g] = mean + tile.doubt[v, g] * (tile.mean[v, g] - flat_mean)
+        tile.spread[v, g] = maximum(
+            variances.real + variances.imag + tile.doubt[v, g] * excess, 0.0
+        )
 
 
 @helper
 def _estimate(
-    state: Floats, i: int, width: int, table: Floats, t: int, cos: float, sin: float
+    tile: Tile,
+    count: int,
+    groups: int,
+    channels: Channels,
+    alphabet: Alphabet,
+    values: Floats,
+    with_prior: bool,
+    spare: Grid,
 ) -> None:
-    re, im = load(state, i + ETA * width), load(state, i + (ETA + 1) * width)
-    mid_re, mid_im = load(state, i + MIDWAY * width), load(state, i + (MIDWAY + 1) * width)
-    kappa2 = re * re + im * im
-    ratio = 1.0 / (0.5 + sqrt(kappa2 + 2.25))
-    slope = table[t, SHARPNESS] * sin
-    edge = sqrt(kappa2 + 1e-12) * (slope * sin)
-    lean = sin * tanh_ratio(slope * (im * mid_re - re * mid_im), edge)
-    weight = table[t, PULL] * kappa2 * ratio * ratio
-    re, im = re * ratio, im * ratio
-    re += weight * (cos * mid_re - lean * mid_im - re)
-    im += weight * (cos * mid_im + lean * mid_re - im)
-    for part, value in enumerate((re, im)):
-        store(state, i + (BEFORE + part) * width, load(state, i + (MEAN + part) * width))
-        store(state, i + (MEAN + part) * width, value)
-    store(state, i + SPREAD * width, maximum(1.0 - re * re - im * im, 0.0))
+    """``GramLayer.estimate`` for a tile."""
+    weight, sharpness = values[_COLUMN.pull_weight], values[_COLUMN.pull_sharpness]
+    order, sin = len(alphabet.points), alphabet.spacing / 2
+    half_turn = complex(math.sqrt(max(1 - sin * sin, 0.0)), sin)
+    for v in range(count):
+        for g in range(groups):
+            tile.mean_before[v, g] = tile.mean[v, g]
+            if alphabet.form == CIRCLE:
+                tile.midway[v, g] = midway(tile.eta[v, g], order)
+    for v in range(count):
+        for g in range(groups):
+            eta = tile.eta[v, g]
+            precision = channels.power[channels.slot[v], g] * tile.inverse_variance[v, g]
+            if alphabet.form == CIRCLE:
+                moments = _on_circle(eta, tile.midway[v, g], weight, sharpness, half_turn)
+                tile.mean[v, g], tile.spread[v, g] = moments
+            elif alphabet.form == SQUARE:
+                centre = eta * (1.0 / (2.0 * precision + 1e-30))
+                re, re_variance = _stair(alphabet, centre.real, precision * sharpness)
+                im, im_variance = _stair(alphabet, centre.imag, precision * sharpness)
+                stair = (pair(re, im), re_variance + im_variance)
+                tile.mean[v, g], tile.spread[v, g] = _pulled(
+                    alphabet, eta, precision, weight, stair
+                )
+    if with_prior or (alphabet.form != CIRCLE and alphabet.form != SQUARE):
+        for v in range(count):
+            for g in range(groups):
+                precision = channels.power[channels.slot[v], g] * tile.inverse_variance[v, g]
+                _enumerate(tile, v, g, precision, alphabet, values, with_prior, spare)
 
 
 @helper
-def _cancel(
-    state: Floats, base: int, slots: Floats, slot: int, users: int, width: int, t: int
-) -> float:
-    """Write z - Gm and I = Wv. Return the sum of |z - Gm|²/g."""
-    inverse, leak = slot + (2 * users + 1) * width, slot + (2 * users + 4) * width
-    misfit = zeros(state)
-    for k in range(0, width, WIDTH):
+def _cancel(tile: Tile, v: int, groups: int, channels: Channels, variance: float) -> None:
+    """Write z - Gm, I = Wv and the misfit. A positive ``variance`` says that m = 0 and v is it."""
+    slot, users = channels.slot[v], channels.gram.shape[1]
+    gram, leak, mean, spread = (
+        channels.gram[slot],
+        channels.leak[slot],
+        tile.mean[v],
+        tile.spread[v],
+    )
+    misfit = none = zeros(leak)
+    for g in range(groups):
         # Both products in one loop: five independent sums keep the multipliers busy.
-        # At the start, m = 0 and v = 1 leave nothing to multiply.
-        rr = ii = ri = ir = zeros(state)
-        left = zeros(state) if t else load(slots, leak - width + k)
-        for j in range(users if t else 0):
-            column, own = slot + 2 * j * width + k, base + MEAN * width + j
-            g_re, g_im = load(slots, column), load(slots, column + width)
-            m_re, m_im = at(state, own), at(state, own + width)
-            rr += g_re * m_re
-            ii += g_im * m_im
-            ri += g_re * m_im
-            ir += g_im * m_re
-            left += load(slots, leak + j * width + k) * at(state, base + SPREAD * width + j)
-        re = load(state, base + Z * width + k) - (rr - ii)
-        im = load(state, base + (Z + 1) * width + k) - (ri + ir)
-        store(state, base + FRESH * width + k, re)
-        store(state, base + (FRESH + 1) * width + k, im)
-        store(state, base + LEFT * width + k, left)
-        misfit += (re * re + im * im) * load(slots, inverse + k)
-    return float(total(misfit))
+        by_real = by_imag = pair(none, none)
+        interference = channels.whole_leak[slot, g] * variance
+        for j in range(0 if variance else users):
+            by_real += gram[j, g] * mean.scalar[j].real
+            by_imag += gram[j, g] * mean.scalar[j].imag
+            interference += leak[j, g] * spread.scalar[j]
+        residual = tile.matched[v, g] - (by_real + pair(-by_imag.imag, by_imag.real))
+        tile.residual[v, g], tile.interference[v, g] = residual, interference
+        misfit += dot(residual, residual) * channels.inverse_power[slot, g]
+    tile.misfit[v] = total(misfit) * (1 / users)
 
 
 @helper
 def _believe(
-    state: Floats,
-    i: int,
-    width: int,
-    slots: Floats,
-    power: int,
-    table: Floats,
-    t: int,
-    shared: float,
+    tile: Tile,
+    v: int,
+    g: int,
+    channels: Channels,
+    values: Floats,
+    noise: float,
+    energy: float,
+    first: bool,
 ) -> None:
-    """The next belief of one set of lanes; ``shared`` is the part of V that all users share."""
-    g, left = load(slots, power), load(state, i + LEFT * width)
-    variance = shared + table[t, INTERFERENCE] * left + table[t, FLOOR] * g
-    damping = table[t, DAMPING] / (1.0 + table[t, CROWDING] * load(slots, power + 2 * width))
-    # The row holds 1/V, which both this layer and the next divide by.
-    echo = table[t, ONSAGER] * minimum(left * load(state, i + VARIANCE * width), 2.0)
-    inverse = 1.0 / variance
-    store(state, i + VARIANCE * width, inverse)
-    for j in (i, i + width):
-        residual, ahead = load(state, j + FRESH * width), load(state, j + MEAN * width)
-        if t:
-            old = load(state, j + RESIDUAL * width)
-            residual = old + damping * (residual + echo * old - old)
-            ahead += table[t, MOMENTUM] * (ahead - load(state, j + BEFORE * width))
-        store(state, j + RESIDUAL * width, residual)
-        store(state, j + ETA * width, (g * ahead + table[t, STEP] * residual) * (2.0 * inverse))
+    """``GramLayer.believe`` for one group of one vector."""
+    power, interference = channels.power[channels.slot[v], g], tile.interference[v, g]
+    variance = (
+        (values[_COLUMN.noise_scale] * noise + values[_COLUMN.misfit_scale] * tile.misfit[v])
+        + values[_COLUMN.interference_scale] * interference
+        + values[_COLUMN.noise_floor] * energy * power
+    )
+    smoothed, ahead = tile.residual[v, g], tile.mean[v, g]
+    if not first:
+        overlap, old = channels.overlap[channels.slot[v], g], tile.smoothed[v, g]
+        damping = values[_COLUMN.damping] / (1.0 + values[_COLUMN.crowding] * overlap)
+        echo = values[_COLUMN.onsager] * minimum(interference * tile.inverse_variance[v, g], 2.0)
+        smoothed = old + damping * (smoothed + echo * old - old)
+        ahead += values[_COLUMN.momentum] * (ahead - tile.mean_before[v, g])
+    inverse = tile.inverse_variance[v, g] = 1.0 / variance
+    tile.smoothed[v, g] = smoothed
+    tile.eta[v, g] = (power * ahead + values[_COLUMN.step] * smoothed) * (2.0 * inverse)
+
+
+@routine
+def _begin(
+    tile: Tile, v: int, g: int, alphabet: Alphabet, prior: Floats, vector: int, spare: Spare
+) -> None:
+    """Start from the prior's moments."""
+    bits, nothing = spare.bit_priors, pair(zeros(tile.spread), 0.0)
+    read_prior(prior, vector, g, bits)
+    factor_priors(bits, tile.priors[v, g])
+    mean, variances = posterior(alphabet, nothing, nothing, tile.priors[v, g], True, spare.terms)
+    tile.mean[v, g], tile.spread[v, g] = mean, variances.real + variances.imag
+    doubt = nothing.real
+    for bit in range(alphabet.bits):
+        doubt += exp(bits[bit, 0] + bits[bit, 1])
+    tile.doubt[v, g] = doubt * (4 / alphabet.bits)
 
 
 @helper
-def _layers(tiled: tuple[Any, ...], width: int) -> None:
-    """Run every layer on a tile of vectors, each step for all of them before the next."""
-    state, count, slots, slot_of, noise, misfit, table, order, users = tiled
-    cos, sin = math.cos(math.pi / order), math.sin(math.pi / order)
-    stride, powers = ROWS * width, 2 * users * width
+def _layers(
+    tile: Tile,
+    count: int,
+    groups: int,
+    channels: Channels,
+    alphabet: Alphabet,
+    table: Floats,
+    noise: Floats,
+    with_prior: bool,
+    spare: Grid,
+) -> None:
+    """Run every layer on a tile, each step for all its vectors before the next."""
     for t in range(len(table)):
+        values = table[t]
         if t:
-            for v in range(count):
-                for k in range(0, width, WIDTH):
-                    _locate(state, v * stride + k, width, order)
-            for v in range(count):
-                for k in range(0, width, WIDTH):
-                    _estimate(state, v * stride + k, width, table, t, cos, sin)
+            _estimate(tile, count, groups, channels, alphabet, values, with_prior, spare)
+        uniform = t == 0 and not with_prior and alphabet.mean == 0
         for v in range(count):
-            misfit[v] = _cancel(state, v * stride, slots, slot_of[v], users, width, t)
+            _cancel(tile, v, groups, channels, alphabet.variance if uniform else 0.0)
         for v in range(count):
-            shared = table[t, NOISE] * noise[v] + table[t, MISFIT] * (1 / users) * misfit[v]
-            for k in range(0, width, WIDTH):
-                power = slot_of[v] + powers + k
-                _believe(state, v * stride + k, width, slots, power, table, t, shared)
+            for g in range(groups):
+                _believe(tile, v, g, channels, values, noise[v], alphabet.energy, t == 0)
 
 
 @helper
 def _report(
-    state: Floats, base: int, slots: Floats, power: int, noise: float, order: int,
-    index: int, symbols: NDArray[np.int64], soft: Floats,
-) -> None:  # fmt: skip
-    """Write a vector's decisions, and Re η, Im η, g/σ² and |z - Gm|²/(g·σ²) for the readout."""
-    users, width = symbols.shape[2], soft.shape[3]
-    for k in range(0, width, WIDTH):
-        i, out = base + k, 4 * index * width + k
-        re, im = load(state, i + ETA * width), load(state, i + (ETA + 1) * width)
-        u_re, u_im = load(state, i + FRESH * width), load(state, i + (FRESH + 1) * width)
-        misfit = (u_re * u_re + u_im * u_im) * load(slots, power + width + k)
-        store(soft, out, re)
-        store(soft, out + width, im)
-        store(soft, out + 2 * width, load(slots, power + k) * (1 / noise))
-        store(soft, out + 3 * width, misfit * (1 / noise))
-        store(state, i + LEFT * width, nearest(re, im, order))
-    for k in range(users):
-        put(symbols, index * users + k, at(state, base + LEFT * width + k))
+    tile: Tile, v: int, channels: Channels, noise: float, energy: float, rows: Grid, signs: Grid
+) -> None:
+    """Write a vector's beliefs, and g·E|x|²/σ² + j·|z - Gm|²/(g·σ²) for the readout."""
+    for g in range(rows.shape[0]):
+        power, residual = channels.power[channels.slot[v], g], tile.residual[v, g]
+        precision = power * tile.inverse_variance[v, g]
+        rows[g, ETA], rows[g, PRECISIONS] = tile.eta[v, g], pair(precision, precision)
+        misfit = dot(residual, residual) * channels.inverse_power[channels.slot[v], g]
+        signs[g] = pair(power * energy, misfit) * (1 / noise)
 
 
 @kernel
 def _detect(
-    start: int, stop: int, y: Floats, h: Floats, noise_var: Floats, least: float,
-    table: Floats, order: int, symbols: NDArray[np.int64], soft: Floats,
-) -> bool:  # fmt: skip
-    length, antennas, users = y.shape[1], h.shape[1], h.shape[2] // 2
-    width = channel.padded(users)
-    # A layer is one long chain of dependent steps, so several vectors are run side by side.
-    tile = max(1, 8 * WIDTH // width)
-    slot_size, stride, powers = (3 * users + 4) * width, ROWS * width, 2 * users * width
-    planes, spare = scratch(2 * antennas * width, h), scratch(2 * width * width, h)
-    slots, state = scratch(tile * slot_size, h), scratch(tile * stride, h)
-    slot_of, noise, misfit = np.zeros(tile, np.int64), np.zeros(tile), np.zeros(tile)
-    block, vector = divmod(start, length)
-    slot, gain, unit = 0, 1.0, 1.0
-    for first in range(start, stop, tile):
-        count = min(tile, stop - first)
-        for v in range(count):
-            if vector == 0 or first + v == start:
-                slot = (slot + slot_size) % (tile * slot_size)
-                gain = channel.read_channel(h, block, planes)
-                channel.gram(h, block, planes, spare, slots, slot)
-                unit = channel.mean_power(slots, slot, users)
-                _couple(slots, slot, users)
-            if not channel.matched(
-                y, first + v, gain, planes, width, state, v * stride + Z * width
-            ):
-                return False
-            slot_of[v] = slot
-            noise[v] = channel.bounded_noise(noise_var, block, vector, gain, unit, least)
-            for i in range(v * stride, v * stride + width, WIDTH):
-                store(state, i + MEAN * width, zeros(state))
-                store(state, i + (MEAN + 1) * width, zeros(state))
-            block, vector = (block + 1, 0) if vector + 1 == length else (block, vector + 1)
-        tiled = (state, count, slots, slot_of, noise, misfit, table, order, users)
-        # The same call twice: with a constant width, LLVM folds most index arithmetic away.
-        if width == WIDTH:
-            _layers(tiled, WIDTH)
-        else:
-            _layers(tiled, width)
-        for v in range(count):
-            _report(
-                state,
-                v * stride,
-                slots,
-                slot_of[v] + powers,
-                noise[v],
-                order,
-                first + v,
-                symbols,
-                soft,
-            )
+    start: int,
+    stop: int,
+    statistics: Statistics,
+    alphabet: Alphabet,
+    prior: Floats,
+    table: Floats,
+    beliefs: Floats,
+    signs: Floats,
+) -> bool:
+    users, like = statistics.users, table.ravel()
+    groups = groups_of(users)
+    size = min(stop - start, max(1, 8 // groups))
+    each, square = (size, groups), (size, users, groups)
+    channels = Channels(
+        complex_scratch(square, like),
+        scratch(square, like),
+        scratch(each, like),
+        scratch(each, like),
+        scratch(each, like),
+        scratch(each, like),
+        np.zeros(size, np.int64),
+    )
+    factors, entries = alphabet.factors.shape
+    tile = Tile(
+        matched=complex_scratch(each, like),
+        eta=complex_scratch(each, like),
+        inverse_variance=scratch(each, like),
+        mean=complex_scratch(each, like),
+        mean_before=complex_scratch(each, like),
+        spread=scratch(each, like),
+        residual=complex_scratch(each, like),
+        smoothed=complex_scratch(each, like),
+        interference=scratch(each, like),
+        midway=complex_scratch(each, like),
+        doubt=scratch(each, like),
+        priors=scratch((size, groups, factors, entries * min(len(prior), 1)), like),
+        misfit=np.zeros(size),
+    )
+    spare = spare_for(alphabet, entries, like)
+    _detect_all(
+        start, stop, statistics, alphabet, prior, table, beliefs, signs, channels, tile, spare
+    )
     return True
 
 
-def detect(given: Given, table: Floats, order: int) -> tuple[NDArray[np.int64], Floats] | None:
-    """Decisions ``[B, L, K]`` and the readout's inputs ``[B, L, 4, K]``; None if not finite."""
-    blocks, length, antennas, users = given.sizes
-    symbols = np.empty((blocks, length, users), np.int64)
-    soft = np.empty((blocks, length, 4, -(-users // WIDTH) * WIDTH), table.dtype)
-    work = users * (2 * antennas * (2 + users // length) + len(table) * (5 * users + 150))
-    finite = run(_detect, given, work, table, order, symbols, soft)
-    return (symbols, soft[..., :users]) if finite else None
+@helper
+def _detect_all(
+    start: int,
+    stop: int,
+    statistics: Statistics,
+    alphabet: Alphabet,
+    prior: Floats,
+    table: Floats,
+    beliefs: Floats,
+    signs: Floats,
+    channels: Channels,
+    tile: Tile,
+    spare: Spare,
+) -> None:
+    (size, groups), block, slot = tile.eta.shape, -1, 0
+    rows, sign_rows = rows_of(beliefs), complex_grid(signs, signs.shape[:2])
+    for first in range(start, stop, size):
+        count, noise = min(size, stop - first), statistics.noise[first:]
+        for v in range(count):
+            if statistics.block[first + v] != block:
+                block, slot = statistics.block[first + v], (slot + 1) % size
+                _couple(statistics, block, channels, slot, spare.square)
+            channels.slot[v] = slot
+            for g in range(groups):
+                tile.matched[v, g] = matched_of(statistics, first + v, g)
+                tile.mean[v, g], tile.spread[v, g] = alphabet.mean, alphabet.variance
+                if len(prior):
+                    _begin(tile, v, g, alphabet, prior, first + v, spare)
+        _layers(tile, count, groups, channels, alphabet, table, noise, len(prior) > 0, spare.terms)
+        for v in range(count):
+            _report(
+                tile, v, channels, noise[v], alphabet.energy, rows[first + v], sign_rows[first + v]
+            )
+
+
+def detect(
+    job: Job, statistics: Statistics, alphabet: Alphabet, prior: Floats, table: Floats
+) -> tuple[Floats, Floats]:
+    """The last beliefs and the readout's signs, once ``job`` has run.
+
+    Args:
+        table: each layer's ``Scalars``.
+    """
+    beliefs = new_beliefs(job.count, statistics.users, table.dtype)
+    signs = empty((*beliefs.shape[:2], 2), table.dtype)
+    work = beliefs.shape[1] * WIDTH * len(table) * (5 * statistics.users + 150)
+    job.add(_detect, work, statistics, alphabet, prior, table, beliefs, signs)
+    return beliefs, signs

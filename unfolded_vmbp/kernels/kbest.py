@@ -4,103 +4,108 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from unfolded_vmbp.kernels import channel
+from unfolded_vmbp.bitwise import CERTAIN
+from unfolded_vmbp.kernels.alphabet import Alphabet, score
+from unfolded_vmbp.kernels.factorisation import (
+    Factors,
+    Loading,
+    factorise,
+    factors_for,
+    log_prior,
+    order_users,
+    product,
+)
+from unfolded_vmbp.kernels.functions import exp, log
+from unfolded_vmbp.kernels.grids import Floats, Grid, Indices, complex_scratch, put, scratch
 from unfolded_vmbp.kernels.lanes import (
     WIDTH,
-    at,
     below,
     count_bits,
+    dot,
+    greatest,
     if_less,
-    load,
+    lane_numbers,
+    lowest_bit,
     maximum,
     minimum,
-    put,
-    store,
-    total,
+    pair,
+    plus_product,
     zeros,
 )
-from unfolded_vmbp.kernels.runtime import Floats, Given, helper, kernel, run, scratch
-
-Indices = NDArray[np.int64]
-TIE_BREAK = 1e-4
-"""Users of equal power tie exactly in the ordering; this bias, not rounding, picks the first."""
+from unfolded_vmbp.kernels.runtime import Job, groups_of, helper, kernel, routine
+from unfolded_vmbp.kernels.soft import Output, Spare, spare_for, write_scores
+from unfolded_vmbp.kernels.statistics import Statistics, matched_of
 
 
-class Survivors(NamedTuple):
-    """The search's result."""
+class Paths(NamedTuple):
+    """The list. Rows of paths are ``[path groups]``, and metrics are in units of σ²."""
 
-    symbols: Indices  # the best path, [B, L, K]
-    paths: NDArray[np.int16]  # [B, L, P, K]
-    scores: Floats  # log-likelihoods, the best at 0, [B, L, P]
-    alone: Floats  # each symbol's belief given the best path's other symbols, [B, L, K, 2]
+    centres: Grid  # before and after a level, [2, P, groups]
+    slopes: Grid  # of the level, in the precision of the centres, [groups]
+    own_centre: Grid  # of the level's user
+    distance: Grid  # ‖y - Hx‖² so far, before and after a level, [2, path groups]
+    penalty: Grid  # -σ²·log prior so far, likewise
+    costs: Floats  # the level's stand-in cost and penalty of each point, [2, M]
+    children: Grid  # the metrics, [path groups·M]
+    kept: Indices  # the survivors' places in ``children``, [P]
+    trail: Indices  # each survivor's parent·M + point, [K, P]
 
 
-@helper
-def _plan(
-    covariance: Floats, users: int, sequence: Indices, weights: Floats, slopes: Floats
-) -> None:
-    """Order the users. For each level, write 1/P_kk and the column P[:, k]/P_kk. Uses up P."""
-    width = channel.padded(users)
-    for k in range(users):
-        sequence[k] = k
-    for level in range(users):
-        pick, least = level, math.inf
-        for i in range(level, users):
-            variance = at(covariance, (2 * width + 1) * sequence[i]) * (1 + TIE_BREAK * sequence[i])
-            if variance < least:
-                pick, least = i, variance
-        user = sequence[pick]
-        sequence[pick], sequence[level] = sequence[level], user
-        column = 2 * width * user
-        weight = 1 / at(covariance, column + user)
-        weights[level] = weight
-        for i in range(2 * width):
-            put(slopes, 2 * width * level + i, at(covariance, column + i) * weight)
-        for i in range(level + 1, users):
-            other = 2 * width * sequence[i]
-            re, im = (
-                -weight * at(covariance, other + user),
-                -weight * at(covariance, other + width + user),
-            )
-            channel.add_multiple(
-                covariance, other, covariance, other, re, im, covariance, column, width
-            )
+class Marginals(NamedTuple):
+    """Room for the soft output."""
+
+    points: Indices  # each path's, [P, K]
+    listed: Grid  # each path's log-probability without a user's own prior, [P, groups]
+    own: Grid  # the best path's log-priors, [groups]
+    best: Grid  # its points, complex [groups]
+    mass: Grid  # [M]
 
 
 @helper
-def _expand(
-    parents: Floats, room: int, count: int, weight: float, points: Floats, children: Floats
-) -> float:
-    """Write each child's metric, by lanes of parents and then by point. Return a bound on them.
+def _level_costs(
+    factors: Factors, user: int, alphabet: Alphabet, noise: float, with_prior: bool, out: Floats
+) -> int:
+    """Write a level's costs. Return the number of points that the prior allows."""
+    slot, furthest, allowed = factors.slot[0], 0.0, 0
+    mean, load = factors.mean.scalar[slot, user], factors.load.scalar[slot, user]
+    for m in range(len(alphabet.points)):
+        miss = alphabet.points[m] - mean
+        out[0, m] = miss.real * miss.real + miss.imag * miss.imag
+        furthest = max(furthest, out[0, m])
+    for m in range(len(alphabet.points)):
+        known = log_prior(factors, 0, user, alphabet, m) if with_prior else 0.0
+        out[0, m] = load * (furthest - out[0, m])
+        out[1, m] = min(-noise * known, CERTAIN) if known > -CERTAIN / 2 else math.inf
+        allowed += known > -CERTAIN / 2
+    return allowed
 
-    ``parents`` has four rows of ``room``: metric, the user's centre (two) and the path's number.
-    """
-    order, top = len(points) // 2, zeros(children)
-    for p in range(0, count, WIDTH):
-        metric, re, im = load(parents, p), load(parents, room + p), load(parents, 2 * room + p)
-        number = load(parents, 3 * room + p)
+
+@helper
+def _expand(paths: Paths, side: int, count: int, weight: float, alphabet: Alphabet) -> float:
+    """Write each child's metric, by group of parents and then by point. Return a bound on them."""
+    order, top = len(alphabet.points), zeros(paths.children)
+    for p in range(groups_of(count)):
+        metric, centre = paths.distance[side, p] + paths.penalty[side, p], paths.own_centre[p]
+        missing = if_less(lane_numbers(top), count - p * WIDTH, 0.0, math.inf)
         for m in range(order):
-            miss_re, miss_im = at(points, 2 * m) - re, at(points, 2 * m + 1) - im
-            child = maximum(
-                minimum(metric + weight * (miss_re * miss_re + miss_im * miss_im), 1e30), 0.0
-            )
-            top = maximum(top, if_less(number, count, child, 0.0))
-            store(children, p * order + m * WIDTH, if_less(number, count, child, math.inf))
-    return float(total(top) * 1.01 + 1e-30)
+            miss, cost = alphabet.points[m] - centre, paths.costs[0, m] + paths.costs[1, m]
+            child = maximum(minimum(metric + weight * dot(miss, miss), CERTAIN), 0.0)
+            child = paths.children[p * order + m] = child + (missing + cost)
+            top = maximum(top, if_less(child, math.inf, child, 0.0))
+    return float(greatest(top) * 1.01 + 1e-30)
 
 
 @helper
-def _select(children: Floats, size: int, wanted: int, high: float, kept: Indices) -> None:
-    """Write the positions of the ``wanted`` least children, found by bisecting on their value."""
+def _select(children: Grid, size: int, wanted: int, high: float, kept: Indices) -> None:
+    """Write the places of the ``wanted`` least children, found by bisecting on their value."""
     low = 0.0
     for _ in range(200):
         # The threshold usually lies far below the bound, so the first steps are longer.
         middle = (low + high) / 2 if low else high / 8
         found = 0
-        for i in range(0, size, WIDTH):
-            found += count_bits(below(load(children, i), middle))
+        for i in range(size):
+            found += count_bits(below(children[i], middle))
         if found <= wanted:
             low = middle
         if found >= wanted:
@@ -109,127 +114,229 @@ def _select(children: Floats, size: int, wanted: int, high: float, kept: Indices
             break
     filled = 0
     for ties in (False, True):
-        for i in range(0, size if filled < wanted else 0, WIDTH):
-            bits = below(load(children, i), low)
+        for i in range(size if filled < wanted else 0):
+            bits = below(children[i], low)
             if ties:
-                bits ^= below(load(children, i), high)
+                bits ^= below(children[i], high)
             while bits and filled < wanted:
-                put(kept, filled, i + count_bits((bits & -bits) - 1))
+                put(kept, filled, i * WIDTH + lowest_bit(bits))
                 bits &= bits - 1
                 filled += 1
+    kept[filled:wanted] = 0  # only where the metrics have overflowed
 
 
 @helper
-def _condition_on_best(
-    matrix: Floats,
-    z: Floats,
-    users: int,
-    best: Indices,
-    index: int,
-    points: Floats,
+def _descend(
+    factors: Factors, paths: Paths, alphabet: Alphabet, noise: float, with_prior: bool
+) -> int:
+    """Search the tree of the tile's one vector. Return the number of paths."""
+    (users, groups), order, slot = factors.gram.shape[1:], len(alphabet.points), factors.slot[0]
+    for g in range(groups):
+        paths.centres[0, 0, g] = factors.centres[0, g]
+    paths.distance[0, 0], paths.penalty[0, 0], count = 0.0, 0.0, 1
+
+    for level in range(users):
+        user, old, new = factors.sequence[slot, level], level % 2, 1 - level % 2
+        weight = 1 / factors.variances.scalar[slot, level, user]
+        for g in range(groups):
+            paths.slopes[g] = factors.slopes[slot, level, g]
+        for p in range(count):
+            paths.own_centre.scalar[p] = paths.centres.scalar[old, p, user]
+        allowed = _level_costs(factors, user, alphabet, noise, with_prior, paths.costs)
+        bound = _expand(paths, old, count, weight, alphabet)
+        size, count = groups_of(count) * order, min(len(paths.kept), count * allowed)
+        _select(paths.children, size, count, bound, paths.kept)
+        for p in range(count):
+            place = np.uint64(paths.kept[p])
+            row, lane = np.int64(place // np.uint64(WIDTH)), np.int64(place % np.uint64(WIDTH))
+            point, parent = row & (order - 1), (row >> alphabet.bits) * WIDTH + lane
+            miss = alphabet.points[point] - paths.own_centre.scalar[parent]
+            for g in range(groups):
+                moved = plus_product(paths.centres[old, parent, g], paths.slopes[g], miss)
+                paths.centres[new, p, g] = moved
+            step = weight * (miss.real * miss.real + miss.imag * miss.imag) + paths.costs[0, point]
+            paths.distance.scalar[new, p] = paths.distance.scalar[old, parent] + step
+            paths.penalty.scalar[new, p] = paths.penalty.scalar[old, parent] + paths.costs[1, point]
+            put(paths.trail, level * len(paths.kept) + p, parent * order + point)
+    return count
+
+
+@helper
+def _trace_back(paths: Paths, p: int, sequence: Indices, bits: int, out: Indices) -> None:
+    """Write the points of path ``p`` by user."""
+    for level in range(len(sequence) - 1, -1, -1):
+        step = paths.trail[level, p]
+        out[sequence[level]], p = step & ((1 << bits) - 1), step >> bits
+
+
+@routine
+def _list(
+    factors: Factors,
+    paths: Paths,
+    count: int,
+    best: int,
+    alphabet: Alphabet,
     noise: float,
-    spare: Floats,
+    with_prior: bool,
+    out: Marginals,
 ) -> None:
-    """Replace z by η = 2·(z - Gx̂ + g·x̂)/σ²."""
-    width = channel.padded(users)
-    channel.write_points(best, index, points, spare)
+    """Write each path's points and what it is worth to each user."""
+    users, groups = factors.gram.shape[1:]
+    distance = paths.distance[users % 2]
+    for p in range(count):
+        _trace_back(paths, p, factors.sequence[factors.slot[0]], alphabet.bits, out.points[p])
+        for g in range(groups):
+            out.listed[p, g] = (distance.scalar[best] - distance.scalar[p]) / noise
+        before = after = 0.0
+        for k in range(users if with_prior else 0):
+            opposite = users - 1 - k
+            out.listed.scalar[p, k] += before
+            out.listed.scalar[p, opposite] += after
+            before += log_prior(factors, 0, k, alphabet, out.points[p, k])
+            after += log_prior(factors, 0, opposite, alphabet, out.points[p, opposite])
     for k in range(users):
-        power = at(matrix, (2 * width + 1) * k)
-        put(z, k, at(z, k) + power * at(spare, k))
-        put(z, width + k, at(z, width + k) + power * at(spare, width + k))
-    for k in range(0, width, WIDTH):
-        re, im = channel.product(matrix, k, users, spare, 0)
-        store(z, k, (load(z, k) - re) * (2 / noise))
-        store(z, width + k, (load(z, width + k) - im) * (2 / noise))
+        out.best.scalar[k] = alphabet.points[out.points[best, k]]
+        if with_prior:
+            out.own.scalar[k] = log_prior(factors, 0, k, alphabet, out.points[best, k])
+
+
+@routine
+def _marginalise(
+    factors: Factors,
+    statistics: Statistics,
+    vector: int,
+    g: int,
+    count: int,
+    best: int,
+    alphabet: Alphabet,
+    with_prior: bool,
+    listed: Marginals,
+    spare: Spare,
+) -> None:
+    """Write a group's logits to ``spare.scores``: the twin of ``_from_list``."""
+    slot, noise, x = factors.slot[0], statistics.noise[vector], listed.best[g]
+    gram, power = factors.gram[slot], factors.power[slot, g]
+    cleaned = power * x - product(gram, listed.best, g) + matched_of(statistics, vector, g)
+    eta, precisions = cleaned * (2 / noise), pair(power, power) * (1 / noise)
+    changed, peak, mass = spare.scores, spare.terms, listed.mass
+    own = dot(eta, x) - (0.0 if alphabet.constant_modulus else 1.0) * precisions.real * dot(x, x)
+    for m in range(len(alphabet.points)):
+        room = listed.own[g]
+        for f in range(alphabet.factors.shape[0] if with_prior else 0):
+            room -= factors.priors[0, g, f, alphabet.entries[m, f]]
+        change = minimum(score(alphabet, alphabet.points[m], eta, precisions) - own, room)
+        label = alphabet.labels[m]
+        changed[label] = peak[label] = listed.listed[best, g] + change
+        mass[label] = 0.0
+    lanes, terms = min(WIDTH, statistics.users - g * WIDTH), spare.square
+    for p in range(count):
+        for i in range(lanes):
+            label = alphabet.labels[listed.points[p, g * WIDTH + i]]
+            peak.scalar[label, i] = max(peak.scalar[label, i], listed.listed.scalar[p, g, i])
+    for p in range(count):
+        for i in range(lanes):
+            terms.scalar[i] = peak.scalar[alphabet.labels[listed.points[p, g * WIDTH + i]], i]
+        terms[0] = exp(listed.listed[p, g] - terms[0])
+        for i in range(lanes):
+            mass.scalar[alphabet.labels[listed.points[p, g * WIDTH + i]], i] += terms.scalar[i]
+    for label in range(len(alphabet.points)):
+        changed[label] = peak[label] + log(maximum(mass[label], exp(changed[label] - peak[label])))
+
+
+@helper
+def _search_all(
+    start: int,
+    stop: int,
+    statistics: Statistics,
+    alphabet: Alphabet,
+    prior: Floats,
+    loading: Loading,
+    out: Output,
+    factors: Factors,
+    paths: Paths,
+    marginals: Marginals,
+    spare: Spare,
+) -> None:
+    with_prior, side = len(prior) > 0, statistics.users % 2
+    for vector in range(start, stop):
+        noise = statistics.noise[vector]
+        first, new = factorise(factors, statistics, vector, 1, alphabet, prior, loading, spare)
+        order_users(factors, first, new)
+        count, best, least = _descend(factors, paths, alphabet, noise, with_prior), 0, math.inf
+        for p in range(count):
+            metric = paths.distance.scalar[side, p] + paths.penalty.scalar[side, p]
+            if metric < least:
+                best, least = p, metric
+        if len(out.symbols):
+            _trace_back(paths, best, factors.sequence[0], alphabet.bits, out.symbols[vector])
+        if len(out.logits) or len(out.llr):
+            _list(factors, paths, count, best, alphabet, noise, with_prior, marginals)
+            for g in range(factors.gram.shape[2]):
+                _marginalise(
+                    factors,
+                    statistics,
+                    vector,
+                    g,
+                    count,
+                    best,
+                    alphabet,
+                    with_prior,
+                    marginals,
+                    spare,
+                )
+                write_scores(alphabet, prior, vector, g, spare, out)
 
 
 @kernel
 def _search(
-    start: int, stop: int, y: Floats, h: Floats, noise_var: Floats, least: float, rounding: float,
-    points: Floats, symbols: Indices, paths: NDArray[np.int16], scores: Floats, alone: Floats,
-) -> bool:  # fmt: skip
-    length, antennas, users = y.shape[1], h.shape[1], h.shape[2] // 2
-    order, most = len(points) // 2, paths.shape[2]
-    width, room, shift = channel.padded(users), channel.padded(most), count_bits(order - 1)
-    row, square = 2 * width, 2 * width * width
-    planes, spare, matrix = scratch(antennas * row, h), scratch(square, h), scratch(square, h)
-    inverse, covariance = scratch(square, noise_var), scratch(square, noise_var)
-    z, exact, slopes = scratch(row, h), scratch(2 * row, noise_var), scratch(square, h)
-    centres, parents = scratch(2 * most * row, h), scratch(4 * room, h)
-    children, best = scratch(room * order, h), scratch(row, h)
-    sequence, weights = np.zeros(users, np.int64), np.zeros(users)
-    kept, trail = np.zeros(most, np.int64), np.zeros((users, most), np.int64)
-    for p in range(room):
-        parents[3 * room + p] = p
-    gain, unit, noise = 1.0, 1.0, 1.0
-    for index in range(start, stop):
-        block, vector = divmod(index, length)
-        new_channel = vector == 0 or index == start
-        if new_channel:
-            gain = channel.read_channel(h, block, planes)
-            channel.gram(h, block, planes, spare, matrix, 0)
-            unit = channel.mean_power(matrix, 0, users)
-        if not channel.matched(y, index, gain, planes, width, z, 0):
-            return False
-        if new_channel or noise_var.shape[1] > 1:
-            noise = channel.bounded_noise(noise_var, block, vector, gain, unit, least)
-            channel.loaded_inverse(matrix, users, noise, rounding, inverse)
-            channel.copy(inverse, 0, covariance, square)
-            _plan(covariance, users, sequence, weights, slopes)
-        channel.copy(z, 0, exact, row)
-        for k in range(0, width, WIDTH):
-            re, im = channel.product(inverse, k, users, exact, 0)
-            store(exact, row + k, re)
-            store(exact, row + width + k, im)
-        channel.copy(exact, row, centres, row)
-        parents[0], count, old, new = 0, 1, 0, most * row
-        for level in range(users):
-            user = sequence[level]
-            for p in range(count):
-                put(parents, room + p, at(centres, old + p * row + user))
-                put(parents, 2 * room + p, at(centres, old + p * row + width + user))
-            bound = _expand(parents, room, count, weights[level], points, children)
-            size, count = channel.padded(count) * order, min(most, count * order)
-            _select(children, size, count, bound, kept)
-            for p in range(count):
-                child = at(kept, p)
-                point = (child >> 4) & (order - 1)
-                parent = (child >> (4 + shift) << 4) | (child & (WIDTH - 1))
-                step_re = at(points, 2 * point) - at(parents, room + parent)
-                step_im = at(points, 2 * point + 1) - at(parents, 2 * room + parent)
-                channel.add_multiple(
-                    centres, new + p * row, centres, old + parent * row,
-                    step_re, step_im, slopes, level * row, width,
-                )  # fmt: skip
-                put(parents, p, at(children, child))
-                put(trail, level * most + p, parent << shift | point)
-            old, new = new, old
-        winner = 0
-        for p in range(most):
-            kept[p] = p
-            winner = p if parents[p] < parents[winner] else winner
-        for level in range(users - 1, -1, -1):
-            for p in range(most):
-                step = at(trail, level * most + at(kept, p))
-                put(paths, (index * most + p) * users + at(sequence, level), step & (order - 1))
-                put(kept, p, step >> shift)
-        for p in range(most):
-            put(scores, index * most + p, (parents[winner] - parents[p]) / noise)
-        for k in range(users):
-            put(symbols, index * users + k, at(paths, (index * most + winner) * users + k))
-        _condition_on_best(matrix, z, users, symbols, index, points, noise, best)
-        channel.write_row(z, 0, users, alone, index)
+    start: int,
+    stop: int,
+    statistics: Statistics,
+    alphabet: Alphabet,
+    prior: Floats,
+    loading: Loading,
+    width: int,
+    out: Output,
+) -> bool:
+    users, order, like = statistics.users, len(alphabet.points), statistics.matched.ravel()
+    groups, rows = groups_of(users), groups_of(width)
+    # Conditioning subtracts nearly equal numbers, so the factors are kept in double precision.
+    factors = factors_for(1, users, alphabet, prior, statistics.noise)
+    paths = Paths(
+        centres=complex_scratch((2, width, groups), like),
+        slopes=complex_scratch((groups,), like),
+        own_centre=complex_scratch((rows,), like),
+        distance=scratch((2, rows), like),
+        penalty=scratch((2, rows), like),
+        costs=np.zeros((2, order), like.dtype),
+        children=scratch((rows * order,), like),
+        kept=np.zeros(width, np.int64),
+        trail=np.zeros((users, width), np.int64),
+    )
+    marginals = Marginals(
+        points=np.zeros((width, users), np.int64),
+        listed=scratch((width, groups), like),
+        own=scratch((groups,), like),
+        best=complex_scratch((groups,), like),
+        mass=scratch((order,), like),
+    )
+    spare = spare_for(alphabet, order, like)
+    _search_all(
+        start, stop, statistics, alphabet, prior, loading, out, factors, paths, marginals, spare
+    )
     return True
 
 
-def search(given: Given, points: Floats, paths: int, rounding: float) -> Survivors | None:
-    """Keep ``paths`` paths, at most Mᴷ, over ``points [2M]``; None if the input is not finite."""
-    blocks, length, antennas, users = given.sizes
-    found = Survivors(
-        np.empty((blocks, length, users), np.int64),
-        np.empty((blocks, length, paths, users), np.int16),
-        np.empty((blocks, length, paths), points.dtype),
-        np.empty((blocks, length, users, 2), points.dtype),
-    )
-    work = users * (2 * antennas * users + paths * (4 * users + 20 * len(points)))
-    return found if run(_search, given, work, rounding, points, *found) else None
+def search(
+    width: int,
+    loading: Loading,
+    job: Job,
+    statistics: Statistics,
+    alphabet: Alphabet,
+    prior: Floats,
+    out: Output,
+) -> None:
+    """Have ``job`` fill in ``out`` from a list of ``width`` paths, at most Mᴷ."""
+    users = statistics.users
+    work = users * (12 * users * users + width * (4 * users + 40 * len(alphabet.points)))
+    job.add(_search, work, statistics, alphabet, prior, loading, width, out)

@@ -1,245 +1,353 @@
-"""A Numba type for 16 floats in SIMD registers.
+"""A Numba type for 16 real or complex numbers in SIMD registers.
 
 Numba's loop vectoriser gives up on short loops and on reductions, which is all that these kernels
 have. LLVM's vector type says it directly, and LLVM splits it to fit any CPU's registers.
-Arithmetic works between lanes, or lanes and a number, and keeps the lanes' precision. Indices
-count elements of the flattened C-contiguous array and are not checked.
+Arithmetic works between lanes, or lanes and a number, and keeps the lanes' precision. Complex
+lanes are two registers, ``.real`` and ``.imag``.
 """
 
 import operator
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.extending import intrinsic, models, overload, register_model
+from numba.core.imputils import lower_builtin, lower_getattr_generic
+from numba.core.typing.templates import (
+    AbstractTemplate,
+    AttributeTemplate,
+    infer_getattr,
+    infer_global,
+)
+from numba.extending import intrinsic, models, register_model
 from numpy.polynomial.chebyshev import Chebyshev, cheb2poly
 
 WIDTH = 16
-_FLAGS = ("contract",)
-_INT32 = ir.IntType(32)
+Lanes = Any
+"""A value of ``LanesType``; it exists only in compiled code."""
+Parts = list[Any]
+"""LLVM vectors: the real parts, and for complex lanes the imaginary parts."""
+
+FLAGS = ("contract",)
+INT32 = ir.IntType(32)
 
 
 class LanesType(types.Type):
-    """``WIDTH`` numbers of one floating-point type."""
+    """``WIDTH`` numbers, real or complex, in the precision of the real type ``dtype``."""
 
-    def __init__(self, dtype: types.Float) -> None:
-        self.dtype = dtype
-        super().__init__(name=f"Lanes({dtype})")
+    def __init__(self, dtype: types.Float, is_complex: bool = False) -> None:
+        self.dtype, self.is_complex = dtype, is_complex
+        super().__init__(name=f"Lanes({dtype}, complex={is_complex})")
+
+    @property
+    def real(self) -> "LanesType":
+        """The type of either part."""
+        return LanesType(self.dtype)
+
+    @property
+    def number(self) -> types.Number:
+        """The type of one lane."""
+        return (
+            getattr(types, f"complex{2 * self.dtype.bitwidth}") if self.is_complex else self.dtype
+        )
 
 
 @register_model(LanesType)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, lanes: LanesType) -> None:
-        element = manager.lookup(lanes.dtype).get_value_type()
-        super().__init__(manager, lanes, ir.VectorType(element, WIDTH))
+        vector = ir.VectorType(manager.lookup(lanes.dtype).get_value_type(), WIDTH)
+        held = ir.LiteralStructType([vector, vector]) if lanes.is_complex else vector
+        super().__init__(manager, lanes, held)
 
 
-def _mask(indices: Any) -> ir.Constant:
-    return ir.Constant(ir.VectorType(_INT32, WIDTH), list(indices))
+def indices(numbers: Any) -> ir.Constant:
+    """A constant for ``shuffle_vector``."""
+    return ir.Constant(ir.VectorType(INT32, WIDTH), list(numbers))
 
 
-def _spread(context: Any, builder: Any, value: Any, given: types.Type, lanes: LanesType) -> Any:
-    if given == lanes:
-        return value
-    empty = ir.Constant(context.get_value_type(lanes), ir.Undefined)
-    first = builder.insert_element(
-        empty, context.cast(builder, value, given, lanes.dtype), _INT32(0)
-    )
-    return builder.shuffle_vector(first, empty, _mask([0] * WIDTH))
+def broadcast(builder: Any, value: Any) -> Any:
+    """The LLVM scalar ``value`` in every lane."""
+    empty = ir.Constant(ir.VectorType(value.type, WIDTH), ir.Undefined)
+    first = builder.insert_element(empty, value, INT32(0))
+    return builder.shuffle_vector(first, empty, indices([0] * WIDTH))
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, args[0]).data
-    return builder.gep(data, [context.cast(builder, args[1], signature.args[1], types.intp)])
+def is_complex(kind: types.Type) -> bool:
+    """Whether lanes or a number are complex."""
+    return isinstance(kind, types.Complex) or getattr(kind, "is_complex", False)
 
 
-def _lanewise(build: Callable[..., Any], *given: types.Type) -> Any:
-    """Signature and code generator for ``build``, with plain numbers spread over the lanes."""
-    lanes = next(kind for kind in given if isinstance(kind, LanesType))
+def unpack(context: Any, builder: Any, value: Any, kind: Any, dtype: types.Float) -> Parts:
+    """Lanes, or a number spread over the lanes, in the precision ``dtype``."""
+    parts = [builder.extract_value(value, i) for i in (0, 1)] if is_complex(kind) else [value]
+    if not isinstance(kind, LanesType):
+        real = getattr(kind, "underlying_float", kind)
+        return [broadcast(builder, context.cast(builder, part, real, dtype)) for part in parts]
+    if kind.dtype == dtype:
+        return parts
+    convert = builder.fpext if dtype.bitwidth > kind.dtype.bitwidth else builder.fptrunc
+    return [convert(part, context.get_value_type(LanesType(dtype))) for part in parts]
+
+
+def pack(builder: Any, parts: Parts) -> Any:
+    """The inverse of ``unpack``; it also makes a complex number of two scalars."""
+    return parts[0] if len(parts) == 1 else cgutils.make_anonymous_struct(builder, parts)
+
+
+def _common(given: Any) -> LanesType | None:
+    """The type of arithmetic on ``given``, if they are lanes and numbers."""
+    lanes = [kind for kind in given if isinstance(kind, LanesType)]
+    if not lanes or not all(isinstance(kind, LanesType | types.Number) for kind in given):
+        return None
+    return LanesType(lanes[0].dtype, any(map(is_complex, given)))
+
+
+def _generator(build: Callable[..., Any]) -> Callable[..., Any]:
+    """A code generator that gives ``build`` the builder and each argument's parts."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pairs = zip(args, given, strict=True)
-        return build(builder, *(_spread(context, builder, *pair, lanes) for pair in pairs))
+        dtype = next(kind.dtype for kind in signature.args if isinstance(kind, LanesType))
+        pairs = zip(args, signature.args, strict=True)
+        return pack(builder, build(builder, *(unpack(context, builder, *p, dtype) for p in pairs)))
 
-    return lanes(*given), generate
+    return generate
+
+
+def lanewise(build: Callable[..., Any], *given: types.Type, result: Any = None) -> Any:
+    """Signature and code generator for ``build``, which takes and gives real vectors."""
+    lanes = _common(given)
+    if lanes is None or lanes.is_complex:
+        return None
+    generate = _generator(lambda builder, *parts: [build(builder, *(p[0] for p in parts))])
+    return (result or lanes)(*given), generate
+
+
+def call(builder: Any, name: str, result: Any, *args: Any) -> Any:
+    """Call the LLVM intrinsic ``name``."""
+    kind = ir.FunctionType(result, [arg.type for arg in args])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
+
+
+def suffix(vector: Any) -> str:
+    """How the names of LLVM's intrinsics spell a vector type."""
+    return f"v{WIDTH}f{32 if isinstance(vector.element, ir.FloatType) else 64}"
 
 
 def _llvm(name: str) -> Callable[..., Any]:
-    def build(builder: Any, *args: Any) -> Any:
-        vector = args[0].type
-        suffix = f"v{WIDTH}f{32 if isinstance(vector.element, ir.FloatType) else 64}"
-        kind = ir.FunctionType(vector, [vector] * len(args))
-        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.{suffix}")
-        return builder.call(function, args)
-
-    return build
+    return lambda ir_, *args: call(ir_, f"llvm.{name}.{suffix(args[0].type)}", args[0].type, *args)
 
 
-def _arithmetic(instruction: str, *operators: Any) -> None:
-    @intrinsic
-    def operate(typing: Any, a: Any, b: Any) -> Any:
-        return _lanewise(lambda ir_, x, y: getattr(ir_, instruction)(x, y, flags=_FLAGS), a, b)
+def _accumulate(builder: Any, sums: list[Any], a: Parts, b: Parts, sign: int = 1) -> Parts:
+    """sums ± a·b, a term at a time, so that each becomes a fused multiply-add. None is zero."""
+    sums = sums + [None] * (max(len(a), len(b)) - len(sums))
+    for i, j in np.ndindex(len(a), len(b)):
+        term, negative = builder.fmul(a[i], b[j], flags=FLAGS), (i + j == 2) != (sign < 0)
+        old = sums[(i + j) % 2]
+        if old is not None:
+            term = (builder.fsub if negative else builder.fadd)(old, term, flags=FLAGS)
+        sums[(i + j) % 2] = term
+    return sums
 
-    def choose(a: Any, b: Any) -> Any:
-        if isinstance(a, LanesType) or isinstance(b, LanesType):
-            return lambda a, b: operate(a, b)
-        return None
 
+def _add(builder: Any, a: Parts, b: Parts) -> Parts:
+    both = [builder.fadd(x, y, flags=FLAGS) for x, y in zip(a, b, strict=False)]
+    return both + a[len(both) :] + b[len(both) :]
+
+
+def _subtract(builder: Any, a: Parts, b: Parts) -> Parts:
+    both = [builder.fsub(x, y, flags=FLAGS) for x, y in zip(a, b, strict=False)]
+    return both + a[len(both) :] + [builder.fneg(part) for part in b[len(both) :]]
+
+
+def _divide(builder: Any, a: Parts, b: Parts) -> Parts:
+    (real,) = b
+    return [builder.fdiv(part, real) for part in a]
+
+
+def _operator(build: Callable[..., Parts], *operators: Any, operands: int = 2) -> None:
+    class Typing(AbstractTemplate):
+        def generic(self, args: Any, keywords: Any) -> Any:
+            lanes = _common([types.unliteral(arg) for arg in args])
+            return lanes and lanes(*map(types.unliteral, args))
+
+    mixed = [(LanesType, LanesType), (LanesType, types.Number), (types.Number, LanesType)]
     for each in operators:
-        overload(each, strict=False)(choose)
+        infer_global(each)(Typing)
+        for kinds in mixed if operands == 2 else [(LanesType,)]:
+            lower_builtin(each, *kinds)(_generator(build))
 
 
-_arithmetic("fadd", operator.add, operator.iadd)
-_arithmetic("fsub", operator.sub, operator.isub)
-_arithmetic("fmul", operator.mul, operator.imul)
-_arithmetic("fdiv", operator.truediv)
+_operator(_add, operator.add, operator.iadd)
+_operator(_subtract, operator.sub, operator.isub)
+_operator(lambda builder, a, b: _accumulate(builder, [], a, b), operator.mul, operator.imul)
+_operator(_divide, operator.truediv)
+_operator(lambda builder, a: [builder.fneg(part) for part in a], operator.neg, operands=1)
 
 
-def _is_buffer(array: Any) -> bool:
-    return isinstance(array, types.Array) and array.layout == "C"
+@infer_getattr
+class _PartTyping(AttributeTemplate):
+    key = LanesType
+
+    def generic_resolve(self, lanes: LanesType, name: str) -> LanesType | None:
+        return lanes.real if lanes.is_complex and name in ("real", "imag") else None
 
 
-@intrinsic
-def load(typing: Any, array: Any, index: Any) -> Any:
-    """The ``WIDTH`` elements from ``index`` on."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        vector = context.get_value_type(signature.return_type)
-        address = builder.bitcast(_address(context, builder, signature, args), vector.as_pointer())
-        return builder.load(address, align=1, typ=vector)
-
-    return (LanesType(array.dtype)(array, index), generate) if _is_buffer(array) else None
-
-
-@intrinsic
-def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
-    """Write ``value`` to the ``WIDTH`` elements from ``index`` on."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = _address(context, builder, signature, args)
-        builder.store(args[2], builder.bitcast(address, args[2].type.as_pointer()), align=1)
-        return context.get_dummy_value()
-
-    valid = _is_buffer(array) and value == LanesType(array.dtype)
-    return (types.none(array, index, value), generate) if valid else None
+@lower_getattr_generic(LanesType)
+def _part(context: Any, builder: Any, lanes: LanesType, value: Any, name: str) -> Any:
+    return builder.extract_value(value, int(name == "imag"))
 
 
 @intrinsic
-def at(typing: Any, array: Any, index: Any) -> Any:
-    """The one element at ``index``, without NumPy's wrap-around of negative indices."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, signature, args))
-
-    return (array.dtype(array, index), generate) if _is_buffer(array) else None
+def pair(typing: Any, real: Any, imag: Any) -> Any:
+    """The complex lanes real + j·imag."""
+    lanes = _common([real, imag])
+    return lanes and (LanesType(lanes.dtype, True)(real, imag), _generator(lambda _, a, b: a + b))
 
 
 @intrinsic
-def put(typing: Any, array: Any, index: Any, value: Any) -> Any:
-    """Write the one element at ``index``."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        item = context.cast(builder, args[2], value, array.dtype)
-        builder.store(item, _address(context, builder, signature, args))
-        return context.get_dummy_value()
-
-    return (types.none(array, index, value), generate) if _is_buffer(array) else None
+def conj(typing: Any, a: Any) -> Any:
+    """The complex conjugate; real lanes stay as they are."""
+    return a(a), _generator(lambda ir_, x: x[:1] + [ir_.fneg(part) for part in x[1:]])
 
 
 @intrinsic
-def prefetch(typing: Any, array: Any, index: Any) -> Any:
-    """Start fetching the cache line at ``index``. An index past the end is harmless."""
+def dot(typing: Any, a: Any, b: Any) -> Any:
+    """Re(a* b)."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = builder.bitcast(_address(context, builder, signature, args), cgutils.voidptr_t)
-        kind = ir.FunctionType(ir.VoidType(), [address.type, _INT32, _INT32, _INT32])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, _INT32(0), _INT32(2), _INT32(1)])
-        return context.get_dummy_value()
+    def build(builder: Any, x: Parts, y: Parts) -> Parts:
+        pairs = zip(x, y, strict=False)
+        return reduce(lambda sums, p: _accumulate(builder, sums, [p[0]], [p[1]]), pairs, [None])
 
-    return types.none(array, index), generate
+    lanes = _common([a, b])
+    return lanes and (lanes.real(a, b), _generator(build))
+
+
+@intrinsic
+def plus_product(typing: Any, start: Any, a: Any, b: Any) -> Any:
+    """start + a·b in four fused steps, where the plain expression takes six."""
+    lanes = _common([start, a, b])
+    return lanes and (lanes(start, a, b), _generator(_accumulate))
+
+
+@intrinsic
+def minus_product(typing: Any, start: Any, a: Any, b: Any) -> Any:
+    """start - a·b, likewise."""
+    lanes = _common([start, a, b])
+    return lanes and (lanes(start, a, b), _generator(partial(_accumulate, sign=-1)))
 
 
 @intrinsic
 def zeros(typing: Any, like: Any) -> Any:
-    """Lanes of zero in the precision of an array or of other lanes."""
+    """Real lanes of zero in the precision of an array, a grid or other lanes."""
     lanes = LanesType(like.dtype)
     return lanes(like), lambda context, *_: ir.Constant(context.get_value_type(lanes), None)
 
 
 @intrinsic
+def lane_numbers(typing: Any, like: Any) -> Any:
+    """0, 1, 2, … in the precision of ``like``."""
+    lanes, numbers = LanesType(like.dtype), [float(i) for i in range(WIDTH)]
+    return lanes(like), lambda context, *_: ir.Constant(context.get_value_type(lanes), numbers)
+
+
+def _select(comparison: str) -> Callable[..., Any]:
+    return lambda ir_, x, y: ir_.select(ir_.fcmp_ordered(comparison, x, y), x, y)
+
+
+def _fold(combine: Callable[..., Any], a: LanesType) -> Any:
+    def build(builder: Any, value: Any) -> Any:
+        for step in (8, 4, 2, 1):
+            partner = builder.shuffle_vector(value, value, indices(i ^ step for i in range(WIDTH)))
+            value = combine(builder, value, partner)
+        return builder.extract_element(value, INT32(0))
+
+    return lanewise(build, a, result=a.dtype)
+
+
+@intrinsic
 def total(typing: Any, a: Any) -> Any:
     """The sum of the lanes."""
+    return _fold(lambda ir_, x, y: ir_.fadd(x, y), a)
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        value = args[0]
-        for step in (8, 4, 2, 1):
-            partner = builder.shuffle_vector(value, value, _mask(i ^ step for i in range(WIDTH)))
-            value = builder.fadd(value, partner)
-        return builder.extract_element(value, _INT32(0))
 
-    return a.dtype(a), generate
+@intrinsic
+def least(typing: Any, a: Any) -> Any:
+    """The smallest of the lanes."""
+    return _fold(_select("<"), a)
+
+
+@intrinsic
+def greatest(typing: Any, a: Any) -> Any:
+    """The largest of the lanes."""
+    return _fold(_select(">"), a)
 
 
 @intrinsic
 def evens(typing: Any, a: Any, b: Any) -> Any:
     """Elements 0, 2, 4, … of ``a`` followed by ``b``: the real parts of complex numbers."""
-    return _lanewise(lambda ir_, x, y: ir_.shuffle_vector(x, y, _mask(range(0, 32, 2))), a, b)
+    return lanewise(lambda ir_, x, y: ir_.shuffle_vector(x, y, indices(range(0, 32, 2))), a, b)
 
 
 @intrinsic
 def odds(typing: Any, a: Any, b: Any) -> Any:
     """Elements 1, 3, 5, … of ``a`` followed by ``b``: the imaginary parts."""
-    return _lanewise(lambda ir_, x, y: ir_.shuffle_vector(x, y, _mask(range(1, 32, 2))), a, b)
+    return lanewise(lambda ir_, x, y: ir_.shuffle_vector(x, y, indices(range(1, 32, 2))), a, b)
 
 
 @intrinsic
 def if_less(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
     """``then`` where a < b, and ``otherwise`` elsewhere, which includes NaN."""
 
-    def build(ir_: Any, x: Any, y: Any, yes: Any, no: Any) -> Any:
-        return ir_.select(ir_.fcmp_ordered("<", x, y), yes, no)
+    def build(ir_: Any, x: Parts, y: Parts, yes: Parts, no: Parts) -> Parts:
+        less = ir_.fcmp_ordered("<", x[0], y[0])
+        return [ir_.select(less, *choices) for choices in zip(yes, no, strict=True)]
 
-    return _lanewise(build, a, b, then, otherwise)
+    lanes = _common([a, b, then, otherwise])
+    return lanes and (lanes(a, b, then, otherwise), _generator(build))
 
 
 @intrinsic
 def minimum(typing: Any, a: Any, b: Any) -> Any:
     """The smaller of each pair; ``b`` if either is NaN."""
-    return _lanewise(lambda ir_, x, y: ir_.select(ir_.fcmp_ordered("<", x, y), x, y), a, b)
+    return lanewise(_select("<"), a, b)
 
 
 @intrinsic
 def maximum(typing: Any, a: Any, b: Any) -> Any:
     """The larger of each pair; ``b`` if either is NaN."""
-    return _lanewise(lambda ir_, x, y: ir_.select(ir_.fcmp_ordered(">", x, y), x, y), a, b)
+    return lanewise(_select(">"), a, b)
 
 
 @intrinsic
 def sqrt(typing: Any, a: Any) -> Any:
     """√a."""
-    return _lanewise(_llvm("sqrt"), a)
+    return lanewise(_llvm("sqrt"), a)
 
 
 @intrinsic
 def floor(typing: Any, a: Any) -> Any:
     """⌊a⌋."""
-    return _lanewise(_llvm("floor"), a)
+    return lanewise(_llvm("floor"), a)
+
+
+@intrinsic
+def rounded(typing: Any, a: Any) -> Any:
+    """The nearest whole number, the even one at a tie."""
+    return lanewise(_llvm("nearbyint"), a)
 
 
 @intrinsic
 def absolute(typing: Any, a: Any) -> Any:
     """|a|."""
-    return _lanewise(_llvm("fabs"), a)
+    return lanewise(_llvm("fabs"), a)
 
 
 @intrinsic
 def copysign(typing: Any, a: Any, b: Any) -> Any:
     """|a| with the sign of ``b``."""
-    return _lanewise(_llvm("copysign"), a, b)
+    return lanewise(_llvm("copysign"), a, b)
 
 
 @intrinsic
@@ -250,13 +358,51 @@ def below(typing: Any, a: Any, b: Any) -> Any:
         bits = ir_.bitcast(ir_.fcmp_ordered("<", x, y), ir.IntType(WIDTH))
         return ir_.zext(bits, ir.IntType(64))
 
-    return types.int64(a, b), _lanewise(build, a, b)[1]
+    return lanewise(build, a, b, result=types.int64)
 
 
 @intrinsic
 def count_bits(typing: Any, bits: Any) -> Any:
     """The number of set bits."""
     return bits(bits), lambda context, builder, signature, args: builder.ctpop(args[0])
+
+
+@intrinsic
+def lowest_bit(typing: Any, bits: Any) -> Any:
+    """The place of the lowest set bit; 64 if there is none."""
+    return bits(bits), lambda context, ir_, signature, args: ir_.cttz(args[0], ir.IntType(1)(0))
+
+
+def as_integers(builder: Any, value: Any) -> tuple[Any, Callable[[int], Any], np.finfo[Any]]:
+    """A vector's bit patterns, a maker of constants to go with them, and its floats' format."""
+    form = np.finfo(np.float32 if isinstance(value.type.element, ir.FloatType) else np.float64)
+    kind = ir.VectorType(ir.IntType(form.bits), WIDTH)
+    return builder.bitcast(value, kind), lambda n: ir.Constant(kind, [n] * WIDTH), form
+
+
+@intrinsic
+def power_of_two(typing: Any, whole: Any) -> Any:
+    """2ⁿ for whole numbers n from -126 to 127."""
+
+    def build(ir_: Any, n: Any) -> Any:
+        bits, constant, form = as_integers(ir_, n)
+        exponent = ir_.add(ir_.fptosi(n, bits.type), constant(form.maxexp - 1))
+        return ir_.bitcast(ir_.shl(exponent, constant(form.nmant)), n.type)
+
+    return lanewise(build, whole)
+
+
+@intrinsic
+def split_float(typing: Any, positive: Any) -> Any:
+    """A positive number as m·2ⁿ with 1 ≤ m < 2: the lanes m + j·n."""
+
+    def build(ir_: Any, x: Parts) -> Parts:
+        bits, constant, form = as_integers(ir_, x[0])
+        exponent = ir_.sub(ir_.lshr(bits, constant(form.nmant)), constant(form.maxexp - 1))
+        mantissa = ir_.sub(bits, ir_.shl(exponent, constant(form.nmant)))
+        return [ir_.bitcast(mantissa, x[0].type), ir_.sitofp(exponent, x[0].type)]
+
+    return LanesType(positive.dtype, True)(positive), _generator(build)
 
 
 def approximation(function: Callable[[Any], Any]) -> Any:
@@ -277,7 +423,7 @@ def approximation(function: Callable[[Any], Any]) -> Any:
                 )
 
             def fused(a: Any, b: Any, c: Any) -> Any:
-                return ir_.fadd(ir_.fmul(a, b, flags=_FLAGS), c, flags=_FLAGS)
+                return ir_.fadd(ir_.fmul(a, b, flags=FLAGS), c, flags=FLAGS)
 
             # Horner's rule takes half the operations, but is only safe if its terms do not cancel.
             if np.abs(powers).sum() < 4 * np.abs(terms).sum():
@@ -288,6 +434,6 @@ def approximation(function: Callable[[Any], Any]) -> Any:
                 last, before = fused(twice if degree else value, last, rest), last
             return last
 
-        return _lanewise(build, x)
+        return lanewise(build, x)
 
     return evaluate

@@ -1,139 +1,231 @@
 """The compiled twin of ``vmbp``."""
 
-import numpy as np
-from numpy.typing import NDArray
+import math
+from typing import NamedTuple
 
-from unfolded_vmbp.kernels import channel
-from unfolded_vmbp.kernels.functions import bessel_ratio, nearest
-from unfolded_vmbp.kernels.lanes import WIDTH, at, below, load, put, store, total, zeros
-from unfolded_vmbp.kernels.runtime import Floats, Given, Lanes, helper, kernel, run, scratch
+from unfolded_vmbp.kernels.alphabet import Alphabet, factor_priors, posterior, read_prior
+from unfolded_vmbp.kernels.functions import bessel_ratio
+from unfolded_vmbp.kernels.grids import Floats, Grid, at, complex_scratch, load
+from unfolded_vmbp.kernels.lanes import (
+    WIDTH,
+    Lanes,
+    absolute,
+    below,
+    conj,
+    dot,
+    evens,
+    odds,
+    pair,
+    plus_product,
+    total,
+    zeros,
+)
+from unfolded_vmbp.kernels.runtime import Given, groups_of, helper, kernel, routine, run
+from unfolded_vmbp.kernels.soft import ETA, PRECISIONS, Spare, new_beliefs, rows_of, spare_for
+from unfolded_vmbp.kernels.statistics import bounded_noise, safe_gain
+
+_DAMPING, _NOISE_SCALE, _NOISE_FLOOR = range(3)
+
+
+class Graph(NamedTuple):
+    """One vector's messages, on the unit circle."""
+
+    h: Grid  # [N, groups]
+    messages: Grid  # to the symbols, [N, groups]
+    contributions: Grid  # h·m₁ on a strip of antennas, [strip, groups]
+    belief: Grid  # the sum of the messages, [groups]
+    informed: Grid  # the last belief with the prior
+    prior: Grid  # η₀
+    means: Grid  # m₁ of the last belief
 
 
 @helper
-def _moment(re: Lanes, im: Lanes) -> tuple[Lanes, Lanes]:
-    ratio = bessel_ratio(re * re + im * im)
-    return re * ratio, im * ratio
+def _moment(eta: Lanes) -> Lanes:
+    return eta * bessel_ratio(dot(eta, eta))
 
 
 @helper
-def _contributions(
-    planes: Floats, messages: Floats, belief: Floats, first: int, last: int, width: int, out: Floats
-) -> None:
-    """h·m₁(belief - message) on the edges of antennas ``first`` to ``last``."""
-    start = 2 * first * width
-    for k in range(0, width, WIDTH):
-        total_re, total_im = load(belief, k), load(belief, width + k)
-        for i in range(start + k, 2 * last * width, 2 * width):
-            re, im = _moment(total_re - load(messages, i), total_im - load(messages, i + width))
-            store(out, i - start, re * load(planes, i) - im * load(planes, i + width))
-            store(out, i - start + width, re * load(planes, i + width) + im * load(planes, i))
+def _read_channel(h: Floats, block: int, out: Grid) -> float:
+    """Copy a channel to ``out`` at a mean column power of one. Return the gain, or NaN."""
+    antennas, users, gain, energy = h.shape[1], h.shape[2] // 2, 1.0, 1.0
+    for rescaled in (False, True):
+        squares = zeros(out)
+        for n in range(antennas):
+            row = (block * antennas + n) * 2 * users
+            for g in range(users // WIDTH):
+                low, high = load(h, row + 2 * g * WIDTH), load(h, row + (2 * g + 1) * WIDTH)
+                out[n, g] = pair(evens(low, high), odds(low, high))
+            for k in range(users // WIDTH * WIDTH, users):
+                out.scalar[n, k] = complex(at(h, row + 2 * k), at(h, row + 2 * k + 1))
+            for g in range(out.shape[1]):
+                entries = out[n, g] = out[n, g] * gain
+                squares += dot(entries, entries)
+        energy = total(squares)
+        if rescaled or 1e-16 < energy < 1e16:
+            break
+        gain = safe_gain(h, block)
+    scale = math.sqrt(users / energy) if energy else 1.0
+    for n in range(antennas):
+        for g in range(out.shape[1]):
+            out[n, g] *= scale
+    return gain * scale
+
+
+@routine
+def _read_prior(alphabet: Alphabet, prior: Floats, vector: int, spare: Spare, out: Grid) -> None:
+    """``prior_message``."""
+    nothing = pair(zeros(out), 0.0)
+    for g in range(out.shape[0]):
+        read_prior(prior, vector, g, spare.bit_priors)
+        factor_priors(spare.bit_priors, spare.priors)
+        out[g] = nothing
+        for with_prior in range(int(alphabet.mean == 0), 2):
+            mean, variances = posterior(
+                alphabet, nothing, nothing, spare.priors, with_prior == 1, spare.terms
+            )
+            variance = (variances.real + variances.imag) * (1 / alphabet.energy)
+            out[g] = mean * (alphabet.energy**-0.5 * (1.0 + variance) / (variance + 1e-15)) - out[g]
 
 
 @helper
 def _update(
-    y: Floats, index: int, gain: float, planes: Floats, contributions: Floats, first: int,
-    last: int, width: int, keep: float, weight: float, messages: Floats, belief: Floats,
-) -> None:  # fmt: skip
-    """message ← keep·message + weight·h*·(y - the others' contributions); add it to ``belief``."""
-    antennas, start = y.shape[2] // 2, 2 * first * width
+    graph: Graph,
+    y: Floats,
+    vector: int,
+    gain: float,
+    first: int,
+    last: int,
+    keep: float,
+    weight: float,
+) -> None:
+    """message ← keep·message + weight·h*·(y - the others' contributions), and sum them up."""
+    antennas, groups = graph.h.shape
     for n in range(first, last):
-        row = 2 * n * width
-        sum_re = sum_im = zeros(planes)
-        for i in range(row, row + width, WIDTH):
-            sum_re += load(contributions, i - start)
-            sum_im += load(contributions, i - start + width)
-        left_re = at(y, 2 * (index * antennas + n)) * gain - total(sum_re)
-        left_im = at(y, 2 * (index * antennas + n) + 1) * gain - total(sum_im)
-        for i in range(row, row + width, WIDTH):
-            re, im = (
-                load(contributions, i - start) + left_re,
-                load(contributions, i - start + width) + left_im,
+        expected = graph.contributions[n - first, 0]
+        for g in range(1, groups):
+            expected += graph.contributions[n - first, g]
+        sample = 2 * (vector * antennas + n)
+        residual = complex(
+            at(y, sample) * gain - total(expected.real),
+            at(y, sample + 1) * gain - total(expected.imag),
+        )
+        for g in range(groups):
+            cleaned = graph.contributions[n - first, g] + residual
+            message = plus_product(
+                keep * graph.messages[n, g], conj(graph.h[n, g]) * weight, cleaned
             )
-            h_re, h_im = load(planes, i) * weight, load(planes, i + width) * weight
-            new_re = keep * load(messages, i) + h_re * re + h_im * im
-            new_im = keep * load(messages, i + width) + h_re * im - h_im * re
-            store(messages, i, new_re)
-            store(messages, i + width, new_im)
-            store(belief, i - row, load(belief, i - row) + new_re)
-            store(belief, i - row + width, load(belief, i - row + width) + new_im)
+            graph.messages[n, g] = message
+            graph.belief[g] += message
 
 
 @helper
-def _moved(belief: Floats, means: Floats, width: int, tolerance: float) -> bool:
+def _moved(graph: Graph, tolerance: float) -> bool:
     """Whether a belief's mean is further than ``tolerance`` from ``means``, which it replaces."""
     moved = 0
-    for k in range(0, width, WIDTH):
-        re, im = _moment(load(belief, k), load(belief, width + k))
-        step_re, step_im = re - load(means, k), im - load(means, width + k)
-        moved |= below(tolerance * tolerance, step_re * step_re + step_im * step_im)
-        store(means, k, re)
-        store(means, width + k, im)
+    for g in range(graph.belief.shape[0]):
+        mean = _moment(graph.belief[g])
+        moved |= below(tolerance * tolerance, dot(mean - graph.means[g], mean - graph.means[g]))
+        graph.means[g] = mean
     return moved != 0
+
+
+@helper
+def _iterate(
+    graph: Graph,
+    y: Floats,
+    vector: int,
+    gain: float,
+    noise: float,
+    table: Floats,
+    tolerance: float,
+) -> None:
+    (antennas, groups), strip = graph.h.shape, graph.contributions.shape[0]
+    for t in range(len(table)):
+        damping = table[t, _DAMPING] if t else 1.0
+        weight = 2 * damping / (table[t, _NOISE_SCALE] * noise + table[t, _NOISE_FLOOR])
+        for g in range(groups):
+            graph.informed[g] = graph.prior[g] + graph.belief[g] if t else _moment(graph.prior[g])
+            graph.belief[g] = 0.0
+        # Antennas go in strips that stay in the first-level cache between the two half-steps.
+        for first in range(0, antennas, strip):
+            last = min(antennas, first + strip)
+            for g in range(groups):
+                informed = graph.informed[g]
+                for n in range(first, last):
+                    mean = _moment(informed - graph.messages[n, g]) if t else informed
+                    graph.contributions[n - first, g] = mean * graph.h[n, g]
+            _update(graph, y, vector, gain, first, last, 1 - damping, weight)
+        if tolerance >= 0 and not _moved(graph, tolerance) and t:
+            break
+
+
+@helper
+def _detect_all(
+    start: int,
+    stop: int,
+    given: Given,
+    alphabet: Alphabet,
+    prior: Floats,
+    table: Floats,
+    tolerance: float,
+    beliefs: Floats,
+    graph: Graph,
+    spare: Spare,
+) -> bool:
+    rows, noise_var, gain, scale = rows_of(beliefs), given.noise_var, 1.0, alphabet.energy**-0.5
+    for vector in range(start, stop):
+        block, position = divmod(vector, given.y.shape[1])
+        if position == 0 or vector == start:
+            gain = _read_channel(given.h, block, graph.h)
+        noise = noise_var[block, position if noise_var.shape[1] > 1 else 0]
+        noise = bounded_noise(noise * gain * gain, given.noise_floor) * scale * scale
+        if len(prior):
+            _read_prior(alphabet, prior, vector, spare, graph.prior)
+        _iterate(graph, given.y, vector, gain * scale, noise, table, tolerance)
+        for g in range(rows.shape[1]):
+            eta = graph.belief[g]
+            if below(absolute(eta.real) + absolute(eta.imag), math.inf) != 2**WIDTH - 1:
+                return False
+            # Any precision describes the same belief on a circle.
+            rows[vector, g, ETA], rows[vector, g, PRECISIONS] = eta * scale, 1 + 1j
+    return True
 
 
 @kernel
 def _detect(
-    start: int, stop: int, y: Floats, h: Floats, noise_var: Floats, least: float,
-    table: Floats, tolerance: float, order: int, symbols: NDArray[np.int64], eta: Floats,
-) -> bool:  # fmt: skip
-    length, antennas, users = y.shape[1], h.shape[1], h.shape[2] // 2
-    width = channel.padded(users)
-    edges = 2 * antennas * width
-    # Antennas go in strips that stay in the first-level cache between the two half-steps.
-    strip = max(1, 1024 // width)
-    planes, messages = scratch(edges, h), scratch(edges, h)
-    contributions, means = scratch(2 * strip * width, h), scratch(2 * width, h)
-    belief, before = scratch(2 * width, h), scratch(2 * width, h)
-    gain, unit = 1.0, 1.0
-    for index in range(start, stop):
-        block, vector = divmod(index, length)
-        if vector == 0 or index == start:
-            gain = channel.read_channel(h, block, planes)
-            energy = zeros(planes)
-            for i in range(0, edges, WIDTH):
-                energy += load(planes, i) * load(planes, i)
-            unit = total(energy) / users if total(energy) > 0 else 1.0
-        noise = channel.bounded_noise(noise_var, block, vector, gain, unit, least)
-        contributions[:] = 0
-        for t in range(len(table)):
-            damping = table[t, 0] if t else 1.0
-            weight = 2 * damping / (table[t, 1] * noise + table[t, 2] * unit)
-            channel.copy(belief, 0, before, 2 * width)
-            belief[:] = 0
-            for first in range(0, antennas, strip):
-                last = min(antennas, first + strip)
-                if t:
-                    _contributions(planes, messages, before, first, last, width, contributions)
-                _update(
-                    y, index, gain, planes, contributions, first,
-                    last, width, 1 - damping, weight, messages, belief,
-                )  # fmt: skip
-            if tolerance >= 0 and not _moved(belief, means, width, tolerance) and t:
-                break
-        channel.write_row(belief, 0, users, eta, index)
-        for k in range(0, width, WIDTH):
-            re, im = load(belief, k), load(belief, width + k)
-            if not np.isfinite(total(re + im)):
-                return False
-            store(belief, k, nearest(re, im, order))
-        for k in range(users):
-            put(symbols, index * users + k, at(belief, k))
-    return True
+    start: int,
+    stop: int,
+    given: Given,
+    alphabet: Alphabet,
+    prior: Floats,
+    table: Floats,
+    tolerance: float,
+    beliefs: Floats,
+) -> bool:
+    groups, like = groups_of(given.h.shape[2] // 2), table.ravel()
+    edges, each = (given.h.shape[1], groups), (groups,)
+    graph = Graph(
+        h=complex_scratch(edges, like),
+        messages=complex_scratch(edges, like),
+        contributions=complex_scratch((max(1, 64 // groups), groups), like),
+        belief=complex_scratch(each, like),
+        informed=complex_scratch(each, like),
+        prior=complex_scratch(each, like),
+        means=complex_scratch(each, like),
+    )
+    spare = spare_for(alphabet, alphabet.factors.shape[1], like)
+    return _detect_all(start, stop, given, alphabet, prior, table, tolerance, beliefs, graph, spare)
 
 
 def detect(
-    given: Given, table: Floats, tolerance: float | None, order: int
-) -> tuple[NDArray[np.int64], Floats] | None:
-    """Decisions ``[B, L, K]`` and beliefs ``[B, L, K, 2]``; None if the input is not finite.
+    given: Given, alphabet: Alphabet, prior: Floats, table: Floats, tolerance: float | None
+) -> Floats | None:
+    """The beliefs; None if the input is not finite.
 
     Args:
         table: each layer's damping, noise scale and noise floor.
     """
     blocks, length, antennas, users = given.sizes
-    symbols = np.empty((blocks, length, users), np.int64)
-    eta = np.empty((blocks, length, users, 2), table.dtype)
-    work = 80 * antennas * users * len(table)
-    stop_at = -1.0 if tolerance is None else tolerance
-    return (
-        (symbols, eta) if run(_detect, given, work, table, stop_at, order, symbols, eta) else None
-    )
+    beliefs = new_beliefs(blocks * length, users, table.dtype)
+    work, stop_at = 80 * antennas * users * len(table), -1.0 if tolerance is None else tolerance
+    return beliefs if run(_detect, given, work, alphabet, prior, table, stop_at, beliefs) else None

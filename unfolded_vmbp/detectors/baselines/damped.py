@@ -1,12 +1,19 @@
 """The arguments that the paper's iterative baselines share."""
 
 from unfolded_vmbp import checks
+from unfolded_vmbp.constellations import Described
 from unfolded_vmbp.detectors.base import IterativeDetector
 
 
 class DampedDetector(IterativeDetector):
     """An iterative detector with one fixed damping, the weight of the new message."""
 
-    def __init__(self, order: int = 8, iterations: int = 10, damping: float = 1.0) -> None:
-        super().__init__(order, iterations)
+    def __init__(
+        self,
+        order: int | None = None,
+        iterations: int = 10,
+        damping: float = 1.0,
+        constellation: Described | None = None,
+    ) -> None:
+        super().__init__(order, iterations, constellation)
         self.damping = checks.fraction("damping", damping)

@@ -5,9 +5,8 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from unfolded_vmbp import psk
-from unfolded_vmbp.algebra import abs2
-from unfolded_vmbp.detectors.base import damp
+from unfolded_vmbp.algebra import abs2, damp
+from unfolded_vmbp.constellations import Belief
 from unfolded_vmbp.detectors.baselines.damped import DampedDetector
 from unfolded_vmbp.detectors.detection import Estimate
 from unfolded_vmbp.detectors.problem import Problem
@@ -21,7 +20,7 @@ class EP(DampedDetector):
         return 4 * antennas * users + users * self.order
 
     def iterate(self, problem: Problem) -> Iterator[Estimate]:
-        h = problem.h.unsqueeze(1)
+        points, prior, h = self.constellation, problem.prior, problem.h.unsqueeze(1)
         gain = abs2(h).contiguous()
 
         def to_symbol(mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
@@ -31,13 +30,15 @@ class EP(DampedDetector):
             weight = 1 / (others + problem.noise_var.unsqueeze(-1))
             return h.conj() * cancel_others(problem.y, h * mean) * weight, gain * weight
 
-        shift, precision = to_symbol(h.new_zeros(()), gain.new_ones(()))
+        shift, precision = to_symbol(
+            *(x.unsqueeze(-2) for x in points.before(problem.matched, prior))
+        )
         for t in range(self.iterations + 1):
-            belief = 2 * shift.sum(dim=-2)
-            yield Estimate.from_belief(belief, self.order)
+            belief = Belief(2 * shift.sum(dim=-2), precision.sum(dim=-2))
+            yield Estimate.from_belief(belief, points, prior)
             if t == self.iterations:
                 break
-            mean, variance = (x.unsqueeze(-2) for x in psk.posterior(belief, self.order))
+            mean, variance = (x.unsqueeze(-2) for x in points.posterior(belief, prior))
             # Divide the projected belief by the antenna's own message, unless that would leave
             # next to no precision: then the belief itself is sent.
             left = 1 - variance * precision

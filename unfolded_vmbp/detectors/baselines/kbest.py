@@ -1,32 +1,36 @@
 """Breadth-first tree search that keeps the best paths at each level."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from unfolded_vmbp import algebra, checks, psk
+from unfolded_vmbp import checks
 from unfolded_vmbp.algebra import abs2
+from unfolded_vmbp.bitwise import CERTAIN
+from unfolded_vmbp.constellations import Belief, Described
+from unfolded_vmbp.detectors import compiled
 from unfolded_vmbp.detectors.base import Detector
-from unfolded_vmbp.detectors.detection import Estimate
+from unfolded_vmbp.detectors.detection import Estimate, SoftOutput
 from unfolded_vmbp.detectors.problem import Problem
+from unfolded_vmbp.detectors.tree import Tree, loading
 from unfolded_vmbp.kernels import kbest as kernel
 
 
 class KBest(Detector):
-    """Sorted, regularised, complex K-best with soft output.
+    """Sorted, regularised, complex K-best with soft output, on the tree of ``tree.py``.
 
-    All PSK vectors have the same energy in every entry, so adding any diagonal D to G leaves the
-    ML metric unchanged: ‖y - Hx‖² = (x - x̂)ᴴP⁻¹(x - x̂) + const, with P = (G + D)⁻¹ and x̂ = Pz.
-    With D = σ²I the search works for singular and overloaded channels, and a full list is ``ml``.
-    Each level decides the user with the least variance left in P (V-BLAST order) and conditions
-    the others on it.
+    A full list is ``ml``.
 
     Args:
-        order: M.
         paths: the number of paths kept.
     """
 
-    def __init__(self, order: int = 8, paths: int = 64) -> None:
-        super().__init__(order)
+    def __init__(
+        self, order: int | None = None, paths: int = 64, constellation: Described | None = None
+    ) -> None:
+        super().__init__(order, constellation)
         self.paths = checks.integer("paths", paths)
 
     def workspace(self, antennas: int, users: int) -> int:
@@ -36,70 +40,71 @@ class KBest(Detector):
         return min(self.paths, self.order**users)
 
     def detect(self, problem: Problem) -> Estimate:
-        (blocks, length, _), users = problem.y.shape, problem.h.shape[-1]
-        dtype, device = problem.y.dtype, problem.y.device
-        points = psk.points(self.order, dtype, device)
-        # Conditioning subtracts nearly equal numbers, so P is kept in double precision.
-        load = problem.loading(problem.noise_var).double()
-        covariance = algebra.loaded_inverse(problem.gram.to(torch.complex128).unsqueeze(1), load)
-        centres = (
-            algebra.apply(covariance, problem.matched.to(torch.complex128)).to(dtype).unsqueeze(2)
+        constellation, prior, noise_var = self.constellation, problem.prior, problem.noise_var
+        points, tree = constellation.points_like(problem.y), Tree.of(problem, constellation)
+        costs = tree.stand_in_costs(points)
+        log_prior = torch.zeros_like(costs) if prior is None else constellation.log_prior(prior)
+        by_level = tree.by_level(log_prior)
+        penalties = (-noise_var.unsqueeze(-1) * by_level).clamp_max(CERTAIN)
+        penalties = penalties.masked_fill(by_level < -CERTAIN / 2, torch.inf)
+        paths, distances, excluded = self._search(tree, points, costs, penalties.detach())
+        paths = tree.by_user(paths.mT)
+        best = points[paths[..., 0].long()]
+        alone = Belief(
+            2 * (problem.matched_residual(best) + problem.power * best) / noise_var,
+            problem.power / noise_var,
         )
-        decided = torch.zeros_like(load, dtype=torch.bool)
-        metric = problem.noise_var.new_zeros(blocks, length, 1)
-        paths = torch.zeros(blocks, length, 1, users, dtype=torch.int16, device=device)
-        numbers = torch.arange(users, device=device)
-        for _ in range(users):
-            left = algebra.diagonal(covariance).masked_fill(decided, torch.inf)
-            user = (left * (1 + kernel.TIE_BREAK * numbers)).argmin(dim=-1, keepdim=True)
-            variance, chosen = left.gather(-1, user), numbers == user
-            column = covariance.take_along_dim(user.unsqueeze(-1), dim=-1)
-            miss = points - centres.take_along_dim(user.unsqueeze(-1), dim=-1)
-            children = metric.unsqueeze(-1) + abs2(miss) / variance.to(metric).unsqueeze(-1)
-            children = children.flatten(2)
-            metric, kept = children.topk(min(self.paths, children.shape[-1]), largest=False)
-            parent, point = (kept // self.order).unsqueeze(-1), (kept % self.order).unsqueeze(-1)
-            slope = column / variance.unsqueeze(-1)
-            step = miss.flatten(2).gather(2, kept).unsqueeze(-1)
-            centres = centres.take_along_dim(parent, dim=2) + step * slope.mT.to(dtype)
-            paths = torch.where(
-                chosen.unsqueeze(2), point.short(), paths.take_along_dim(parent, dim=2)
-            )
-            covariance, decided = covariance - slope * column.mH, decided | chosen
-        symbols = paths[:, :, 0].long()
-        best = points[symbols]
-        alone = 2 * (problem.matched_residual(best) + problem.power * best) / problem.noise_var
-        return self._from_list(
-            symbols, paths, (metric[..., :1] - metric) / problem.noise_var, alone
-        )
-
-    def detect_compiled(self, problem: Problem) -> Estimate | None:
-        dtype, users = problem.y.dtype, problem.h.shape[-1]
-        points = torch.view_as_real(psk.points(self.order, dtype)).flatten().numpy()
-        rounding = algebra.rounding_load(dtype, users)
-        found = kernel.search(problem.arrays(), points, self._width(users), rounding)
-        if found is None:
-            return None
-        symbols, paths, scores, alone = map(torch.from_numpy, found)
-        return self._from_list(symbols, paths, scores, torch.view_as_complex(alone))
-
-    def _from_list(self, symbols: Tensor, paths: Tensor, scores: Tensor, alone: Tensor) -> Estimate:
-        """Soft output from ``paths [B, L, P, K]`` and their log-likelihoods, the best one at 0.
-
-        A point on no path is scored by changing that one symbol of the best path, which the belief
-        ``alone [B, L, K]`` describes. So an LLR is never infinite and needs no clipping.
-        """
+        scores = ((distances[..., :1] - distances) / noise_var).masked_fill(excluded, -CERTAIN)
 
         def logits() -> Tensor:
-            index = paths.mT.long()
-            listed = scores.unsqueeze(2).expand(index.shape)
-            changed = psk.logits(alone, self.order)
-            changed = (changed - changed.gather(-1, symbols.unsqueeze(-1))).clamp_max(0)
-            peak = changed.scatter_reduce(-1, index, listed, "amax", include_self=False)
-            terms = (listed - peak.gather(-1, index)).exp()
-            total = torch.ones_like(peak).scatter_reduce(
-                -1, index, terms, "sum", include_self=False
-            )
-            return peak + total.log()
+            return _from_list(paths.long(), scores, constellation.logits(alone), log_prior)
 
-        return Estimate(symbols, logits)
+        symbols = paths[..., 0].to(torch.int64, copy=True)
+        return Estimate(symbols, SoftOutput.of_logits(logits, constellation, prior))
+
+    def _search(
+        self, tree: Tree, points: Tensor, costs: Tensor, penalties: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The paths ``[B, L, P, K]``, the best first; their ‖y - Hx‖² up to a constant; and which
+        of them only fill the list, because known bits exclude them."""
+        centres = tree.centres.unsqueeze(2)
+        distance = penalty = torch.zeros_like(costs[..., :1, 0])
+        paths = torch.zeros_like(centres[..., :0], dtype=torch.int16)
+        for level in range(centres.shape[-1]):
+            miss = points - centres[..., :1]
+            step = abs2(miss) / tree.variances[..., level, level, None, None]
+            distances = (distance.unsqueeze(-1) + step + costs[:, :, None, level]).flatten(2)
+            # The priors' part is summed apart: the soft output leaves a user's own out.
+            added = (penalty.unsqueeze(-1) + penalties[:, :, None, level]).flatten(2)
+            kept = (distances + added).topk(min(self.paths, added.shape[-1]), largest=False).indices
+            distance, penalty = distances.gather(2, kept), added.gather(2, kept)
+            parent, point = (kept // self.order).unsqueeze(-1), (kept % self.order).unsqueeze(-1)
+            moved = miss.flatten(2).gather(2, kept).unsqueeze(-1)
+            slopes = tree.slopes[:, :, None, level, level + 1 :]
+            centres = centres[..., 1:].take_along_dim(parent, dim=2) + moved * slopes
+            paths = torch.cat([paths.take_along_dim(parent, dim=2), point.short()], dim=-1)
+        return paths, distance, penalty.isinf()
+
+    def detect_compiled(self, problem: Problem) -> Estimate | None:
+        search = partial(
+            kernel.search, self._width(problem.h.shape[-1]), loading(problem, self.constellation)
+        )
+        return compiled.searched(problem, self.constellation, search)
+
+
+def _from_list(paths: Tensor, scores: Tensor, alone: Tensor, log_prior: Tensor) -> Tensor:
+    """Logits ``[B, L, K, M]`` from ``paths [B, L, K, P]`` and their log-likelihoods ``[B, L, P]``.
+
+    A point is worth its paths, and at least the best path with that one symbol changed, which the
+    logits ``alone`` score. So an LLR is never infinite and needs no clipping.
+    """
+    own = log_prior.gather(-1, paths)
+    # The users before and after, since taking a user's own from the total would lose the rest.
+    before = pad(own[:, :, :-1].cumsum(2), (0, 0, 1, 0))
+    after = pad(own[:, :, 1:].flip(2).cumsum(2).flip(2), (0, 0, 0, 1))
+    listed = scores.unsqueeze(2) + (before + after)
+    change = alone - alone.gather(-1, paths[..., :1])
+    changed = listed[..., :1] + change.minimum(own[..., :1] - log_prior)
+    peak = changed.scatter_reduce(-1, paths, listed, "amax").detach()
+    total = torch.zeros_like(peak).scatter_add(-1, paths, (listed - peak.gather(-1, paths)).exp())
+    return peak + total.maximum((changed - peak).exp()).log()

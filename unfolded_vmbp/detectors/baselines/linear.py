@@ -1,4 +1,7 @@
-"""Linear detectors. Each output is unbiased, with its own error variance behind the soft output."""
+"""Linear detectors. Each output is unbiased, with its own error variance behind the soft output.
+
+With priors they cancel the other users' means and count their variances as noise (MMSE-PIC).
+"""
 
 from dataclasses import replace
 
@@ -6,32 +9,30 @@ import torch
 
 from unfolded_vmbp import algebra
 from unfolded_vmbp.checks import InputError
+from unfolded_vmbp.constellations import Belief
+from unfolded_vmbp.detectors import gaussian
 from unfolded_vmbp.detectors.base import Detector
 from unfolded_vmbp.detectors.channel_prior import channel_posterior
 from unfolded_vmbp.detectors.detection import Estimate
 from unfolded_vmbp.detectors.problem import Problem
-from unfolded_vmbp.psk import logits, nearest
 
 
 class LMMSE(Detector):
-    """x̂ = (G + σ²I)⁻¹z by Cholesky, with the belief η = 2x̂/(σ²·diag (G + σ²I)⁻¹)."""
+    """x̂ = μ + (G + σ²/v)⁻¹(z - Gμ), with each symbol's prior mean μ and variance v."""
 
     def workspace(self, antennas: int, users: int) -> int:
         return antennas + users * users // 4
 
     def detect(self, problem: Problem) -> Estimate:
-        load, z = problem.loading(problem.noise_var), problem.matched
-        factor, _ = torch.linalg.cholesky_ex(problem.gram.unsqueeze(1) + torch.diag_embed(load))
-        if factor.shape[1] == 1:
-            x = torch.cholesky_solve(z.mT, factor[:, 0]).mT
-        else:
-            x = torch.cholesky_solve(z.unsqueeze(-1), factor).squeeze(-1)
-
-        def soft() -> torch.Tensor:
-            error_var = load * algebra.diagonal(torch.cholesky_inverse(factor))
-            return logits(2 * x / error_var, self.order)
-
-        return Estimate(nearest(x, self.order), soft)
+        points, prior = self.constellation, problem.prior
+        mean, variance = points.before(problem.matched, prior)
+        if prior is None:  # one inverse then serves a block
+            variance = variance[:, :1]
+        variance = variance.clamp_min(gaussian.LEAST_VARIANCE * points.variance)
+        load = problem.loading(problem.noise_var / variance)
+        residual = problem.matched_residual(mean)
+        belief = gaussian.cavity(problem.gram.unsqueeze(1), residual, mean, load, load * variance)
+        return Estimate.from_belief(belief, points, prior)
 
 
 class RobustLMMSE(LMMSE):
@@ -39,25 +40,44 @@ class RobustLMMSE(LMMSE):
 
     def detect(self, problem: Problem) -> Estimate:
         mean, variance = channel_posterior(problem)
-        noise_var = problem.noise_var + variance.sum(dim=-1, keepdim=True)
-        return super().detect(replace(problem, h=mean, noise_var=noise_var))
+        unknown = self.constellation.energy * variance.sum(dim=-1, keepdim=True)
+        return super().detect(replace(problem, h=mean, noise_var=problem.noise_var + unknown))
 
 
 class ZF(Detector):
-    """x̂ = G⁻¹z with the belief η = 2x̂/(σ²·diag G⁻¹). It refuses dependent columns."""
+    """x̂ = G⁻¹z with the error variance σ²·diag G⁻¹. It refuses dependent columns.
+
+    It takes a symbol for unbounded, and a prior for the precision that it adds: 1/v - 1/v₀, with
+    v₀ the variance of a uniform point. So a known user is cancelled, and an unknown one nulled.
+    """
+
+    def workspace(self, antennas: int, users: int) -> int:
+        return antennas + users * users // 4
 
     def detect(self, problem: Problem) -> Estimate:
         # G squares the condition number, so it is formed in double precision.
         exact = replace(problem, y=problem.y.to(torch.complex128), h=problem.h.to(torch.complex128))
+        points, prior, gram = self.constellation, problem.prior, exact.gram.unsqueeze(1)
+        inverse = self._inverse(exact).unsqueeze(1)
+        mean, variance = points.before(exact.matched, prior)
+        load = variance.new_zeros(())
+        if prior is not None:
+            added = 1 / variance.clamp_min(gaussian.LEAST_VARIANCE * points.variance)
+            load = problem.noise_var * (added - 1 / points.variance).clamp_min(0)
+            inverse = algebra.loaded_inverse(gram, load)
+        residual = exact.matched_residual(mean)
+        eta, precision, _ = gaussian.through(inverse, gram, residual, mean, load, problem.noise_var)
+        belief = Belief(eta.to(problem.y), precision.to(problem.noise_var))
+        return Estimate.from_belief(belief, points, prior)
+
+    def _inverse(self, problem: Problem) -> torch.Tensor:
         antennas, users = problem.h.shape[-2:]
-        inverse, failed = torch.linalg.inv_ex(exact.gram)
-        gain = algebra.diagonal(inverse).unsqueeze(1)
-        inflation = gain * exact.power
+        inverse, failed = torch.linalg.inv_ex(problem.gram)
+        inflation = algebra.diagonal(inverse).unsqueeze(1) * problem.power
         usable = (failed == 0).all() & ((inflation > 0.5) & (inflation < 1e12)).all()
         if users > antennas or not (usable.is_meta or usable):
             raise InputError(
                 f"zf cannot invert h: its K = {users} columns of N = {antennas} entries must be "
                 "linearly independent, and are not. Use lmmse"
             )
-        eta = 2 * (exact.matched @ inverse.mT) / (problem.noise_var * gain)
-        return Estimate.from_belief(eta.to(problem.y.dtype), self.order)
+        return inverse

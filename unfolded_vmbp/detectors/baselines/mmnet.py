@@ -1,5 +1,5 @@
 """MMNet-iid (Khani, Alizadeh, Hoydis and Fleming, "Adaptive Neural Signal Detection for Massive
-MIMO") for PSK."""
+MIMO")."""
 
 import math
 from collections.abc import Iterator
@@ -7,8 +7,9 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor, nn
 
-from unfolded_vmbp import checks, psk
+from unfolded_vmbp import checks
 from unfolded_vmbp.algebra import abs2
+from unfolded_vmbp.constellations import Belief, Described
 from unfolded_vmbp.detectors.base import IterativeDetector
 from unfolded_vmbp.detectors.baselines.oampnet import error_variance
 from unfolded_vmbp.detectors.detection import Estimate
@@ -21,13 +22,18 @@ class MMNet(IterativeDetector):
     r = x + θ₁·Hᴴ(y - Hx);  τ² = θ₂·(‖I - θ₁G‖²·[v²]₊ + θ₁²·tr G·σ²)/K;  x = E[x | r, τ²]
 
     Args:
-        order: M.
         iterations: the number of layers after the first linear estimate.
         step: θ₁ before training.
     """
 
-    def __init__(self, order: int = 8, iterations: int = 10, step: float = 1.0) -> None:
-        super().__init__(order, iterations)
+    def __init__(
+        self,
+        order: int | None = None,
+        iterations: int = 10,
+        step: float = 1.0,
+        constellation: Described | None = None,
+    ) -> None:
+        super().__init__(order, iterations, constellation)
         start = torch.tensor([math.log(checks.fraction("step", step)), 0.0])
         self.raw = nn.Parameter(start.repeat(self.iterations + 1, 1))
 
@@ -36,12 +42,13 @@ class MMNet(IterativeDetector):
 
     def iterate(self, problem: Problem) -> Iterator[Estimate]:
         energy = abs2(problem.gram).sum(dim=(1, 2), keepdim=True) / problem.h.shape[-1]
-        x = torch.zeros_like(problem.matched)
+        points, prior = self.constellation, problem.prior
+        x = points.before(problem.matched, prior).mean
         for step, scale in self.raw.to(problem.noise_var).exp():
             r = x + step * problem.matched_residual(x)
             # ‖I - θ₁G‖²/K, with tr G = K in a normalised problem.
             leak = (1 - 2 * step + step**2 * energy).clamp_min(0)
             tau2 = leak * error_variance(problem, x).clamp_min(0) + step**2 * problem.noise_var
-            belief = 2 * r / (scale * tau2)
-            yield Estimate.from_belief(belief, self.order)
-            x, _ = psk.posterior(belief, self.order)
+            belief = Belief(2 * r / (scale * tau2), 1 / (scale * tau2))
+            yield Estimate.from_belief(belief, points, prior)
+            x = points.posterior(belief, prior).mean

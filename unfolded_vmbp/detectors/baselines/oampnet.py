@@ -1,12 +1,13 @@
-"""OAMP-Net2 (He, Wen, Jin and Li, "Model-Driven Deep Learning for MIMO Detection") for PSK."""
+"""OAMP-Net2 (He, Wen, Jin and Li, "Model-Driven Deep Learning for MIMO Detection")."""
 
 from collections.abc import Iterator
 
 import torch
 from torch import Tensor, nn
 
-from unfolded_vmbp import checks, psk
+from unfolded_vmbp import checks
 from unfolded_vmbp.algebra import abs2
+from unfolded_vmbp.constellations import Belief, Described
 from unfolded_vmbp.detectors.base import IterativeDetector
 from unfolded_vmbp.detectors.detection import Estimate
 from unfolded_vmbp.detectors.problem import Problem
@@ -29,13 +30,19 @@ class OAMPNet(IterativeDetector):
     One eigendecomposition of G a channel serves every layer's inverse.
 
     Args:
-        order: M.
         iterations: the number of layers after the first linear estimate.
-        min_variance: the floor on v², which keeps W from collapsing to the matched filter.
+        min_variance: the floor on v², as a share of the constellation's variance. It keeps W from
+            collapsing to the matched filter.
     """
 
-    def __init__(self, order: int = 8, iterations: int = 10, min_variance: float = 1e-3) -> None:
-        super().__init__(order, iterations)
+    def __init__(
+        self,
+        order: int | None = None,
+        iterations: int = 10,
+        min_variance: float = 1e-3,
+        constellation: Described | None = None,
+    ) -> None:
+        super().__init__(order, iterations, constellation)
         self.min_variance = checks.fraction("min_variance", min_variance)
         self.raw = nn.Parameter(torch.tensor([1.0, 1.0, 1.0, 0.0]).repeat(self.iterations + 1, 1))
 
@@ -43,18 +50,19 @@ class OAMPNet(IterativeDetector):
         return dict(zip(("gamma", "theta", "phi", "xi"), self.raw.detach().T, strict=True))
 
     def iterate(self, problem: Problem) -> Iterator[Estimate]:
-        noise_var = problem.noise_var
+        points, prior, noise_var = self.constellation, problem.prior, problem.noise_var
         spectrum, basis = torch.linalg.eigh(problem.gram)
         spectrum = spectrum.clamp_min(0).unsqueeze(1)
         rounding = problem.loading(noise_var.new_zeros(())).amax(dim=-1, keepdim=True)
-        x = torch.zeros_like(problem.matched)
+        x = points.before(problem.matched, prior).mean
         for gamma, theta, phi, xi in self.raw.to(noise_var):
-            v2 = error_variance(problem, x).clamp_min(self.min_variance)
+            v2 = error_variance(problem, x).clamp_min(self.min_variance * points.variance)
             filtered = 1 / (spectrum + noise_var / v2 + rounding)
             filtered = filtered / ((filtered * spectrum).mean(dim=-1, keepdim=True) + 1e-20)
             r = x + gamma * ((problem.matched_residual(x) @ basis.conj()) * filtered) @ basis.mT
             passed = theta * filtered * spectrum
             tau2 = (1 - passed) ** 2 * v2 + passed * theta * filtered * noise_var
-            belief = 2 * r / tau2.mean(dim=-1, keepdim=True).clamp_min(1e-12)
-            yield Estimate.from_belief(belief, self.order)
-            x = phi * (psk.posterior(belief, self.order)[0] - xi * r)
+            tau2 = tau2.mean(dim=-1, keepdim=True).clamp_min(1e-12 * points.variance)
+            belief = Belief(2 * r / tau2, 1 / tau2)
+            yield Estimate.from_belief(belief, points, prior)
+            x = phi * (points.posterior(belief, prior).mean - xi * r)

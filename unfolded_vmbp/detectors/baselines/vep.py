@@ -1,13 +1,16 @@
-"""Vector expectation propagation: all antennas in one factor, one K×K inverse an iteration."""
+"""Vector expectation propagation: all antennas in one factor, one inverse an iteration."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
-from unfolded_vmbp import algebra, checks, psk
-from unfolded_vmbp.detectors.base import damp
+from unfolded_vmbp import algebra, checks
+from unfolded_vmbp.algebra import damp
+from unfolded_vmbp.constellations import Belief, Constellation, Described, Moments
+from unfolded_vmbp.constellations.qam import SquareQAM
+from unfolded_vmbp.detectors import gaussian
 from unfolded_vmbp.detectors.baselines.damped import DampedDetector
 from unfolded_vmbp.detectors.detection import Estimate
 from unfolded_vmbp.detectors.problem import Problem
@@ -17,8 +20,45 @@ _MIN_VARIANCE = 1e-6
 0.01 to 0.5 did no better on the correlated channels, each at its best damping."""
 
 
+class _ComplexSites:
+    """A site for each symbol."""
+
+    def __init__(self, problem: Problem, points: Constellation) -> None:
+        self.points, self.prior = points, problem.prior
+        self.gram, self.matched = problem.gram, problem.matched
+
+    def about_symbols(self, cavity: Belief) -> Belief:
+        return cavity
+
+    def posterior(self, cavity: Belief) -> Moments:
+        return self.points.posterior(cavity, self.prior)
+
+
+class _RealSites:
+    """A site for each symbol's real and imaginary part, side by side.
+
+    Variances are doubled, so that a site is exp(-(x - μ)²/v) as a complex one is.
+    """
+
+    def __init__(self, problem: Problem, points: SquareQAM) -> None:
+        self.points, self.prior = points, problem.prior
+        columns = torch.stack([problem.gram, 1j * problem.gram], dim=-1).flatten(-2)
+        self.gram = torch.view_as_real(columns).transpose(-1, -2).flatten(1, 2)
+        self.matched = torch.view_as_real(problem.matched).flatten(-2)
+
+    def about_symbols(self, cavity: Belief) -> Belief:
+        eta, precision = cavity.eta, cavity.precision
+        return Belief(
+            torch.complex(eta[..., ::2], eta[..., 1::2]), precision[..., ::2], precision[..., 1::2]
+        )
+
+    def posterior(self, cavity: Belief) -> Moments:
+        mean, variance = self.points.axis_posterior(self.about_symbols(cavity), self.prior)
+        return Moments(mean.flatten(-2), 2 * variance.flatten(-2))
+
+
 class VEP(DampedDetector):
-    """Vector EP; iteration 0 is L-MMSE.
+    """Vector EP; iteration 0 is L-MMSE. On square QAM it is real-valued, with 2K sites.
 
     Each symbol's prior is stood in for by a Gaussian site. A discrete posterior can be wider than
     its cavity, which asks for a negative precision, and how that is met decides much of the SER.
@@ -30,44 +70,56 @@ class VEP(DampedDetector):
     """
 
     def __init__(
-        self, order: int = 8, iterations: int = 10, damping: float = 0.3, update: str = "skip"
+        self,
+        order: int | None = None,
+        iterations: int = 10,
+        damping: float = 0.3,
+        update: str = "skip",
+        constellation: Described | None = None,
     ) -> None:
-        super().__init__(order, iterations, damping)
+        super().__init__(order, iterations, damping, constellation)
         self.update = checks.choice("update", update, ("skip", "belief", "moments"))
 
     def workspace(self, antennas: int, users: int) -> int:
         return antennas + users * (2 * users + self.order)
 
     def iterate(self, problem: Problem) -> Iterator[Estimate]:
-        dtype = problem.y.dtype
+        points, noise_var, dtype = self.constellation, problem.noise_var, problem.y.dtype
         # Site precisions span many decades, which a single-precision inverse cannot follow.
-        problem = replace(
-            problem, y=problem.y.to(torch.complex128), h=problem.h.to(torch.complex128)
+        exact = replace(problem, y=problem.y.to(torch.complex128), h=problem.h.to(torch.complex128))
+        sites = (
+            _RealSites(exact, points)
+            if isinstance(points, SquareQAM)
+            else _ComplexSites(exact, points)
         )
-        gram = problem.gram.unsqueeze(1)
-        shift = torch.zeros_like(problem.matched)
-        precision = torch.ones_like(shift.real)
+        gram = sites.gram.unsqueeze(1)
+        rounding = algebra.rounding_load(gram.dtype, problem.h.shape[-1]) * algebra.diagonal(gram)
+        least = _MIN_VARIANCE * (points.spacing / 2) ** 2
+        nothing = torch.zeros_like(sites.matched)
+        mean, variance = sites.posterior(Belief(nothing, nothing.real))
+        precision = 1 / variance.clamp_min(least)
+        shift = mean * precision
         for _ in range(self.iterations + 1):
-            load = problem.loading(problem.noise_var * precision)
-            inverse = algebra.loaded_inverse(gram, load)
-            site_mean = shift / precision
-            # The cavity, in a form free of the cancellation in 1/Σ_kk - precision.
-            error_var = algebra.diagonal(inverse) * load / precision
-            cavity_precision = (inverse * gram.conj()).real.sum(dim=-1).clamp_min(0) / error_var
-            correction = algebra.apply(inverse, problem.matched_residual(site_mean))
-            cavity_shift = site_mean * cavity_precision + correction / error_var
-            yield Estimate.from_belief((2 * cavity_shift).to(dtype), self.order)
-            mean, variance = psk.posterior(2 * cavity_shift, self.order)
-            variance = variance.clamp_min(_MIN_VARIANCE * math.sin(math.pi / self.order) ** 2)
-            proper = 1 / variance - cavity_precision > 1e-6
-            new_precision = 1 / variance - proper * cavity_precision
-            new_shift = mean / variance - proper * cavity_shift
-            if self.update == "moments":
-                precision = 1 / damp(1 / new_precision, 1 / precision, self.damping)
-                shift = precision * damp(new_shift / new_precision, site_mean, self.damping)
-            else:
-                weight = self.damping * proper.double() if self.update == "skip" else self.damping
-                shift, precision = (
-                    damp(new_shift, shift, weight),
-                    damp(new_precision, precision, weight),
-                )
+            load, site_mean = noise_var * precision + rounding, shift / precision
+            residual = sites.matched - site_mean @ sites.gram.mT
+            cavity = gaussian.cavity(gram, residual, site_mean, load, load / precision)
+            belief = sites.about_symbols(cavity)
+            yield Estimate.from_belief(belief.to(dtype), points, problem.prior)
+            mean, variance = sites.posterior(cavity)
+            projected = Moments(mean, variance.clamp_min(least))
+            shift, precision = self._updated(shift, precision, cavity, projected)
+
+    def _updated(
+        self, shift: Tensor, precision: Tensor, cavity: Belief, projected: Moments
+    ) -> tuple[Tensor, Tensor]:
+        """The sites' next shift and precision: the posterior's over the cavity's, damped."""
+        mean, variance = projected
+        proper = 1 / variance - cavity.precision > 1e-6 / self.constellation.variance
+        new_precision = 1 / variance - proper * cavity.precision
+        new_shift = mean / variance - proper * cavity.eta / 2
+        if self.update == "moments":
+            mean = damp(new_shift / new_precision, shift / precision, self.damping)
+            variance = damp(1 / new_precision, 1 / precision, self.damping)
+            return mean / variance, 1 / variance
+        weight = self.damping * proper.double() if self.update == "skip" else self.damping
+        return damp(new_shift, shift, weight), damp(new_precision, precision, weight)

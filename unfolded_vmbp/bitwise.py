@@ -39,6 +39,14 @@ def log_prior(prior: Tensor) -> Tensor:
     return torch.tensordot(chosen, log_probabilities(prior), dims=([1], [prior.ndim - 1]))
 
 
+def llr(logits: Tensor, by_label: Tensor, prior: Tensor | None) -> Tensor:
+    """``extrinsic`` of ``logits [..., M]``, of which label i has the one at ``by_label[i]``."""
+    order = logits.shape[-1]
+    bits = order.bit_length() - 1
+    flat = None if prior is None else prior.reshape(-1, bits)
+    return extrinsic(logits.reshape(-1, order).T[by_label], flat).reshape(*logits.shape[:-1], bits)
+
+
 def extrinsic(scores: Tensor, prior: Tensor | None) -> Tensor:
     """Each bit's LLR ``[n, bits]`` from ``scores [2^bits, n]`` and the other bits' priors.
 
