@@ -18,6 +18,7 @@ max_vectors: 20000
 iteration_max_vectors: 10000  # a lower cap for the counts by iteration, which run in torch
 max_reuse: 64                 # a long sweep works up to this many vectors a channel
 
+gmi: false                    # also read the LLRs, and report the GMI a bit
 compiled: true                # false forces the torch path
 tune: false                   # choose each untrained detector's damping on validation draws
 tune_vectors: 2000            # for each damping and point

@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
 import torch
+from scipy import linalg, stats
 
+import unfolded_vmbp as uv
 from tests.support import gaussian, points
 from unfolded_vmbp.channels.base import SPLITS, stream
 from unfolded_vmbp.channels.file import FileChannels
@@ -10,9 +12,9 @@ from unfolded_vmbp.channels.scenario import Scenario
 from unfolded_vmbp.cli import launch
 
 
-def channel_of(experiment):
+def channel_of(experiment, *overrides):
     return Scenario.from_config(
-        launch.plain(launch.compose("evaluate", [f"experiment={experiment}"]))
+        launch.plain(launch.compose("evaluate", [f"experiment={experiment}", *overrides]))
     ).channel
 
 
@@ -58,6 +60,53 @@ def test_noise_and_estimation_error_have_the_stated_variances():
     assert np.var(draw.received(0.3).numpy() - clean) == pytest.approx(0.3, rel=0.02)
     assert torch.var(draw.estimate(0.2) - draw.h) == pytest.approx(0.2, rel=0.02)
     assert torch.var(draw.h) == pytest.approx(1, rel=0.02)
+
+
+def sample(*overrides, count=4000):
+    channel = channel_of("rayleigh", "antennas=4", "users=3", *overrides)
+    return channel, channel.draw(stream(0, "train"), count, "train")
+
+
+@pytest.mark.parametrize("correlation", [0, 0.7, 1])
+def test_kronecker_has_the_product_covariance(correlation):
+    _, h = sample("channel=kronecker", f"channel.correlation={correlation}", count=40_000)
+    sides = [linalg.toeplitz(float(correlation) ** np.arange(size)) for size in (4, 3)]
+    flat = h.reshape(len(h), -1)
+    np.testing.assert_allclose(4 * flat.T @ flat.conj() / len(h), np.kron(*sides), atol=0.025)
+    np.testing.assert_allclose(4 * flat.T @ flat / len(h), 0, atol=0.025)
+
+
+def test_iid_columns_are_not_normalised():
+    channel, h = sample("channel=iid")
+    assert not channel.unit_norm
+    assert stats.kstest(power(h).ravel(), stats.gamma(4, scale=1 / 4).cdf).pvalue > 0.01
+
+
+def test_rician_has_its_k_factor_and_its_angle():
+    _, h = sample("channel=rician", "channel.k_factor=3", "channel.angles=30")
+    law = stats.rice(6**0.5, scale=8**-0.5)
+    assert stats.kstest(2 * np.abs(h[:, 1]).ravel(), law.cdf).pvalue > 0.01
+    # At 30° the direct path, 3/4 of the power, turns by 90° from one antenna to the next.
+    assert 4 * (h[:, 1:] * h[:, :-1].conj()).mean() == pytest.approx(0.75j, abs=0.02)
+
+
+@pytest.mark.parametrize("normalize", ["unit", "relative", "none"])
+@pytest.mark.parametrize("name", ["rayleigh", "iid", "kronecker", "rician"])
+def test_the_column_power_is_as_stated(name, normalize):
+    channel, h = sample(f"channel={name}", f"channel.normalize={normalize}")
+    assert h.dtype == np.complex64
+    assert power(h).mean() == pytest.approx(channel.column_power, rel=0.02)
+    assert np.allclose(power(h), 1) == channel.unit_norm == (normalize == "unit")
+    assert np.allclose(power(h).mean(axis=-1), 1) == (normalize != "none")
+
+
+def test_own_points_are_sent_as_given_and_equally_often():
+    own = np.array([3, 1j, -2, 1 - 1j])
+    channel = channel_of("rayleigh", "users=2")
+    draw = draw_blocks(channel, uv.constellation(own), stream(0, "train"), "train", 100, 20)
+    sent = (np.linalg.pinv(draw.h.numpy()) @ draw.received(0).numpy()[..., None])[..., 0]
+    np.testing.assert_allclose(sent, own[draw.symbols], atol=1e-5)
+    assert draw.order == 4 and stats.chisquare(np.bincount(draw.symbols.ravel())).pvalue > 0.01
 
 
 def test_streams_repeat_and_never_meet():

@@ -8,6 +8,7 @@ import time
 import pytest
 import torch
 from hydra.core.global_hydra import GlobalHydra
+from omegaconf import OmegaConf
 
 from tests.support import (
     ROOT,
@@ -67,6 +68,20 @@ def call(monkeypatch, tmp_path):
         (evaluate, ["channel.pth=a"], ["Unknown channel argument 'pth'"]),
         (evaluate, ["settings.ep.dampin=1"], ["Did you mean 'damping'"]),
         (evaluate, ["resume=maybe"], ["true or false"]),
+        (train, ["constellation=16qam"], ["vmbp", "16-QAM", "gram_vmbp"]),
+        (train, ["model.constellation=qpsk"], ["Set constellation=qpsk"]),
+        (train, ["ebno_db=[]"], ["ebno_db needs"]),
+        (evaluate, ["constellation=16qam", "detectors=[lmmse,vmbp]"], ["16-QAM", "gram_vmbp"]),
+        (evaluate, ["constellation=16qam", "settings.ep=1"], ["settings.ep must hold"]),
+        (evaluate, ["constellation=16qma"], ["Did you mean '16qam'"]),
+        (evaluate, ["constellation=16qam", "order=8"], ["disagree"]),
+        (evaluate, ["constellation={points:[1,1]}"], ["distinct"]),
+        (evaluate, ["detectors=[{name:lmmse,constellation:qpsk}]"], ["QPSK", "8-PSK"]),
+        (evaluate, ["snr_db=10", "ebno_db=5"], ["snr_db and ebno_db"]),
+        (evaluate, ["ebno_db=[a]"], ["ebno_db must be a finite number"]),
+        (evaluate, ["gmi=1"], ["gmi must be true or false"]),
+        (evaluate, ["channel=kronecker", "channel.correlation=2"], ["correlation", "0 to 1"]),
+        (evaluate, ["channel=rician", "channel.k_factor=-1"], ["channel.k_factor"]),
     ],
 )
 def test_a_mistake_gets_a_short_message_and_writes_nothing(
@@ -112,6 +127,35 @@ def test_a_checkpoint_alone_brings_its_scenario_its_twin_and_the_baselines(call,
     changed = Results.read(tmp_path / "c")
     assert [changed.scenario[key] for key in ("antennas", "users", "order")] == [16, 2, 4]
     assert changed.scenario["channel"]["angles"] == [0, 9] and len(changed.rows()) == 1
+
+
+@pytest.mark.usefixtures("no_plots")
+def test_a_checkpoint_brings_its_constellation_unless_one_is_typed(call, tmp_path):
+    rings = "constellation={name:16apsk,ratios:[3.15]}"
+    best = run_training(tmp_path / "a", "model=gram_vmbp", rings, "ebno_db=[6,12]")
+    record = checkpoint.read(best)
+    assert record["training"]["snr_db"] == pytest.approx((12.0206, 18.0206))
+    quick = [f"checkpoint={best}", "max_vectors=16", "iteration_snr_db=null"]
+    call(evaluate, *quick, "ebno_db=9", "output_dir=b")
+    results = Results.read(tmp_path / "b")
+    assert results.scenario == record["scenario"]
+    assert results.scenario["constellation"] == {"name": "16apsk", "ratios": [3.15]}
+    assert {row["ebno_db"] for row in results.rows()} == {9}
+    assert "vmbp" not in results.detectors and "gram_vmbp" in results.detectors
+    for typed, name in (("order=4", "4psk"), ("constellation=qpsk", "qpsk")):
+        call(evaluate, *quick, typed, "detectors=[]", "snr_db=9", f"output_dir={name}")
+        assert Results.read(tmp_path / name).rows()[0]["constellation"] == name
+
+
+@pytest.mark.usefixtures("no_plots")
+def test_the_default_detectors_lose_those_that_cannot_take_qam(call, tmp_path, capsys):
+    link = ["constellation=16qam", "channel=kronecker", "channel.correlation=0.7", "users=8"]
+    call(evaluate, *link, "max_vectors=16", "snr_db=20", "output_dir=a")
+    assert "Leaving out vmbp, rayleigh/vmbp, which cannot take 16-QAM" in capsys.readouterr().out
+    saved = OmegaConf.load(tmp_path / "a" / "config.yaml")
+    ran = ["lmmse", "ep", "gamp", "vep", "kbest", "rayleigh/gram_vmbp"]
+    assert saved.detectors == list(Results.read(tmp_path / "a").detectors) == ran
+    assert (saved.order, saved.constellation) == (16, "16qam")
 
 
 def test_ddp_gives_each_rank_its_own_data(tmp_path):

@@ -2,8 +2,9 @@ import math
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
+import unfolded_vmbp as uv
 from unfolded_vmbp.evaluation.bounds import single_user_ser
 from unfolded_vmbp.evaluation.tally import Tally
 
@@ -67,3 +68,72 @@ def test_the_bound_matches_the_closed_forms(snr_db):
     quadrature = stats.norm.sf(math.sqrt(snr))
     assert single_user_ser(2, snr_db) == pytest.approx(stats.norm.sf(math.sqrt(2 * snr)), rel=1e-6)
     assert single_user_ser(4, snr_db) == pytest.approx(2 * quadrature - quadrature**2, rel=1e-6)
+
+
+SCATTERED = np.random.default_rng(0).normal(size=(64, 2)) @ [2, 1j] + 0.5
+
+
+@pytest.mark.parametrize(
+    ("described", "snr_db"),
+    [
+        ("qpsk", 5),
+        ("64qam", 18),
+        ("16apsk", 13),
+        ("32apsk", -5),
+        (SCATTERED, 15),
+        (SCATTERED[:8], 3),
+    ],
+)
+def test_the_bound_matches_a_simulation(described, snr_db):
+    points, rng = uv.constellation(described).points.numpy(), np.random.default_rng(0)
+    sent = rng.integers(len(points), size=100_000)
+    y = points[sent] + rng.normal(size=(len(sent), 2)) @ [1, 1j] / math.sqrt(
+        2 * 10 ** (snr_db / 10)
+    )
+    errors = (np.abs(y[:, None] - points).argmin(axis=1) != sent).sum()
+    assert stats.binomtest(errors, len(sent), single_user_ser(described, snr_db)).pvalue > 0.002
+
+
+@pytest.mark.parametrize("name", ["bpsk", "8psk", "128psk", "qpsk", "16qam", "1024qam"])
+def test_the_bound_of_own_points_matches_the_closed_forms_far_down(name):
+    named = uv.constellation(name)
+    moved = uv.constellation(named.points * 10 * np.exp(0.3j) + 1)
+    for above in (-30, 0, 20):
+        snr_db = above - 20 * math.log10(named.spacing)
+        expected = single_user_ser(named, snr_db)
+        assert single_user_ser(moved, snr_db - 20) == pytest.approx(expected, rel=1e-6, abs=0)
+
+
+@pytest.mark.parametrize("order", [4, 64])
+@pytest.mark.parametrize("turn", [1, np.exp(1j)])
+def test_the_bound_of_points_on_a_line(order, turn):
+    expected = 2 * (1 - 1 / order) * stats.norm.sf(math.sqrt(5))
+    assert single_user_ser(np.arange(order) * turn, 10) == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize("fading", [False, True])
+def test_the_gmi_interval_covers_and_allows_for_shared_channels(fading):
+    # BPSK's loss at the SNR s is that of a Gaussian LLR with the mean 4s and the variance 8s.
+    def loss(snr, noise):
+        return np.logaddexp(0, -4 * snr - np.sqrt(8 * snr) * noise) / math.log(2)
+
+    snrs, rng = np.array([0.1, 4, 4, 4] if fading else [1.0]), np.random.default_rng(0)
+    nodes, weights = special.roots_hermitenorm(100)
+    exact = 1 - (loss(snrs[:, None], nodes) @ weights).mean() / weights.sum()
+    tallies = []
+    for _ in range(400):
+        losses = loss(rng.choice(snrs, (60, 1)), rng.normal(size=(60, 64))).sum(axis=1)
+        tallies.append(Tally.of_units(np.zeros(60, int), np.full(60, 64), losses))
+    low, high = np.transpose([t.gmi_interval(1) for t in tallies])
+    assert np.mean((low <= exact) & (exact <= high)) >= 0.94
+    assert np.mean(high - low) < 1.25 * 2 * 1.96 * np.std([t.gmi(1) for t in tallies])
+
+
+def test_losses_add_and_no_loss_still_has_an_interval():
+    ones, losses = np.ones(50, int), np.random.default_rng(0).poisson(3, 50) / 4
+    parts = [
+        Tally.of_units(ones[s], ones[s], losses[s]) for s in (np.s_[:20], np.s_[20:], np.s_[:])
+    ]
+    assert parts[0] + parts[1] == parts[2]
+    low, high = Tally.of_units(0 * ones, ones, 0 * losses).gmi_interval(1)
+    assert 0.9 < low < 0.95 and high == 1

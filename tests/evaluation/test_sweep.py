@@ -250,7 +250,7 @@ def test_damaged_and_newer_results_are_explained(tmp_path):
     for text, message in [
         ("{", "corrupt"),
         ("[]", "corrupt"),
-        (json.dumps({"format_version": 2}), "Upgrade"),
+        (json.dumps({"format_version": 3}), "Upgrade"),
     ]:
         (tmp_path / "results.json").write_text(text)
         with pytest.raises(ValueError, match=message):

@@ -56,6 +56,11 @@ class ChannelModel:
         self.users = checks.integer("users", users)
         self.unit_norm = unit_norm
 
+    @property
+    def column_power(self) -> float:
+        """E‖h_k‖², over channels and users."""
+        return 1.0
+
     def draw(self, rng: np.random.Generator, count: int, split: str) -> Complex:
         """``count`` channels for one of ``SPLITS``, ``[count, N, K]``."""
         raise NotImplementedError

@@ -66,12 +66,18 @@ class FileChannels(ChannelModel):
                 f"users={users}, but the matrices in {path} have only {stored_users} users"
             )
         self.channels = stored
-        usable = _usable(stored, path)
+        power = np.square(np.abs(stored), dtype=np.float64).sum(axis=1)
+        usable = _usable(power, path)
+        self._stored_power = float(power[usable].mean())
         if checks.flag("channel.shuffle", shuffle):
             usable = np.random.default_rng(0).permutation(usable)
         self.parts = dict(zip(SPLITS, _divide(usable, split), strict=True))
         sizes = ", ".join(f"{len(part)} for {name}" for name, part in self.parts.items())
         _log.info("Realisations: %s%s", sizes, " (the same ones)" if split is None else "")
+
+    @property
+    def column_power(self) -> float:
+        return self._stored_power if self.normalize == "none" else 1.0
 
     def draw(self, rng: np.random.Generator, count: int, split: str) -> Complex:
         part, needed = self.parts[split], self.users if self.pool else 1
@@ -98,17 +104,20 @@ def _distinct(rng: np.random.Generator, size: int, chosen: int, count: int) -> N
     return np.stack([rng.choice(size, chosen, replace=False) for _ in range(count)])
 
 
-def _usable(h: NDArray[np.complexfloating], path: str) -> NDArray[np.int64]:
-    """The realisations that have neither NaN padding nor a dead user."""
-    power = np.square(np.abs(h), dtype=np.float64).sum(axis=1)
+def _usable(power: NDArray[np.float64], path: str) -> NDArray[np.int64]:
+    """The realisations with neither NaN padding nor a dead user, by column power ``[R, K]``."""
     padded = ~np.isfinite(power).all(axis=1)
     dead = ~padded & (power.min(axis=1) <= _DEAD * power.max(axis=1))
     counts = f"{padded.sum()} with NaN or infinite values, {dead.sum()} with a dead (all-zero) user"
     if (padded | dead).all():
-        raise InputError(f"None of the {len(h)} realisations in {path} is usable: {counts}")
+        raise InputError(f"None of the {len(power)} realisations in {path} is usable: {counts}")
     if (padded | dead).any():
         _log.warning(
-            "Skipped %d of %d realisations in %s: %s", (padded | dead).sum(), len(h), path, counts
+            "Skipped %d of %d realisations in %s: %s",
+            (padded | dead).sum(),
+            len(power),
+            path,
+            counts,
         )
     return np.flatnonzero(~(padded | dead))
 

@@ -13,5 +13,9 @@ class Rayleigh(ChannelModel):
         self.normalize = checks.choice("channel.normalize", normalize, NORMALISATIONS)
         super().__init__(antennas, users, unit_norm=normalize == "unit")
 
+    @property
+    def column_power(self) -> float:
+        return float(self.antennas) if self.normalize == "none" else 1.0
+
     def draw(self, rng: np.random.Generator, count: int, split: str) -> Complex:
         return normalised(gaussian(rng, count, self.antennas, self.users), self.normalize)

@@ -16,7 +16,7 @@ from unfolded_vmbp import checks
 from unfolded_vmbp.channels.scenario import Scenario, identity, title
 from unfolded_vmbp.checkpoint import MismatchWarning
 from unfolded_vmbp.checks import InputError
-from unfolded_vmbp.cli import console, folder, inherit, keys, launch, objects
+from unfolded_vmbp.cli import console, folder, inherit, launch, objects, precedence
 from unfolded_vmbp.detectors import registry
 from unfolded_vmbp.detectors.base import use_compiled
 from unfolded_vmbp.evaluation import report, results, tuning
@@ -30,9 +30,9 @@ _SAVE_EVERY, _LOG_EVERY = 2.0, 30.0
 
 def evaluate(given: DictConfig | Mapping[str, Any]) -> Results:
     """Run the sweep that the config describes, write its report, and return its results."""
-    config = keys.completed(launch.plain(given))
+    config = precedence.as_run(launch.plain(given))
     scenario = objects.scenario(config)
-    plan, output = Plan.from_config(config), folder.output_dir(config)
+    plan, output = Plan.from_config(config, scenario), folder.output_dir(config)
     resolver = _resolver(config, scenario)
     if config.pop("default_detectors", None) == config["detectors"]:
         config["detectors"] = _suited(config["detectors"], resolver, scenario)
@@ -142,7 +142,7 @@ def _simulate(sweep: Sweep, earlier: Results | None, output: Path) -> None:
             for contender, point in sweep.steps():
                 done[contender.label, point] = sweep.progress(contender, point)
                 total, now = sum(done.values()), time.monotonic()
-                where = f"{escape(contender.label)[-30:]:>30} at {point.snr_db:5g} dB"
+                where = f"{escape(contender.label)[-30:]:>30} at SNR {point.snr_db:5.4g} dB"
                 bar.update(task, completed=total, description=where)
                 if now - saved > _SAVE_EVERY:
                     Results.of(sweep, earlier).save(output)

@@ -8,7 +8,6 @@ from omegaconf import OmegaConf
 
 from unfolded_vmbp import checks, storage
 from unfolded_vmbp.checks import InputError
-from unfolded_vmbp.cli import keys
 
 _OUTPUTS = (
     "config.yaml",
@@ -19,6 +18,8 @@ _OUTPUTS = (
     "ser.png",
     "ser.pdf",
 )
+_OPTIONAL = {"constellation": None, "ebno_db": None, "gmi": False}
+"""Keys that a saved config may lack, with the values that it then means."""
 
 
 def output_dir(config: Mapping[str, Any]) -> Path:
@@ -54,12 +55,9 @@ def require_unused(folder: Path, remedy: str) -> None:
 def _began_as(folder: Path, config: Mapping[str, Any]) -> bool:
     """Whether the folder's run was this one, stopped before it saved anything."""
     path = folder / "config.yaml"
-    if not path.exists() or not isinstance(
-        saved := OmegaConf.to_container(OmegaConf.load(path)), dict
-    ):
-        return False
-    given = OmegaConf.create({**keys.OPTIONAL, **config, "resume": False})
-    return OmegaConf.create({**keys.OPTIONAL, **saved}) == given
+    saved = OmegaConf.to_container(OmegaConf.load(path)) if path.exists() else None
+    given = OmegaConf.create({**_OPTIONAL, **config, "resume": False})
+    return isinstance(saved, dict) and OmegaConf.create({**_OPTIONAL, **saved}) == given
 
 
 def save_config(folder: Path, config: Mapping[str, Any]) -> None:

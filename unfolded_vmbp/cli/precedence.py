@@ -4,14 +4,17 @@ A composed config no longer shows which values were typed, so this is settled wh
 are at hand.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from omegaconf import DictConfig, OmegaConf, open_dict
 
 from unfolded_vmbp import constellations
+from unfolded_vmbp.channels.scenario import constellation_of
+from unfolded_vmbp.channels.snr import axis_of
+from unfolded_vmbp.checks import InputError
 
-_PAIRS = ({"order", "constellation"},)
+_PAIRS = ({"order", "constellation"}, {"snr_db", "ebno_db"})
 
 
 def typed_keys(overrides: Sequence[str]) -> set[str]:
@@ -34,9 +37,16 @@ def settle(config: DictConfig, overrides: Sequence[str]) -> DictConfig:
     typed = {key.partition(".")[0] for key in typed_keys(overrides)}
     with open_dict(config):
         _settle_constellation(config, typed)
+        _settle_noise(config, typed)
         if "default_detectors" in config and "detectors" not in typed:
             config.default_detectors = _value(config, "detectors")
     return config
+
+
+def as_run(config: Mapping[str, Any]) -> dict[str, Any]:
+    """A config from any source as it will run, for saving: its ``order``, and one noise level."""
+    unused = {"snr_db": None} if axis_of(config) == "ebno_db" else {}
+    return {**config, **unused, "order": constellation_of(config).order}
 
 
 def _settle_constellation(config: DictConfig, typed: set[str]) -> None:
@@ -45,6 +55,17 @@ def _settle_constellation(config: DictConfig, typed: set[str]) -> None:
         config.constellation = None
     elif (described := _value(config, "constellation")) is not None:
         config.order = constellations.chosen(order, described).order
+
+
+def _settle_noise(config: DictConfig, typed: set[str]) -> None:
+    if config.get("ebno_db") is None:
+        return
+    if "snr_db" not in typed or config.get("snr_db") is None:
+        config.snr_db = None
+    elif "ebno_db" not in typed:
+        config.ebno_db = None
+    else:
+        raise InputError("snr_db and ebno_db both set the noise level. Give only one of them")
 
 
 def _value(config: DictConfig, key: str) -> Any:

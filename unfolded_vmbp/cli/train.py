@@ -12,8 +12,9 @@ from omegaconf import DictConfig
 
 from unfolded_vmbp import checkpoint, checks
 from unfolded_vmbp.channels import scenario as scenarios
+from unfolded_vmbp.channels import snr
 from unfolded_vmbp.checks import InputError
-from unfolded_vmbp.cli import console, folder, keys, launch, objects
+from unfolded_vmbp.cli import console, folder, launch, objects, precedence
 from unfolded_vmbp.detectors import registry
 from unfolded_vmbp.detectors.base import Detector
 from unfolded_vmbp.training.recipe import Recipe
@@ -21,8 +22,9 @@ from unfolded_vmbp.training.recipe import Recipe
 
 def train(given: DictConfig | Mapping[str, Any]) -> Path:
     """Train as the config says, and return the path of ``best.ckpt``."""
-    config = keys.completed(launch.plain(given))
-    output, recipe = folder.output_dir(config), Recipe.from_config(config)
+    config = precedence.as_run(launch.plain(given))
+    scenario, device = objects.scenario(config), objects.device(config["device"])
+    output, recipe = folder.output_dir(config), Recipe.from_config(config, scenario)
     # Under DDP every rank runs this function, and the others find the first one's files.
     leader = all(
         os.environ.get(key, "0") == "0"
@@ -36,7 +38,6 @@ def train(given: DictConfig | Mapping[str, Any]) -> Path:
         and not (output / "last.ckpt").exists()
     ):
         raise InputError(f"Nothing to resume: {output} has no last.ckpt. Check output_dir")
-    scenario, device = objects.scenario(config), objects.device(config["device"])
     torch.manual_seed(recipe.seed)  # for a user's detector that starts from random weights
     detector = _detector(config, scenario)
     if config["resume"] and (output / "last.ckpt").exists():
@@ -55,6 +56,7 @@ def train(given: DictConfig | Mapping[str, Any]) -> Path:
         {"devices": 1, **placement, **config["trainer"]},
         output,
         config["name"],
+        snr.axis_of(config),
     )
     if leader:
         folder.save_config(output, config)
@@ -71,7 +73,7 @@ def _detector(config: Mapping[str, Any], scenario: scenarios.Scenario) -> Detect
     arguments = dict(config["model"])
     name, target = arguments.pop("name", None), arguments.pop("_target_", None)
     for key in ("order", "constellation"):
-        if (value := arguments.pop(key, config[key])) != config[key]:
+        if (value := arguments.pop(key, config.get(key))) != config.get(key):
             raise InputError(f"Set {key}={value}, not model.{key}: the data needs it too")
     if target is None:
         cls = registry.DETECTORS[checks.choice("model.name", name, registry.DETECTORS)]

@@ -63,13 +63,15 @@ class Resolver:
     settings: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     trusted: Mapping[str, type[Detector]] = field(default_factory=dict)
 
-    def all(self, entries: Sequence[object]) -> list[Contender]:
-        """Resolve every entry. An entry given twice counts once."""
+    def __post_init__(self) -> None:
         for name, arguments in self.settings.items():
             cls = self._classes()[checks.choice("detector in settings", name, self._classes())]
             if not isinstance(arguments, Mapping):
                 raise checks.InputError(f"settings.{name} must hold arguments, got {arguments!r}")
             checks.arguments(name, cls, arguments)
+
+    def all(self, entries: Sequence[object]) -> list[Contender]:
+        """Resolve every entry. An entry given twice counts once."""
         found: dict[str, Contender] = {}
         for contender in map(self.one, entries):
             if found.setdefault(contender.label, contender).identity != contender.identity:

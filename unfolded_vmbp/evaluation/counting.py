@@ -1,13 +1,16 @@
 """Running one detector on one batch and counting what it got wrong."""
 
+import math
 import time
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+from torch.nn.functional import softplus
 
 from unfolded_vmbp.algebra import abs2
 from unfolded_vmbp.channels.link import Draw
@@ -20,11 +23,17 @@ from unfolded_vmbp.evaluation.tally import Tally
 
 @dataclass(frozen=True)
 class Trial:
-    """A draw at one operating point. With ``fixed_channel``, all its blocks share one matrix."""
+    """A draw at one operating point.
+
+    Attributes:
+        fixed_channel: whether all its blocks share one matrix.
+        gmi: whether to read the LLRs, in the detector's time, and score them.
+    """
 
     draw: Draw
     point: Point
     fixed_channel: bool
+    gmi: bool = False
 
     @cached_property
     def _received(self) -> Tensor:
@@ -54,16 +63,18 @@ class Trial:
         else:
             results = [detector(*given)]
         decisions = [result.symbols.cpu().numpy() for result in results]
+        soft = [result.llr.cpu() if self.gmi else None for result in results]
         seconds = time.perf_counter() - began
         return tuple(
-            replace(self._count(result, decided, h, blocks, counted), seconds=seconds)
-            for result, decided in zip(results, decisions, strict=True)
+            replace(self._count(result, decided, llr, h, blocks, counted), seconds=seconds)
+            for result, decided, llr in zip(results, decisions, soft, strict=True)
         )
 
     def _count(
         self,
         result: Detection,
         decided: NDArray[np.int64],
+        llr: Tensor | None,
         h: Tensor,
         blocks: slice,
         counted: NDArray[np.bool_],
@@ -82,10 +93,13 @@ class Trial:
         errors = np.bincount(positions // users, minlength=counted.size).reshape(counted.shape)
         errors += users * diverged
         bit_errors = np.bitwise_count(flipped).sum(dtype=np.int64)
-        if self.fixed_channel and not self.point.csi_error_var:
-            tally = Tally.of_units(errors[counted], np.full(counted.sum(), users))
-        else:
-            tally = Tally.of_units(errors.sum(axis=1), users * counted.sum(axis=1))
+        losses = None
+        if llr is not None:
+            # Nor does it tell a decoder anything: it loses every bit, as LLRs of zero do.
+            by_vector = np.where(diverged, users * bits, self._bit_loss(llr, sent))
+            losses = self._by_unit(by_vector, counted)
+        sizes = self._by_unit(np.full(counted.shape, users), counted)
+        tally = Tally.of_units(self._by_unit(errors, counted), sizes, losses)
         if self.point.csi_error_var:
             true, used = (
                 self.draw.h[blocks].to(torch.complex128),
@@ -103,3 +117,14 @@ class Trial:
             forwarded=int(forwarded.sum()),
             diverged=int(diverged.sum()),
         )
+
+    def _bit_loss(self, llr: Tensor, sent: NDArray[np.int64]) -> NDArray[np.float64]:
+        """Σ log₂(1 + exp(∓LLR)) over each vector's bits, with - where a 1 was sent: ``[B, L]``."""
+        signs = (1 - 2 * self.draw.constellation.labels).to(llr)[torch.from_numpy(sent)]
+        return softplus(signs * llr).numpy().sum(axis=(-2, -1), dtype=np.float64) / math.log(2)
+
+    def _by_unit(self, values: NDArray[Any], counted: NDArray[np.bool_]) -> NDArray[Any]:
+        """Sum the counted vectors' ``values [B, L]`` over each independent unit."""
+        if self.fixed_channel and not self.point.csi_error_var:
+            return values[counted]
+        return values.sum(axis=1, where=counted)

@@ -6,7 +6,9 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from unfolded_vmbp import checks
+from unfolded_vmbp.channels import snr
 from unfolded_vmbp.channels.base import ChannelModel
+from unfolded_vmbp.channels.scenario import Scenario
 
 _FIRST_VECTORS, _FIRST_BLOCKS, _BATCH_ELEMENTS = 512, 16, 2**20
 _FRESH_CHANNELS = 2**14
@@ -29,7 +31,12 @@ class Point(NamedTuple):
 
 @dataclass(frozen=True)
 class Plan:
-    """The points of a sweep, and when each one stops."""
+    """The points of a sweep, and when each one stops.
+
+    Attributes:
+        gmi: whether the detectors' LLRs are read and scored.
+        axis: "snr_db" or "ebno_db", in which the points are shown.
+    """
 
     points: tuple[Point, ...]
     min_errors: int
@@ -40,19 +47,22 @@ class Plan:
     shard: int = 0
     max_reuse: int = 1
     split: str = "evaluation"
+    gmi: bool = False
+    axis: str = "snr_db"
 
     @classmethod
-    def from_config(cls, config: Mapping[str, Any]) -> "Plan":
+    def from_config(cls, config: Mapping[str, Any], scenario: Scenario | None = None) -> "Plan":
         """From the evaluation's config keys: every SNR with every block length and σ_e²."""
-        values = {key: checks.as_list(config[key]) for key in Point._fields[:3]}
+        snrs = snr.snrs_of(config, scenario)
+        values = {"snr_db": snrs} | {key: checks.as_list(config[key]) for key in Point._fields[1:3]}
+        levels = {"snr_db": snrs, "iteration_snr_db": checks.as_list(config["iteration_snr_db"])}
+        limits = (snr.LOWEST_DB, snr.HIGHEST_DB)
         lengths = [checks.integer("block_length", value) for value in values["block_length"]]
         errors = [checks.number("csi_error_var", value, low=0) for value in values["csi_error_var"]]
         points = [
-            Point(checks.number(key, snr, -120, 200), length, error, key != "snr_db")
-            for key in ("snr_db", "iteration_snr_db")
-            for length, error, snr in itertools.product(
-                lengths, errors, checks.as_list(config[key])
-            )
+            Point(checks.number(key, level, *limits), length, error, key != "snr_db")
+            for key in levels
+            for length, error, level in itertools.product(lengths, errors, levels[key])
         ]
         if not all(values.values()):
             raise checks.InputError(f"Each of these needs at least one value, got {values}")
@@ -65,6 +75,8 @@ class Plan:
             checks.integer("seed", config["seed"], minimum=0),
             checks.integer("shard", 0 if config["shard"] is None else config["shard"], minimum=0),
             checks.integer("max_reuse", config["max_reuse"]),
+            gmi=checks.flag("gmi", config.get("gmi", False)),
+            axis=snr.axis_of(config),
         )
 
     def stream_of(self, point: Point) -> tuple[int, int]:

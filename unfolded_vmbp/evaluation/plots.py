@@ -19,17 +19,21 @@ from unfolded_vmbp.evaluation.bounds import single_user_ser
 Row = Mapping[str, Any]
 Style = dict[str, Any]
 
+_LEVELS = ("snr_db", "ebno_db")
 _AXES = {
     "snr_db": "SNR (dB)",
+    "ebno_db": "$E_b/N_0$ (dB)",
     "block_length": "Block length $L$",
     "csi_error_var": r"Channel error variance $\sigma_e^2$",
     "iteration": "Iteration",
     "ser": "Symbol error rate",
     "ber": "Bit error rate",
+    "gmi": "GMI a bit",
     "channel_nmse": "Channel NMSE",
 }
 _CAPTIONS = {
     "snr_db": "{:g} dB",
+    "ebno_db": "$E_b/N_0$ = {:.4g} dB",
     "block_length": "$L$ = {:g}",
     "csi_error_var": r"$\sigma_e^2$ = {:g}",
 }
@@ -89,12 +93,14 @@ def draw_curves(
             continue
         if x == "iteration":
             look["markevery"] = max(1, len(own) // 10)
-        axes.plot([row[x] for row in own], [row[y] or math.nan for row in own], label=label, **look)
+        values = [row[y] if row[y] or y == "gmi" else math.nan for row in own]
+        axes.plot([row[x] for row in own], values, label=label, **look)
         if y == "ser":
             _draw_intervals(axes, own, x, look["color"])
-    axes.set_yscale("log")
-    if not any(row[y] for row in rows) and y != "ser":
-        axes.set_ylim(1e-6, 1)
+        elif y == "gmi":
+            places, lows, highs = ([row[key] for row in own] for key in (x, "gmi_low", "gmi_high"))
+            axes.vlines(places, lows, highs, colors=look["color"], linewidth=0.7, alpha=0.6)
+    _scale(axes, [row[y] for row in rows], y)
     if bound is not None and y == "ser" and rows:
         _draw_bound(axes, rows, x, bound)
     if x == "block_length":
@@ -105,6 +111,16 @@ def draw_curves(
     axes.set(xlabel=_AXES[x], ylabel=_AXES[y])
     axes.grid(which="major", linewidth=0.5, alpha=0.6)
     axes.grid(which="minor", axis="y", linewidth=0.3, alpha=0.25)
+
+
+def _scale(axes: Axes, values: Sequence[float], y: str) -> None:
+    if y != "gmi":
+        axes.set_yscale("log")
+        if not any(values) and y != "ser":
+            axes.set_ylim(1e-6, 1)
+    elif any(value > 0 for value in values):
+        # Overconfident LLRs score far below zero, and must not flatten the other curves.
+        axes.set_ylim(max(axes.get_ylim()[0], 0), min(axes.get_ylim()[1], 1.02))
 
 
 def _draw_intervals(axes: Axes, rows: Sequence[Row], x: str, colour: str) -> None:
@@ -123,10 +139,9 @@ def _draw_intervals(axes: Axes, rows: Sequence[Row], x: str, colour: str) -> Non
 def _draw_bound(axes: Axes, rows: Sequence[Row], x: str, constellation: Described) -> None:
     bottom, top = axes.get_ylim()
     places = np.linspace(min(row[x] for row in rows), max(row[x] for row in rows), 60)
-    bound = [
-        single_user_ser(constellation, place if x == "snr_db" else rows[0]["snr_db"])
-        for place in places
-    ]
+    # Either measure of the noise is the SNR shifted; along any other axis the SNR stays.
+    shifts = places - rows[0][x] if x in _LEVELS else np.zeros_like(places)
+    bound = [single_user_ser(constellation, rows[0]["snr_db"] + shift) for shift in shifts]
     marker = "_" if places[0] == places[-1] else ""
     axes.plot(
         places, bound, ":", marker=marker, color="black", linewidth=1.2, label="single-user bound"
@@ -158,14 +173,18 @@ def add_legend(figure: Figure) -> None:
     )
 
 
-def sweep_figure(rows: Sequence[Row], y: str, title: str, bound: Described | None) -> Figure:
-    """``y`` against the first quantity that varies, with a panel for each value of the others."""
-    varying = [key for key in ("iteration", *_CAPTIONS) if len({row.get(key) for row in rows}) > 1]
-    x = varying[0] if varying else "snr_db"
+def sweep_figure(
+    rows: Sequence[Row], y: str, title: str, bound: Described | None, axis: str = "snr_db"
+) -> Figure:
+    """``y`` against the first quantity that varies, with a panel for each value of the others.
+
+    The noise level is shown as ``axis``, "snr_db" or "ebno_db".
+    """
+    swept = (axis, "block_length", "csi_error_var")
+    varying = [key for key in ("iteration", *swept) if len({row.get(key) for row in rows}) > 1]
+    x = varying[0] if varying else axis
     imperfect = any(row.get("csi_error_var") for row in rows)
-    others = [
-        k for k in reversed(_CAPTIONS) if k != x and (k in varying or k == "snr_db" or imperfect)
-    ]
+    others = [k for k in reversed(swept) if k != x and (k in varying or k == axis or imperfect)]
     groups = sorted({tuple(row[key] for key in others) for row in rows})
     figure, all_axes = panels(len(groups))
     looks = styles([row["detector"] for row in rows])

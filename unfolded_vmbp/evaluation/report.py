@@ -16,6 +16,8 @@ from unfolded_vmbp.channels import scenario
 from unfolded_vmbp.evaluation import plots
 from unfolded_vmbp.evaluation.results import Results, Row
 
+_LEVEL_HEADINGS = {"snr_db": "dB", "ebno_db": "Eb/N0 dB"}
+
 
 def write_csv(path: Path, rows: Sequence[Row]) -> None:
     """Write rows that share their keys, atomically."""
@@ -49,11 +51,11 @@ def save_report(results: Results, folder: Path) -> None:
             case = ""
             if _has_cases(rows):
                 case = f"/L={row['block_length']} csi_error_var={row['csi_error_var']:g}"
-            for key in ("ser", "ber", "channel_nmse"):
-                value = row[key] if row["symbol_errors"] or key == "channel_nmse" else None
+            for key in ("ser", "ber", "gmi", "channel_nmse"):
+                value = None if key in ("ser", "ber") and not row["symbol_errors"] else row[key]
                 if value is not None:
                     writer.add_scalar(
-                        f"{key}/{row['detector']}{case}", value, round(10 * row["snr_db"])
+                        f"{key}/{row['detector']}{case}", value, round(10 * row[results.axis])
                     )
 
 
@@ -62,12 +64,15 @@ def _figures(results: Results) -> dict[str, Figure]:
     wanted = {
         "ser": (rows, "ser"),
         "ber": (rows, "ber"),
+        "gmi": (rows if results.gmi else [], "gmi"),
         "ser_by_iteration": (results.rows(by_iteration=True), "ser"),
         "channel_nmse": ([row for row in rows if row["channel_nmse"]], "channel_nmse"),
     }
     title, bound = scenario.title(results.scenario), results.bound
     return {
-        name: plots.sweep_figure(own, y, title, bound) for name, (own, y) in wanted.items() if own
+        name: plots.sweep_figure(own, y, title, bound, results.axis)
+        for name, (own, y) in wanted.items()
+        if own
     }
 
 
@@ -82,30 +87,34 @@ def table(results: Results) -> Table:
     rows = sorted(
         results.rows(), key=lambda row: (row["csi_error_var"], row["block_length"], row["snr_db"])
     )
-    lines = [_cells(row, _has_cases(rows)) for row in rows]
+    lines = [_cells(row, _has_cases(rows), results.axis) for row in rows]
     columns = [name for name in lines[0] if any(line[name] for line in lines)]
     shown = Table(
         title=escape(scenario.title(results.scenario)), box=box.SIMPLE_HEAD, pad_edge=False
     )
     for name in columns:
         shown.add_column(name, justify="left" if name == "detector" else "right", overflow="fold")
+    level = _LEVEL_HEADINGS[results.axis]
     for line, following in zip(lines, [*lines[1:], lines[-1]], strict=True):
-        shown.add_row(*(line[name] for name in columns), end_section=line["dB"] != following["dB"])
+        shown.add_row(
+            *(line[name] for name in columns), end_section=line[level] != following[level]
+        )
     return shown
 
 
-def _cells(row: Row, with_cases: bool) -> dict[str, str]:
+def _cells(row: Row, with_cases: bool, axis: str) -> dict[str, str]:
     errors, nmse, share = row["symbol_errors"], row["channel_nmse"], row["forwarded_share"]
     return {
         "detector": escape(row["detector"]),
         "σe²": f"{row['csi_error_var']:g}" if with_cases else "",
         "L": str(row["block_length"]) if with_cases else "",
-        "dB": f"{row['snr_db']:g}",
+        _LEVEL_HEADINGS[axis]: f"{row[axis]:g}",
         "SER": f"{row['ser']:.2e}" if errors else f"<{row['ser_high']:.1e}",
         "95% interval": f"{row['ser_low']:.1e}–{row['ser_high']:.1e}" if errors else "",
         "errors": str(errors),
         "symbols": f"{row['symbols']:.1e}",
         "BER": f"{row['ber']:.1e}" if errors else "",
+        "GMI": "" if row["gmi"] is None else f"{row['gmi']:.4f}",
         "NMSE": "" if nmse is None else f"{nmse:.2e}",
         "sent on": "" if share is None else f"{share:.0%}",
         "diverged": f"{row['diverged_vectors'] / row['vectors']:.1%}"

@@ -1,28 +1,35 @@
 """A sweep's stored counts (``results.json``), the rows made of them, and the merging of shards."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, fields, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from unfolded_vmbp import checks, storage
-from unfolded_vmbp.channels import scenario
+from unfolded_vmbp.channels import scenario, snr
 from unfolded_vmbp.checks import InputError
 from unfolded_vmbp.constellations import Constellation
 from unfolded_vmbp.evaluation.plan import Point
 from unfolded_vmbp.evaluation.sweep import Counts, Sweep
 from unfolded_vmbp.evaluation.tally import Tally
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Fields may be added within a version if their default is zero, false or null: see ``_known``."""
 FILE = "results.json"
 Row = dict[str, Any]
 
 
 @dataclass(frozen=True)
 class Results:
-    """Counts, with all that must be equal for more counts to be added to them."""
+    """Counts, with all that must be equal for more counts to be added to them.
+
+    Attributes:
+        column_power: the channel's E‖h_k‖², for Eb/N0. None if a version-1 file does not tell it.
+        gmi: whether every tally holds the loss of its LLRs, and its time includes reading them.
+        axis: "snr_db" or "ebno_db", in which the points are shown.
+    """
 
     scenario: dict[str, Any]
     unit_norm: bool
@@ -32,6 +39,9 @@ class Results:
     detectors: dict[str, dict[str, Any]]
     complete: bool
     counts: Counts
+    column_power: float | None = None
+    gmi: bool = False
+    axis: str = "snr_db"
 
     @classmethod
     def of(cls, sweep: Sweep, earlier: "Results | None" = None) -> "Results":
@@ -46,6 +56,9 @@ class Results:
             (earlier.detectors if earlier else {}) | identities,
             all(sweep.progress(*cell) == 1 for cell in sweep.cells()),
             dict(sweep.counts),
+            sweep.scenario.channel.column_power,
+            sweep.plan.gmi,
+            sweep.plan.axis,
         )
 
     @cached_property
@@ -63,7 +76,7 @@ class Results:
         shared = self.detectors.keys() & other.detectors.keys()
         mine, theirs = (
             scenario.identity(r.scenario)
-            | {"seed": r.seed, "max_reuse": r.max_reuse}
+            | {"seed": r.seed, "max_reuse": r.max_reuse, "gmi": r.gmi}
             | {label: r.detectors[label] for label in shared}
             for r in (self, other)
         )
@@ -74,7 +87,10 @@ class Results:
         rank = {label: i for i, label in enumerate(self.detectors)}
         cells = sorted(self.counts, key=lambda cell: (rank[cell[0]], cell[1][1:], cell[1].snr_db))
         return [
-            self._row(label, point, tally) | ({"iteration": i} if by_iteration else {})
+            self._row(label, point, tally)
+            | ({"iteration": i} if by_iteration else {})
+            | self._link_columns(point)
+            | self._gmi_columns(tally)
             for label, point in cells
             if point.by_iteration == by_iteration
             for i, tally in enumerate(self.counts[label, point])
@@ -105,6 +121,21 @@ class Results:
             "diverged_vectors": tally.diverged,
         }
 
+    def _link_columns(self, point: Point) -> Row:
+        sent, power = self.constellation, self.column_power
+        return {
+            "antennas": self.scenario["antennas"],
+            "users": self.scenario["users"],
+            "constellation": sent.name,
+            "ebno_db": None if power is None else snr.ebno_of(point.snr_db, sent, power),
+        }
+
+    def _gmi_columns(self, tally: Tally) -> Row:
+        names, bits = ("gmi", "gmi_low", "gmi_high"), self.constellation.bits
+        if not self.gmi:
+            return dict.fromkeys(names)
+        return dict(zip(names, (tally.gmi(bits), *tally.gmi_interval(bits)), strict=True))
+
     def save(self, folder: Path) -> None:
         """Write ``results.json`` atomically."""
         cells = [
@@ -125,19 +156,46 @@ class Results:
             content = json.loads(path.read_text(encoding="utf-8"))
             version = content.pop("format_version")
             if version <= FORMAT_VERSION:
-                counts = {
-                    (cell["detector"], Point(*(cell[key] for key in Point._fields))): tuple(
-                        Tally(**tally) for tally in cell["tallies"]
-                    )
-                    for cell in content["counts"]
-                }
-                return cls(**content | {"counts": counts})
+                if version == 1:
+                    content["column_power"] = _version_1_column_power(content["scenario"])
+                content["counts"] = dict(map(_cell, content["counts"]))
+                return cls(**_known(content, cls.__dataclass_fields__))
+        except _NewerFieldError as error:
+            raise InputError(
+                f"{path} holds {error}, which this release does not read. Upgrade unfolded-vmbp"
+            ) from None
         except (ValueError, KeyError, TypeError, AttributeError) as error:
             raise InputError(f"{path} is corrupt or not a sweep's results: {error!r}") from error
         raise InputError(
             f"{path} has results format version {version}, newer than the {FORMAT_VERSION} that "
             "this release reads. Upgrade unfolded-vmbp"
         )
+
+
+class _NewerFieldError(Exception):
+    """A stored field that a later release added and made use of."""
+
+
+def _known(stored: Mapping[str, Any], names: Iterable[str]) -> dict[str, Any]:
+    """The ``stored`` fields among ``names``. Any other must be unused, or counts would be lost."""
+    known = {name: stored[name] for name in names if name in stored}
+    if used := [name for name, value in stored.items() if value and name not in known]:
+        raise _NewerFieldError(", ".join(used))
+    return known
+
+
+def _cell(stored: dict[str, Any]) -> tuple[tuple[str, Point], tuple[Tally, ...]]:
+    label, tallies = stored.pop("detector"), stored.pop("tallies")
+    point = Point(**_known(stored, Point._fields))
+    return (label, point), tuple(Tally(**_known(t, Tally.__dataclass_fields__)) for t in tallies)
+
+
+def _version_1_column_power(description: Mapping[str, Any]) -> float | None:
+    """Its only channels of another power than one are raw Rayleigh and raw files."""
+    channel = description["channel"]
+    if channel.get("normalize") != "none":
+        return 1.0
+    return float(description["antennas"]) if channel["kind"] == "rayleigh" else None
 
 
 def merge(folders: Sequence[Path]) -> Results:
@@ -166,4 +224,5 @@ def merge(folders: Sequence[Path]) -> Results:
         )
         for cell in first.counts
     }
-    return replace(first, shards=sorted(owner), counts=counts)
+    power = next((part.column_power for part in parts if part.column_power), None)
+    return replace(first, shards=sorted(owner), counts=counts, column_power=power)

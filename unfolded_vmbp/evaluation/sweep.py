@@ -52,7 +52,9 @@ class Sweep:
         draw = self._draw(Batch(0, 1, 1), (0, 0), imperfect=False)
         with torch.no_grad():
             for contender in self.contenders:
-                contender.detector.to(self.device)(draw.received(1.0), draw.h, 1.0)
+                result = contender.detector.to(self.device)(draw.received(1.0), draw.h, 1.0)
+                if self.plan.gmi:
+                    _ = result.llr
 
     def steps(self) -> Iterator[tuple[Contender, Point]]:
         """Simulate what is missing, and yield each cell when it has advanced by a batch."""
@@ -87,7 +89,7 @@ class Sweep:
         trial = None
         for contender, point in due:
             if trial is None or trial.point != point:
-                trial = Trial(draw, point, self.scenario.channel.fixed)
+                trial = Trial(draw, point, self.scenario.channel.fixed, self.plan.gmi)
             done, end = self._tally(contender, point).vectors, min(stop, self.plan.budget(point))
             with torch.no_grad():
                 new = trial.run(contender, range(done - start, end - start))

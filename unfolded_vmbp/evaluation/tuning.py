@@ -27,6 +27,7 @@ def tuned(sweep: Sweep, vectors: int) -> Sequence[Contender]:
         min_errors=2**62,
         split="validation",
         shard=0,
+        gmi=False,
     )
 
     def best(contender: Contender) -> Contender:

@@ -20,8 +20,10 @@ _CURVES = ("trained", "untrained", "lmmse")
 class Board:
     """Logs each validation beside the untrained detector's and L-MMSE's on the same draws."""
 
-    def __init__(self, task: DetectorTraining, hyperparameters: Mapping[str, Any]) -> None:
-        self.task, self.hyperparameters = task, dict(hyperparameters)
+    def __init__(
+        self, task: DetectorTraining, hyperparameters: Mapping[str, Any], axis: str = "snr_db"
+    ) -> None:
+        self.task, self.hyperparameters, self.axis = task, dict(hyperparameters), axis
         self._begun = False
 
     @cached_property
@@ -59,5 +61,5 @@ class Board:
                 writer.add_scalar(f"{name}/layer_{layer:02d}", value, step)
         scenario = self.task.scenario
         bound = scenario.constellation if scenario.channel.unit_norm else None
-        figure = plots.sweep_figure(rows, "ser", title(scenario.description), bound)
+        figure = plots.sweep_figure(rows, "ser", title(scenario.description), bound, self.axis)
         writer.add_figure("validation/ser_by_snr", figure, step, close=False)

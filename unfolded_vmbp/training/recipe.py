@@ -6,11 +6,16 @@ from dataclasses import dataclass
 from typing import Any
 
 from unfolded_vmbp import checks
+from unfolded_vmbp.channels import snr
+from unfolded_vmbp.channels.scenario import Scenario
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """The config keys of the same names; ``configs/train.yaml`` explains each."""
+    """The config keys of the same names; ``configs/train.yaml`` explains each.
+
+    A range given as ``ebno_db`` is kept as the ``snr_db`` that it stands for.
+    """
 
     seed: int
     snr_db: tuple[float, float]
@@ -25,7 +30,7 @@ class Recipe:
     validation_vectors: int
 
     @classmethod
-    def from_config(cls, config: Mapping[str, Any]) -> "Recipe":
+    def from_config(cls, config: Mapping[str, Any], scenario: Scenario | None = None) -> "Recipe":
         """Check the keys. A list of SNRs, block lengths or σ_e² stands for its whole range."""
         lengths = [
             checks.integer("block_length", n) for n in checks.as_list(config["block_length"])
@@ -33,7 +38,7 @@ class Recipe:
         shortest, longest = _extent("block_length", lengths, 1)
         return cls(
             checks.integer("seed", config["seed"], minimum=0),
-            _extent("snr_db", config["snr_db"], -120),
+            _extent("snr_db", snr.snrs_of(config, scenario), snr.LOWEST_DB),
             (int(shortest), int(longest)),
             _extent("csi_error_var", config["csi_error_var"], 0),
             checks.integer("batch_size", config["batch_size"]),

@@ -43,6 +43,7 @@ class Run:
     Args:
         trainer_arguments: for Lightning's ``Trainer``.
         experiment: the config's name, so that an evaluation can find the baselines again.
+        axis: "snr_db" or "ebno_db", for the validation figure.
     """
 
     def __init__(
@@ -53,6 +54,7 @@ class Run:
         trainer_arguments: Mapping[str, Any],
         folder: Path,
         experiment: str,
+        axis: str = "snr_db",
     ) -> None:
         name = registry.name_of(type(detector))
         if isinstance(detector, Cascade) or not list(detector.parameters()):
@@ -67,7 +69,7 @@ class Run:
         steps = checks.integer("trainer.max_steps", trainer_arguments.get("max_steps"))
         provenance = {"experiment": experiment, **asdict(recipe), "max_steps": steps}
         link = scenario.description | {"constellation": scenario.constellation.name}
-        board = Board(self.task, {"model": name, **detector.arguments, **link, **provenance})
+        board = Board(self.task, {"model": name, **detector.arguments, **link, **provenance}, axis)
         self.quiet = not trainer_arguments.get("enable_progress_bar", True)
         callbacks: list[lightning.Callback] = [Keeper(self.task, folder, provenance, board.report)]
         own = {
