@@ -12,3 +12,8 @@ order: 16
 snr_db: [12.01, 14.01, 16.01, 17.01, 18.01, 19.01, 20.01]
 iteration_snr_db: 18.01
 detectors: [lmmse, ep, gamp, vep, kbest, iid_16qam/gram_vmbp]
+# Tuned on validation draws.
+settings:
+  ep: {damping: 0.8}
+  gamp: {damping: 0.8}
+  vep: {damping: 0.7, update: belief}

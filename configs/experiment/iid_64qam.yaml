@@ -12,3 +12,8 @@ order: 64
 snr_db: [19.01, 21.01, 23.01, 24.01, 25.01, 26.01, 27.01]
 iteration_snr_db: 25.01
 detectors: [lmmse, ep, gamp, vep, kbest, iid_64qam/gram_vmbp]
+# Tuned on validation draws.
+settings:
+  ep: {damping: 0.8}
+  gamp: {damping: 0.8}
+  vep: {damping: 0.9, update: belief}

@@ -1,6 +1,7 @@
 """The stored counts: older and newer files, and what may be added to them."""
 
 import json
+import math
 import shutil
 
 import pytest
@@ -53,7 +54,8 @@ def test_gmi_resumes_and_merges(tmp_path):
     other = run_sweep(tmp_path, *soft, "shard=1").rows()[0]
     both = merge([tmp_path / "shard-0", tmp_path / "shard-1"]).rows()[0]
     assert both["gmi"] == pytest.approx((resumed.rows()[0]["gmi"] + other["gmi"]) / 2)
-    assert both["gmi_high"] - both["gmi_low"] < 0.8 * (other["gmi_high"] - other["gmi_low"])
+    merged, *widths = (r["gmi_high"] - r["gmi_low"] for r in (both, resumed.rows()[0], other))
+    assert merged == pytest.approx(math.hypot(*widths) / 2, rel=0.05)
 
 
 @pytest.mark.parametrize(

@@ -56,13 +56,6 @@ class Scenario:
         """M."""
         return self.constellation.order
 
-    @property
-    def detector_arguments(self) -> dict[str, Any]:
-        """What tells a detector of the constellation."""
-        if isinstance(self.constellation, PSK):
-            return {"order": self.order}
-        return {"constellation": self.constellation}
-
     @classmethod
     def from_config(cls, config: Mapping[str, Any]) -> "Scenario":
         """From the keys ``channel``, ``antennas``, ``users``, ``order`` and ``constellation``."""

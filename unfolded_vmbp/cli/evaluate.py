@@ -55,7 +55,7 @@ def evaluate(given: DictConfig | Mapping[str, Any]) -> Results:
 def _resolver(config: Mapping[str, Any], scenario: Scenario) -> Resolver:
     classes = map(objects.detector_class, checks.as_list(config["trust"]))
     return Resolver(
-        scenario.detector_arguments.get("order", scenario.constellation),
+        scenario.constellation,
         checks.integer("iterations", config["iterations"], minimum=0),
         config["settings"],
         {registry.name_of(cls): cls for cls in classes},

@@ -80,8 +80,8 @@ def _detector(config: Mapping[str, Any], scenario: scenarios.Scenario) -> Detect
     else:
         cls = objects.detector_class(target)
     if config["init_from"] is None:
-        return registry.build(cls, {**scenario.detector_arguments, **arguments})
-    start = checkpoint.load(config["init_from"], cls, **scenario.detector_arguments)
+        return registry.build(cls, {"constellation": scenario.constellation, **arguments})
+    start = checkpoint.load(config["init_from"], cls, constellation=scenario.constellation)
     if type(start) is not cls:
         held = registry.name_of(type(start))
         raise InputError(f"init_from={config['init_from']} holds a {held}; add model={held}")

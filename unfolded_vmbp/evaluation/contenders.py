@@ -116,12 +116,6 @@ class Resolver:
                 return False
         return True
 
-    @property
-    def _sent(self) -> dict[str, Any]:
-        return {
-            "order" if isinstance(self.constellation, int) else "constellation": self.constellation
-        }
-
     def _classes(self) -> dict[str, type[Detector]]:
         return {**registry.DETECTORS, **self.trusted}
 
@@ -130,11 +124,19 @@ class Resolver:
             cls = self._classes()[name]
             depth = {"iterations": self.iterations} if issubclass(cls, IterativeDetector) else {}
             return registry.build(
-                cls, {**self._sent, **depth, **self.settings.get(name, {}), **arguments}
+                cls,
+                {
+                    "constellation": self.constellation,
+                    **depth,
+                    **self.settings.get(name, {}),
+                    **arguments,
+                },
             )
         if not any(mark in name for mark in "/\\."):
             raise checks.unknown("detector", name, [*self._classes(), *checkpoint.shipped()])
         if name.endswith("/cascade"):
             arguments = {**self.settings.get("cascade", {}), **arguments}
         cls_name = checkpoint.read(checkpoint.locate(name))["detector"]
-        return checkpoint.load(name, self.trusted.get(cls_name), **{**self._sent, **arguments})
+        return checkpoint.load(
+            name, self.trusted.get(cls_name), **{"constellation": self.constellation, **arguments}
+        )

@@ -10,6 +10,7 @@ import torch
 from unfolded_vmbp.channels.base import stream
 from unfolded_vmbp.channels.link import Draw, draw_blocks
 from unfolded_vmbp.channels.scenario import Scenario
+from unfolded_vmbp.checks import InputError
 from unfolded_vmbp.evaluation.contenders import Contender
 from unfolded_vmbp.evaluation.counting import Trial
 from unfolded_vmbp.evaluation.plan import Batch, Plan, Point, batches
@@ -35,6 +36,15 @@ class Sweep:
     plan: Plan
     device: torch.device | str = "cpu"
     counts: Counts = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        sent = self.scenario.constellation
+        for contender in self.contenders:
+            if (expected := contender.detector.constellation) != sent:
+                raise InputError(
+                    f"{contender.label} detects {expected.title}, not the sweep's constellation "
+                    f"({sent.title}). Set constellation= for the sweep, not for one detector"
+                )
 
     def cells(self) -> list[tuple[Contender, Point]]:
         """Every pair of detector and point to simulate."""

@@ -31,7 +31,7 @@ class Board:
         task = self.task
         detectors: dict[str, Detector] = {
             "untrained": untrained_twin(task.detector).eval(),
-            "lmmse": registry.detector("lmmse", **task.scenario.detector_arguments),
+            "lmmse": registry.detector("lmmse", constellation=task.scenario.constellation),
         }
         return validation.measure(task.scenario, task.recipe, detectors, task.device)
 
