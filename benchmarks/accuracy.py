@@ -45,8 +45,9 @@ def sweep(experiment: str, detectors: list[Any], vectors: int, **keys: Any) -> l
     """The rows of a sweep in which every detector sees the same ``vectors`` vectors."""
     config = launch.plain(launch.compose("evaluate", [f"experiment={experiment}"]))
     config |= {"max_vectors": vectors, "min_errors": 2**62, "iteration_snr_db": None, **keys}
-    resolver = Resolver(config["order"], config["iterations"], config["settings"])
-    run = Sweep(Scenario.from_config(config), resolver.all(detectors), Plan.from_config(config))
+    scenario = Scenario.from_config(config)
+    resolver = Resolver(scenario.constellation, config["iterations"], config["settings"])
+    run = Sweep(scenario, resolver.all(detectors), Plan.from_config(config))
     run.run()
     return Results.of(run).rows()
 
@@ -79,7 +80,7 @@ def headline() -> None:
             **stop,
         ):
             trained = uv.load(row["detector"])
-            ratio = row["ser"] / single_user_ser(trained.order, snr_db)
+            ratio = row["ser"] / single_user_ser(trained.constellation, snr_db)
             lines.append(
                 (
                     f"`{row['detector']}`",
@@ -91,6 +92,38 @@ def headline() -> None:
                 )
             )
     table(("Checkpoint", "Layers", "dB", "SER (errors)", "95% interval", "× bound"), *lines)
+
+
+# Case, the keys of its sweep, our detectors, and others' SERs as their repositories give them.
+PUBLISHED: list[tuple[str, dict[str, Any], list[Any], str]] = [
+    (
+        "64×32 `iid`, 16-QAM, 18.01 dB",
+        {"experiment": "iid_16qam", "snr_db": 18.01},
+        ["iid_16qam/gram_vmbp", "vep"],
+        "OAMP-Net 1.05e-3, RE-MIMO 1.28e-3",
+    ),
+    (
+        "64×32 `iid`, 64-QAM, 25.01 dB",
+        {"experiment": "iid_64qam", "snr_db": 25.01},
+        ["iid_64qam/gram_vmbp", "vep"],
+        "OAMP-Net 3.77e-4, RE-MIMO 1.62e-3",
+    ),
+    (
+        "8×8 `iid`, 16-QAM, 20 dB",
+        {"experiment": "iid_16qam", "snr_db": 20, "antennas": 8, "users": 8},
+        [{"name": "vep", "damping": 0.1, "update": "skip"}],
+        "EP 2.07e-2, GEPNet 1.12e-2",
+    ),
+]
+
+
+def published() -> None:
+    """Our detectors on the cases that others have published, each to 2,000 errors."""
+    lines = []
+    for case, keys, names, theirs in PUBLISHED:
+        rows = sweep(detectors=names, vectors=500_000, min_errors=2000, min_channels=20_000, **keys)
+        lines.append((case, theirs, ", ".join(f"`{r['detector']}` {cell(r)}" for r in rows)))
+    table(("Case", "Published", "Ours"), *lines)
 
 
 def vmbp() -> None:
@@ -125,7 +158,10 @@ def cascade() -> None:
 
 def transfer() -> None:
     """Each Gram checkpoint on every experiment's channel, with 8-PSK at 16 dB."""
-    names = [name for name in uv.shipped() if name.endswith("/gram_vmbp")] + ["lmmse", "kbest"]
+    names = [name for name in uv.shipped() if name.endswith("/gram_vmbp") and "qam" not in name] + [
+        "lmmse",
+        "kbest",
+    ]
     experiments = [*EIGHT_PSK, "overloaded", "general"]
     columns = [
         sweep(e, names, 4000 if e in experiments[-2:] else 40_000, snr_db=16) for e in experiments
@@ -168,7 +204,7 @@ def calibration() -> None:
         gaps: dict[float, list[torch.Tensor]] = {snr_db: [] for snr_db in snrs}
         for index in range(600):
             rng = stream(0, "evaluation", index)
-            draw = draw_blocks(scenario.channel, scenario.order, rng, "evaluation", 8, 2)
+            draw = draw_blocks(scenario.channel, scenario.constellation, rng, "evaluation", 8, 2)
             for snr_db, found in gaps.items():
                 noise_var = float(10 ** (-snr_db / 10))
                 out = detector(draw.received(noise_var), draw.h, noise_var)
@@ -223,7 +259,18 @@ def start() -> None:
 
 
 def main() -> None:
-    parts = [reference, headline, vmbp, cascade, transfer, high_snr, calibration, joint, start]
+    parts = [
+        reference,
+        published,
+        headline,
+        vmbp,
+        cascade,
+        transfer,
+        high_snr,
+        calibration,
+        joint,
+        start,
+    ]
     warnings.simplefilter("ignore", uv.MismatchWarning)
     for part in chosen_parts(argparse.ArgumentParser(description="The accuracy tables"), parts)[0]:
         print(f"\n{part.__doc__}")

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
+import unfolded_vmbp as uv
 from unfolded_vmbp.cli import launch
 from unfolded_vmbp.cli.evaluate import evaluate
 from unfolded_vmbp.cli.train import train
@@ -24,12 +25,43 @@ def points(order):
     return np.exp(2j * np.pi * np.arange(order) / order)
 
 
+# One of each kind. The user's own have odd labels, a mean, and an energy far from one.
+CONSTELLATIONS = {
+    "8psk": uv.constellation("8psk"),
+    "qpsk": uv.constellation("qpsk"),
+    "16qam": uv.constellation("16qam"),
+    "16apsk": uv.constellation("16apsk"),
+    "own": uv.constellation([0, 3, 2.5j, -3 - 2j], [2, 0, 3, 1]),
+    "own circle": uv.constellation(3 * np.exp(1j * np.array([0.1, 1.4, 2.9, 4.4])), [3, 1, 0, 2]),
+}
+
+
+def takes(name, constellation):
+    return constellation.constant_modulus or name not in ("vmbp", "joint_vmbp")
+
+
+def decoder_prior(constellation, sent, strength=2.0, seed=0):
+    """Consistent Gaussian LLRs of the bits sent, with the mean ±strength."""
+    signs = 2.0 * constellation.labels[sent].double() - 1
+    noise = torch.from_numpy(np.random.default_rng(seed).standard_normal(signs.shape))
+    return strength * signs + (2 * strength) ** 0.5 * noise
+
+
+def known(constellation, sent):
+    return (2.0 * constellation.labels[sent].double() - 1) * torch.inf
+
+
 def link(blocks=3, length=2, antennas=8, users=3, order=8, noise_var=0.05, seed=0):
-    """y [B, L, N], h [B, 1, N, K] and the symbols, made without the package's channels."""
+    """y [B, L, N], h [B, 1, N, K] and the symbols, made without the package's channels.
+
+    ``order`` is that of PSK, or a constellation, whose energy h then makes up for.
+    """
+    values = points(order) if isinstance(order, int) else order.points.numpy()
+    energy = 1 if isinstance(order, int) else order.energy
     rng = np.random.default_rng(seed)
-    h = gaussian(rng, blocks, 1, antennas, users) / np.sqrt(antennas)
-    sent = rng.integers(order, size=(blocks, length, users))
-    y = (h @ points(order)[sent][..., None])[..., 0]
+    h = gaussian(rng, blocks, 1, antennas, users) / np.sqrt(antennas * energy)
+    sent = rng.integers(len(values), size=(blocks, length, users))
+    y = (h @ values[sent][..., None])[..., 0]
     y += np.sqrt(noise_var) * gaussian(rng, blocks, length, antennas)
     return torch.from_numpy(y), torch.from_numpy(h), torch.from_numpy(sent)
 

@@ -28,6 +28,9 @@ TARGETS = [
     ("rayleigh/gram_vmbp", Point(16, 32, 0), 300_000, 1.15 * BOUND),
     ("rayleigh_32psk/gram_vmbp", Point(28, 32, 0), 300_000, 1.2 * single_user_ser(32, 28)),
     ("rayleigh_64psk/gram_vmbp", Point(34, 32, 0), 300_000, 1.2 * single_user_ser(64, 34)),
+    # The best published SERs, OAMP-Net's.
+    ("iid_16qam/gram_vmbp", Point(18.01, 8, 0), 80_000, 1.05e-3),
+    ("iid_64qam/gram_vmbp", Point(25.01, 8, 0), 120_000, 3.77e-4),
     ("aoa_low/gram_vmbp", Point(16, 32, 0), 300_000, 1.15 * BOUND),
     ("aoa_medium/gram_vmbp", Point(16, 32, 0), 50_000, 4e-3),
     ("aoa_medium/gram_vmbp", Point(23, 32, 0), 300_000, 2e-4),
@@ -54,10 +57,11 @@ TARGETS = [
 
 def sweep(names, points, vectors):
     config = launch.plain(launch.compose("evaluate", [f"experiment={names[0].split('/')[0]}"]))
-    contenders = Resolver(config["order"], config["iterations"], config["settings"]).all(names)
-    run = Sweep(
-        Scenario.from_config(config), contenders, Plan(tuple(points), 2**62, 1, vectors, 1, seed=7)
+    scenario = Scenario.from_config(config)
+    contenders = Resolver(scenario.constellation, config["iterations"], config["settings"]).all(
+        names
     )
+    run = Sweep(scenario, contenders, Plan(tuple(points), 2**62, 1, vectors, 1, seed=7))
     run.run()
     return Results.of(run).rows()
 
@@ -108,7 +112,12 @@ def test_soft_output_is_calibrated(name):
     blocks = 1 if name.startswith(("general", "overloaded")) else 50
     draws = [
         draw_blocks(
-            scenario.channel, scenario.order, stream(7, "evaluation", i), "evaluation", blocks, 4
+            scenario.channel,
+            scenario.constellation,
+            stream(7, "evaluation", i),
+            "evaluation",
+            blocks,
+            4,
         )
         for i in range(150)
     ]

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 import torch
-from sionna.phy.mapping import Mapper
-from sionna.phy.mimo import LinearDetector, MaximumLikelihoodDetector
+from sionna.phy.mapping import Demapper, Mapper
+from sionna.phy.mimo import LinearDetector, MaximumLikelihoodDetector, MMSEPICDetector
 
 import unfolded_vmbp as uv
-from tests.support import gaussian, link, points
+from tests.support import CONSTELLATIONS, decoder_prior, gaussian, link, points
 from unfolded_vmbp.sionna import SionnaDetector, constellation
 
 
@@ -60,6 +60,55 @@ def test_hard_output_equals_sionnas(output):
     )
     torch.testing.assert_close(
         SionnaDetector(uv.detector("ml"), output, hard_out=True)(*given), theirs(*given)
+    )
+
+
+@pytest.mark.parametrize("bits", [2, 4, 6, 8])
+def test_qam_points_labels_and_llrs_are_sionnas(bits):
+    ours = uv.constellation("qpsk" if bits == 2 else f"{2**bits}qam")
+    theirs = {"constellation_type": "qam", "num_bits_per_symbol": bits, "precision": "double"}
+    torch.testing.assert_close(Mapper(**theirs)(ours.labels.flatten().double()), ours.points)
+    y, _, sent = link(50, 1, 1, 1, ours, noise_var=0.3)
+    prior, demapper = decoder_prior(ours, sent)[:, 0], Demapper("app", **theirs)
+    for name in ("lmmse", "ml", "kbest", "vep"):
+        detector = uv.detector(name, constellation=ours)
+        for given in (None, prior):
+            expected = demapper(y[:, 0], torch.tensor(0.3, dtype=torch.float64), given)
+            got = detector(y[:, 0], torch.ones(1, 1, dtype=y.dtype), 0.3, prior=given).llr
+            torch.testing.assert_close(got[:, 0], expected)
+
+
+@pytest.mark.parametrize("kind", CONSTELLATIONS)
+def test_bits_come_back_through_sionnas_mapper(kind):
+    detector = SionnaDetector(
+        uv.detector("lmmse", constellation=CONSTELLATIONS[kind]), hard_out=True
+    )
+    bits = CONSTELLATIONS[kind].labels.float()
+    y = Mapper(constellation=detector.constellation)(bits)
+    assert torch.equal(detector(y, torch.ones(1, 1), 1e-4 * torch.eye(1))[:, 0], bits)
+
+
+@pytest.mark.parametrize("kind", ["qpsk", "16qam", "8psk"])
+@pytest.mark.parametrize("noise", ["white", "coloured"])
+def test_priors_give_sionnas_mmse_pic_and_ml(kind, noise):
+    ours = CONSTELLATIONS[kind]
+    y, h, sent = link(5, 2, antennas=6, users=3, order=ours, noise_var=0.1)
+    given = (y, h.expand(-1, 2, -1, -1), covariance(noise), decoder_prior(ours, sent))
+    options = {"constellation": constellation(ours, "double"), "precision": "double"}
+    linear, exact = (uv.detector(name, constellation=ours) for name in ("lmmse", "ml"))
+    torch.testing.assert_close(
+        SionnaDetector(linear)(*given), MMSEPICDetector("bit", "app", 1, **options)(*given)
+    )
+    torch.testing.assert_close(
+        SionnaDetector(exact, extrinsic=False)(*given),
+        MaximumLikelihoodDetector("bit", "app", 3, **options)(*given),
+    )
+    logits = ours.log_prior(given[3])[..., ours.label_numbers.argsort()]
+    torch.testing.assert_close(
+        SionnaDetector(exact, "symbol", extrinsic=False)(*given[:3], logits),
+        MaximumLikelihoodDetector("symbol", "app", 3, **options)(*given[:3], logits).log_softmax(
+            -1
+        ),
     )
 
 

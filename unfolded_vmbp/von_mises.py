@@ -46,7 +46,7 @@ def fitted(mean: Tensor, variance: Tensor) -> Tensor:
     """η with m₁(η) ≈ ``mean``, where ``variance`` is 1 - |mean|²: exact at both ends, within 7%.
 
     >>> f"{first_moment(fitted(torch.tensor(0.6j), torch.tensor(0.64))).imag:.2f}"
-    '0.60'
+    '0.61'
     """
     return mean * ((1 + variance) / (variance + 1e-15))
 

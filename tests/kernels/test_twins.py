@@ -1,12 +1,23 @@
 """Each kernel against its torch twin."""
 
+import os
+
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
 import unfolded_vmbp as uv
-from tests.support import assert_same_beliefs, link, perturbed
+from tests.support import (
+    CONSTELLATIONS,
+    assert_same_beliefs,
+    command,
+    decoder_prior,
+    known,
+    link,
+    perturbed,
+    takes,
+)
 
 ARGUMENTS = {
     "vmbp": st.fixed_dictionaries(
@@ -81,6 +92,74 @@ def test_kernel_matches_torch(
     # In single precision, rounding may put a rare vector on the other side of a selection.
     assert (~agree).sum() <= (0 if dtype == torch.complex128 else 1 + agree.numel() // 50)
     assert agree.any()
+
+
+def assert_twins(name, arguments, points, sizes, prior_kind, seed, dtype=torch.complex128):
+    detector = uv.detector(name, constellation=points, **arguments)
+    detector = perturbed(detector, 0.1).requires_grad_(False)
+    y, h, sent = link(*sizes, order=points, seed=seed)
+    prior = None if prior_kind == "none" else decoder_prior(points, sent, seed=seed)
+    if prior_kind == "pilots":
+        prior[:, 0], prior[:, -1, 0, 0] = (
+            known(points, sent[:, 0]),
+            known(points, sent)[:, -1, 0, 0],
+        )
+    given = (y.to(dtype), h.to(dtype), 0.05)
+    with uv.use_compiled(False):
+        expected = detector(*given, prior=prior)
+    detector.detect = None
+    got, tolerance = detector(*given, prior=prior), 1e-7 if dtype == torch.complex128 else 3e-3
+
+    def close(a, b):
+        return (a - b).abs().amax((-1, -2)) < tolerance * (1 + b.abs().max())
+
+    agree = close(got.extrinsic, expected.extrinsic) & (got.symbols == expected.symbols).all(-1)
+    agree &= close(*(out.extrinsic_logits.log_softmax(-1) for out in (got, expected)))
+    assert (~agree).sum() <= (0 if dtype == torch.complex128 else 1 + agree.numel() // 50)
+
+
+@pytest.mark.parametrize("name", ARGUMENTS)
+@pytest.mark.parametrize("dtype", [torch.complex128, torch.complex64])
+@given(
+    data=st.data(),
+    sizes=st.tuples(
+        st.integers(2, 5), st.integers(1, 7), st.integers(1, 40), st.sampled_from([1, 3, 16, 19])
+    ),
+    prior_kind=st.sampled_from(["none", "soft", "pilots"]),
+    seed=st.integers(0, 999),
+)
+def test_kernel_matches_torch_on_any_constellation_and_prior(
+    name, dtype, data, sizes, prior_kind, seed
+):
+    kinds = [*CONSTELLATIONS.values(), uv.constellation("64qam"), uv.constellation("bpsk")]
+    points = data.draw(st.sampled_from([c for c in kinds if takes(name, c)]))
+    assert_twins(name, data.draw(ARGUMENTS[name]), points, sizes, prior_kind, seed, dtype)
+
+
+def run_on_odd_sizes():
+    for name in ARGUMENTS:
+        for points in (c for c in CONSTELLATIONS.values() if takes(name, c)):
+            for sizes in (
+                (1, 1, 1, 1),
+                (3, 3, 5, 7),
+                (2, 9, 19, 16),
+                (9, 1, 7, 17),
+                (1, 2, 37, 33),
+            ):
+                for prior_kind in ("none", "pilots"):
+                    assert_twins(name, {}, points, sizes, prior_kind, 0)
+
+
+def test_no_kernel_leaves_its_memory():
+    script = """
+import numpy, pytest
+from tests.kernels.test_twins import run_on_odd_sizes
+from unfolded_vmbp.kernels import grids
+run_on_odd_sizes()
+with pytest.raises(IndexError):  # the checks are on
+    __import__("numba").njit(lambda x: grids.scratch((2,), x).scalar[32])(numpy.zeros(1))
+"""
+    command("-c", script, env=os.environ | {"VMBP_CHECK_KERNELS": "1"})
 
 
 def test_a_kernel_sees_every_change_to_the_weights():

@@ -16,6 +16,7 @@ from unfolded_vmbp.constellations import Belief, Described, chosen
 from unfolded_vmbp.detectors.detection import Detection, Estimate
 from unfolded_vmbp.detectors.inputs import Array, prepare, require_finite
 from unfolded_vmbp.detectors.problem import Problem
+from unfolded_vmbp.detectors.weights import parameters_of
 
 __all__ = ["Detector", "IterativeDetector", "damp", "use_compiled"]
 
@@ -106,7 +107,7 @@ class Detector(nn.Module):
 
     def _needs_gradient(self, problem: Problem) -> bool:
         return torch.is_grad_enabled() and any(
-            x.requires_grad for x in (*problem.tensors().values(), *self.parameters())
+            x.requires_grad for x in (*problem.tensors().values(), *parameters_of(self))
         )
 
     def _in_chunks(

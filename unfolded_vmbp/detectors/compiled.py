@@ -73,27 +73,28 @@ class Call:
 
         return self.estimate(demap, demap)
 
-    def calibrated(self, beliefs: Floats, signs: Floats, network: Calibration) -> Estimate | None:
-        """The estimate of ``beliefs`` through a Gram detector's readout."""
-        weights = network.snapshot()
+    def calibrated(
+        self, beliefs: Floats, signs: Floats, network: Calibration, weights: Floats
+    ) -> Estimate | None:
+        """The estimate of ``beliefs`` through a Gram detector's readout, with these weights."""
 
         def plain(job: Job, out: Output) -> None:
             soft.demap(job, beliefs, self.alphabet, self.prior, out)
 
         def read_out(job: Job, out: Output) -> None:
-            array = weights.numpy(force=True).astype(beliefs.dtype)
-            readout = calibration.Readout(beliefs, signs, array, self._shape[2])
+            readout = calibration.Readout(beliefs, signs, weights, self._shape[2])
             rescaled = calibration.calibrated(job, readout, self.alphabet)
             soft.demap(job, rescaled, self.alphabet, self.prior, out)
 
         estimate = self.estimate(read_out if len(self.prior) else plain, read_out)
-        if estimate is None or not weights.requires_grad:
+        if estimate is None or not network.output.requires_grad:
             return estimate
+        snapshot = network.snapshot()
 
         def in_torch() -> Belief:
             eta, precision = (self._by_user(beliefs[:, :, row]) for row in range(2))
             given = self._by_user(signs)
-            return network(Belief(eta, precision.real), given.real, given.imag, weights)
+            return network(Belief(eta, precision.real), given.real, given.imag, snapshot)
 
         # The readout is being fitted, and needs its gradient.
         fitted = SoftOutput.of_belief(in_torch, self._points, self._given_prior)

@@ -25,6 +25,7 @@ from unfolded_vmbp.detectors.gram_layer import (
     constrain,
 )
 from unfolded_vmbp.detectors.problem import Problem
+from unfolded_vmbp.detectors.weights import Derived
 from unfolded_vmbp.kernels import gram_vmbp as kernel
 
 _KNOTS = 5
@@ -73,6 +74,7 @@ class GramNetwork(IterativeDetector):
         # comes from a trend that is piecewise linear in depth, and pools them.
         self.trend = nn.Parameter(torch.zeros(_KNOTS, len(Scalars._fields)))
         self.calibration = Calibration(self.constellation)
+        self._for_kernels = Derived()
 
     def stack(self) -> list[GramLayer]:
         """The layers, the initialisation first."""
@@ -118,17 +120,6 @@ class GramNetwork(IterativeDetector):
 class GramVMBP(GramNetwork):
     """K beliefs and an Onsager term in place of N·K edge messages: O(K²) a layer, for any M."""
 
-    _last_table: tuple[object, NDArray[np.floating]] | None = None
-
-    def _kernel_table(self, dtype: torch.dtype) -> NDArray[np.floating]:
-        """``table`` as an array. It costs more than a small call, so the last one is kept."""
-        parameters = (self.trend, *(layer.raw for layer in self.stack()))
-        key = (dtype, self.switches, [parameter.tolist() for parameter in parameters])
-        last = self._last_table
-        if last is None or last[0] != key:
-            last = self._last_table = key, self.table(dtype).numpy(force=True)
-        return last[1]
-
     def iterate(self, problem: Problem) -> Iterator[Estimate]:
         coupling, prior, noise_var = Coupling.of(problem.gram), problem.prior, problem.noise_var
         mean, spread = self.constellation.before(problem.matched, prior)
@@ -145,8 +136,16 @@ class GramVMBP(GramNetwork):
 
     def detect_compiled(self, problem: Problem) -> Estimate | None:
         call = compiled.Call(problem, self.constellation)
-        table = self._kernel_table(problem.y.dtype.to_real())
+        dtype = problem.y.dtype.to_real()
+        table, readout = self._for_kernels.get(
+            self,
+            (dtype, self.switches),
+            lambda: [
+                x.to(dtype).numpy(force=True)
+                for x in (self.table(dtype), self.calibration.snapshot())
+            ],
+        )
         beliefs, signs = kernel.detect(
             problem.job, problem.statistics, call.alphabet, call.prior, table
         )
-        return call.calibrated(beliefs, signs, self.calibration)
+        return call.calibrated(beliefs, signs, self.calibration, readout)

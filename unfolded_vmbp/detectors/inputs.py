@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 
 import numpy as np
 import torch
@@ -12,6 +13,7 @@ from unfolded_vmbp.checks import InputError
 from unfolded_vmbp.detectors.problem import Problem
 
 Array = Tensor | ArrayLike
+_CPU = torch.device("cpu")
 _WHOLE = (torch.int8, torch.int16, torch.int32, torch.int64)
 _SIGNAL_TYPES = (torch.complex64, torch.complex128, torch.float32, torch.float64, *_WHOLE)
 
@@ -27,22 +29,30 @@ class Layout:
 
     def fold(self, x: Tensor, *, per_block: bool = False) -> Tensor:
         """``[..., D]`` to ``[B, L, D]``, or to ``[B, 1, D]`` for a value that a block shares."""
-        shape = [1 if per_block and i in self.vector_axes else n for i, n in enumerate(self.shape)]
-        blocks = math.prod(shape[i] for i in self.block_axes)
-        vectors = math.prod(shape[i] for i in self.vector_axes)
-        if x.shape[:-1] != tuple(shape):
+        shape, blocks, vectors = self._folded[per_block]
+        if x.shape[:-1] != shape:
             x = x.expand(*shape, x.shape[-1])
         if not self._in_order:
             x = x.permute(*self.block_axes, *self.vector_axes, -1)
-        return x.reshape(blocks, vectors, x.shape[-1])
+        return _reshaped(x, (blocks, vectors, x.shape[-1]))
 
     def unfold(self, x: Tensor) -> Tensor:
         """``[B, L, ...]`` back to the caller's leading axes."""
         axes = self.block_axes + self.vector_axes
-        spread = x.reshape((*(self.shape[i] for i in axes), *x.shape[2:]))
+        spread = _reshaped(x, (*[self.shape[i] for i in axes], *x.shape[2:]))
         return spread if self._in_order else spread.movedim(tuple(range(len(axes))), axes)
 
-    @property
+    @cached_property
+    def _folded(self) -> list[tuple[tuple[int, ...], int, int]]:
+        """The leading axes, B and L: of a value for each vector, and of one for each block."""
+        shared = tuple(1 if i in self.vector_axes else n for i, n in enumerate(self.shape))
+        blocks = math.prod(shared)
+        return [
+            (self.shape, blocks, math.prod(self.shape[i] for i in self.vector_axes)),
+            (shared, blocks, 1),
+        ]
+
+    @cached_property
     def _in_order(self) -> bool:
         return self.block_axes == tuple(range(len(self.block_axes)))
 
@@ -57,9 +67,13 @@ class Layout:
         return all(shape[i] == 1 for i in self.vector_axes)
 
 
+def _reshaped(x: Tensor, shape: tuple[int, ...]) -> Tensor:
+    return x if x.shape == shape else x.reshape(shape)
+
+
 def signals(y: Array, h: Array) -> tuple[Tensor, Tensor]:
     """``y`` and ``h`` as checked complex tensors of one precision."""
-    device = next((x.device for x in (y, h) if isinstance(x, Tensor)), torch.device("cpu"))
+    device = y.device if isinstance(y, Tensor) else h.device if isinstance(h, Tensor) else _CPU
     y, h = _signal("y", y, "[..., N]", 1, device), _signal("h", h, "[..., N, K]", 2, device)
     if y.shape[-1] != h.shape[-2] or 0 in h.shape[-2:]:
         raise InputError(
@@ -87,11 +101,11 @@ def prepare(
     while it reads them, which saves a pass over memory.
     """
     y, h = signals(y, h)
-    layout = _layout(y, h)
+    layout = _layout(tuple(y.shape), tuple(h.shape))
     y = layout.fold(y)
     noise = _variance("noise_var", noise_var, layout, y)
     error = _variance("csi_error_var", 0.0 if csi_error_var is None else csi_error_var, layout, y)
-    h = h.reshape(y.shape[0], *h.shape[-2:])
+    h = _reshaped(h, (y.shape[0], *h.shape[-2:]))
     known = None if prior is None else _prior(prior, layout, y, (h.shape[-1], bits))
     return Problem(y, h, noise, _one_a_block(error), known), layout
 
@@ -135,25 +149,29 @@ def _signal(name: str, value: Array, shape: str, axes: int, device: torch.device
     return x
 
 
-def _layout(y: Tensor, h: Tensor) -> Layout:
+@lru_cache(maxsize=64)
+def _layout(y: tuple[int, ...], h: tuple[int, ...]) -> Layout:
     try:
-        shape = np.broadcast_shapes(y.shape[:-1], h.shape[:-2])
+        shape = np.broadcast_shapes(y[:-1], h[:-2])
     except ValueError:
         raise InputError(
             "the leading axes of y [..., N] and h [..., N, K] must broadcast; got "
-            f"y {list(y.shape)} and h {list(h.shape)}. A block is y [B, L, N] with h [B, 1, N, K]"
+            f"y {list(y)} and h {list(h)}. A block is y [B, L, N] with h [B, 1, N, K]"
         ) from None
-    sizes = (1,) * (len(shape) + 2 - h.ndim) + tuple(h.shape[:-2])
+    sizes = (1,) * (len(shape) + 2 - len(h)) + h[:-2]
     block_axes = tuple(i for i, size in enumerate(sizes) if size != 1)
     vector_axes = tuple(i for i, size in enumerate(sizes) if size == 1)
-    return Layout(shape, block_axes, vector_axes, tuple(h.shape))
+    return Layout(shape, block_axes, vector_axes, h)
 
 
 def _variance(name: str, value: Array, layout: Layout, y: Tensor) -> Tensor:
     """``[B, L or 1, 1]`` in double precision: a variance spans twice its signal's exponents."""
     if isinstance(value, float) and 0 <= value < math.inf:
-        return torch.from_numpy(np.full((y.shape[0], 1, 1), value)).to(y.device)
-    x = _tensor(name, value, torch.device("cpu"))
+        # Not torch.full: on a large batch it would wake torch's threads, which then spin.
+        same = np.empty((y.shape[0], 1, 1))
+        same.fill(value)
+        return torch.from_numpy(same) if y.is_cpu else torch.from_numpy(same).to(y.device)
+    x = _tensor(name, value, _CPU)
     if x.is_complex() or x.dtype == torch.bool:
         raise InputError(f"{name} must be real, got {x.dtype}")
     if not layout.takes(x.shape):

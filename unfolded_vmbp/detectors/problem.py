@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from unfolded_vmbp import algebra
@@ -62,8 +64,7 @@ class Problem:
 
     def tensors(self) -> dict[str, Tensor]:
         """The fields that are given. All but ``h`` are ``[B, L or 1, …]``."""
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
-        return {name: value for name, value in values.items() if isinstance(value, Tensor)}
+        return {name: x for name in _FIELDS if isinstance(x := getattr(self, name), Tensor)}
 
     def part(self, blocks: slice | Tensor, vectors: slice = slice(None)) -> "Problem":
         """Some of the blocks, and some of their vectors."""
@@ -93,8 +94,8 @@ class Problem:
 
     def arrays(self) -> Given:
         """The problem as the compiled kernels take it; contiguous tensors are not copied."""
-        y, h = floats(self.y.numpy(force=True)), floats(self.h.numpy(force=True))
-        noise_var = np.ascontiguousarray(self.noise_var.numpy(force=True)[..., 0], np.float64)
+        y, h = floats(_array(self.y)), floats(_array(self.h))
+        noise_var = np.ascontiguousarray(_array(self.noise_var)[..., 0], np.float64)
         return Given(y, h, noise_var, NOISE_FLOOR, torch.get_num_threads())
 
     def normalised(self) -> tuple["Problem", Tensor]:
@@ -117,3 +118,10 @@ class Problem:
             noise_var=(self.noise_var * squared).clamp(NOISE_FLOOR, 1 / NOISE_FLOOR).to(dtype),
             csi_error_var=(self.csi_error_var * squared).clamp_max(1 / NOISE_FLOOR).to(dtype),
         ), gain
+
+
+def _array(x: Tensor) -> NDArray[Any]:
+    return x.numpy(force=x.requires_grad or x.is_conj() or x.is_neg())
+
+
+_FIELDS = [field.name for field in fields(Problem)]

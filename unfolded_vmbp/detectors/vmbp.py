@@ -13,6 +13,7 @@ from unfolded_vmbp.detectors import compiled
 from unfolded_vmbp.detectors.base import IterativeDetector
 from unfolded_vmbp.detectors.detection import Estimate
 from unfolded_vmbp.detectors.problem import Problem
+from unfolded_vmbp.detectors.weights import Derived
 from unfolded_vmbp.kernels import vmbp as kernel
 from unfolded_vmbp.von_mises import first_moment
 
@@ -136,6 +137,7 @@ class VMBP(IterativeDetector):
         self.layers = nn.ModuleList(
             VMBPLayer(damping, noise_floor) for _ in range(self.iterations + 1)
         )
+        self._for_kernel = Derived()
 
     def workspace(self, antennas: int, users: int) -> int:
         return 4 * antennas * users
@@ -173,6 +175,7 @@ class VMBP(IterativeDetector):
 
     def detect_compiled(self, problem: Problem) -> Estimate | None:
         call = compiled.Call(problem, self.constellation)
-        table = self.table(problem.y.dtype.to_real()).numpy()
+        dtype = problem.y.dtype.to_real()
+        table = self._for_kernel.get(self, dtype, lambda: self.table(dtype).numpy())
         beliefs = kernel.detect(problem.arrays(), call.alphabet, call.prior, table, self.tolerance)
         return None if beliefs is None else call.decided(beliefs)

@@ -36,8 +36,7 @@ _ratio = approximation(_scaled_ratio)
 _arctan = approximation(lambda t: np.arctan(np.sqrt((t + 1) / 2)) / np.sqrt((t + 1) / 2) / math.tau)
 _cosine = approximation(lambda t: np.cos(np.pi * np.sqrt((t + 1) / 2)))
 _sine = approximation(lambda t: math.tau * np.sinc(np.sqrt((t + 1) / 2)))
-_decay = approximation(lambda t: np.expm1(-1.25 * (t + 1)) / (1.25 * (t + 1)))
-_power = approximation(lambda t: special.exprel(t * math.log(2) / 2) * math.log(2) / 2)
+_power = approximation(lambda t: special.exprel(t * math.log(2)) * math.log(2), 0.5)
 _logarithm = approximation(lambda t: np.log1p((t + 1) / 2) / ((t + 1) / 2))
 
 
@@ -46,8 +45,8 @@ def exp(x: Lanes) -> Lanes:
     """eˣ, with x kept within ±87."""
     doublings = minimum(maximum(x, -87.0), 87.0) * (1 / math.log(2))
     whole = rounded(doublings)
-    rest = 2.0 * (doublings - whole)
-    return (1.0 + rest * _power(rest)) * power_of_two(whole)
+    rest, scale = doublings - whole, power_of_two(whole)
+    return rest * scale * _power(rest) + scale
 
 
 @helper
@@ -105,12 +104,11 @@ def midway(x: Lanes, order: int) -> Lanes:
 
 @helper
 def _fall(x: Lanes) -> Lanes:
-    """exp(-2|x|) - 1, taken at a sixteenth of the argument and doubled back."""
-    part = minimum(absolute(x), 20.0) * 0.125
-    e = part * _decay(part * 0.8 - 1.0)
-    for _ in range(4):
-        e = e * (e + 2.0)
-    return e
+    """exp(-2|x|) - 1, with no cancellation near zero."""
+    doublings = minimum(absolute(x), 20.0) * (-2 / math.log(2))
+    whole = rounded(doublings)
+    rest, scale = doublings - whole, power_of_two(whole)
+    return rest * scale * _power(rest) + (scale - 1.0)
 
 
 @helper

@@ -37,7 +37,7 @@ from unfolded_vmbp.kernels.lanes import (
     total,
     zeros,
 )
-from unfolded_vmbp.kernels.runtime import Job, groups_of, helper, kernel, routine
+from unfolded_vmbp.kernels.runtime import Job, helper, kernel, routine, wide
 from unfolded_vmbp.kernels.soft import ETA, PRECISIONS, Spare, new_beliefs, rows_of, spare_for
 from unfolded_vmbp.kernels.statistics import Statistics, matched_of, unpack
 
@@ -94,10 +94,10 @@ class Tile(NamedTuple):
     residual: Grid  # z - Gm
     smoothed: Grid  # u
     interference: Grid  # I
-    midway: Grid  # between the two PSK points beside η
+    pulled: Grid  # on the circle: the choice between the two points beside η
     doubt: Grid  # the mean of 1 - tanh²(prior/2) over a user's bits
     priors: Grid  # [vectors, groups, F, m]
-    misfit: Floats  # mean_k |z - Gm|²/g, [vectors]
+    misfit: Floats  # Σ_k |z - Gm|²/g, [vectors]
 
 
 @helper
@@ -122,17 +122,27 @@ def _couple(statistics: Statistics, block: int, channels: Channels, slot: int, s
 
 @helper
 def _on_circle(
-    eta: Lanes, middle: Lanes, weight: float, sharpness: float, half_turn: complex
-) -> tuple[Lanes, Lanes]:
-    """``PSK.estimate``; ``half_turn`` is exp(jπ/M)."""
-    kappa2, sin = dot(eta, eta), half_turn.imag
-    ratio = 1.0 / (0.5 + sqrt(kappa2 + 2.25))
-    across = eta.imag * middle.real - eta.real * middle.imag
-    edge = sqrt(kappa2 + 1e-12) * (sharpness * sin * sin)
-    pulled = middle * pair(half_turn.real, sin * tanh_ratio(sharpness * sin * across, edge))
-    mean = eta * ratio
-    mean += weight * kappa2 * ratio * ratio * (pulled - mean)
-    return mean, maximum(1.0 - dot(mean, mean), 0.0)
+    tile: Tile, count: int, groups: int, alphabet: Alphabet, weight: float, sharpness: float
+) -> None:
+    """``PSK.estimate``, in three passes: a processor overlaps short chains, and not long ones."""
+    order, sin = len(alphabet.points), alphabet.spacing / 2
+    cos = math.sqrt(max(1 - sin * sin, 0.0))
+    for v in range(count):
+        for g in range(groups):
+            tile.pulled[v, g] = midway(tile.eta[v, g], order)
+    for v in range(count):
+        for g in range(groups):
+            eta, middle = tile.eta[v, g], tile.pulled[v, g]
+            across = eta.imag * middle.real - eta.real * middle.imag
+            edge = sqrt(dot(eta, eta) + 1e-12) * (sharpness * sin * sin)
+            tile.pulled[v, g] = middle * pair(cos, sin * tanh_ratio(sharpness * sin * across, edge))
+    for v in range(count):
+        for g in range(groups):
+            eta = tile.eta[v, g]
+            mean = eta * (1.0 / (0.5 + sqrt(dot(eta, eta) + 2.25)))
+            mean += weight * dot(mean, mean) * (tile.pulled[v, g] - mean)
+            tile.mean_before[v, g], tile.mean[v, g] = tile.mean[v, g], mean
+            tile.spread[v, g] = maximum(1.0 - dot(mean, mean), 0.0)
 
 
 @helper
@@ -198,21 +208,13 @@ def _estimate(
 ) -> None:
     """``GramLayer.estimate`` for a tile."""
     weight, sharpness = values[_COLUMN.pull_weight], values[_COLUMN.pull_sharpness]
-    order, sin = len(alphabet.points), alphabet.spacing / 2
-    half_turn = complex(math.sqrt(max(1 - sin * sin, 0.0)), sin)
-    for v in range(count):
+    if alphabet.form == CIRCLE:
+        _on_circle(tile, count, groups, alphabet, weight, sharpness)
+    for v in range(0 if alphabet.form == CIRCLE else count):
         for g in range(groups):
-            tile.mean_before[v, g] = tile.mean[v, g]
-            if alphabet.form == CIRCLE:
-                tile.midway[v, g] = midway(tile.eta[v, g], order)
-    for v in range(count):
-        for g in range(groups):
-            eta = tile.eta[v, g]
+            eta, tile.mean_before[v, g] = tile.eta[v, g], tile.mean[v, g]
             precision = channels.power[channels.slot[v], g] * tile.inverse_variance[v, g]
-            if alphabet.form == CIRCLE:
-                moments = _on_circle(eta, tile.midway[v, g], weight, sharpness, half_turn)
-                tile.mean[v, g], tile.spread[v, g] = moments
-            elif alphabet.form == SQUARE:
+            if alphabet.form == SQUARE:
                 centre = eta * (1.0 / (2.0 * precision + 1e-30))
                 re, re_variance = _stair(alphabet, centre.real, precision * sharpness)
                 im, im_variance = _stair(alphabet, centre.imag, precision * sharpness)
@@ -242,14 +244,15 @@ def _cancel(tile: Tile, v: int, groups: int, channels: Channels, variance: float
         # Both products in one loop: five independent sums keep the multipliers busy.
         by_real = by_imag = pair(none, none)
         interference = channels.whole_leak[slot, g] * variance
-        for j in range(0 if variance else users):
-            by_real += gram[j, g] * mean.scalar[j].real
-            by_imag += gram[j, g] * mean.scalar[j].imag
-            interference += leak[j, g] * spread.scalar[j]
+        for first in range(0 if variance else groups):
+            for lane in range(min(WIDTH, users - first * WIDTH)):
+                j, m = first * WIDTH + lane, mean.scalar[first, lane]
+                by_real, by_imag = by_real + gram[j, g] * m.real, by_imag + gram[j, g] * m.imag
+                interference += leak[j, g] * spread.scalar[first, lane]
         residual = tile.matched[v, g] - (by_real + pair(-by_imag.imag, by_imag.real))
         tile.residual[v, g], tile.interference[v, g] = residual, interference
         misfit += dot(residual, residual) * channels.inverse_power[slot, g]
-    tile.misfit[v] = total(misfit) * (1 / users)
+    tile.misfit[v] = total(misfit)
 
 
 @helper
@@ -259,17 +262,16 @@ def _believe(
     g: int,
     channels: Channels,
     values: Floats,
-    noise: float,
-    energy: float,
+    shared: float,
+    floor: float,
     first: bool,
 ) -> None:
-    """``GramLayer.believe`` for one group of one vector."""
+    """``GramLayer.believe`` for one group of one vector.
+
+    ``shared`` is the part of V that all users share, and ``floor`` is c·E|x|².
+    """
     power, interference = channels.power[channels.slot[v], g], tile.interference[v, g]
-    variance = (
-        (values[_COLUMN.noise_scale] * noise + values[_COLUMN.misfit_scale] * tile.misfit[v])
-        + values[_COLUMN.interference_scale] * interference
-        + values[_COLUMN.noise_floor] * energy * power
-    )
+    variance = shared + values[_COLUMN.interference_scale] * interference + floor * power
     smoothed, ahead = tile.residual[v, g], tile.mean[v, g]
     if not first:
         overlap, old = channels.overlap[channels.slot[v], g], tile.smoothed[v, g]
@@ -318,9 +320,12 @@ def _layers(
         uniform = t == 0 and not with_prior and alphabet.mean == 0
         for v in range(count):
             _cancel(tile, v, groups, channels, alphabet.variance if uniform else 0.0)
+        floor = values[_COLUMN.noise_floor] * alphabet.energy
+        misfit_scale = values[_COLUMN.misfit_scale] / channels.gram.shape[1]
         for v in range(count):
+            shared = values[_COLUMN.noise_scale] * noise[v] + misfit_scale * tile.misfit[v]
             for g in range(groups):
-                _believe(tile, v, g, channels, values, noise[v], alphabet.energy, t == 0)
+                _believe(tile, v, g, channels, values, shared, floor, t == 0)
 
 
 @helper
@@ -346,9 +351,10 @@ def _detect(
     table: Floats,
     beliefs: Floats,
     signs: Floats,
+    many: int | None,
 ) -> bool:
     users, like = statistics.users, table.ravel()
-    groups = groups_of(users)
+    groups = 1 if many is None else many
     size = min(stop - start, max(1, 8 // groups))
     each, square = (size, groups), (size, users, groups)
     channels = Channels(
@@ -371,10 +377,10 @@ def _detect(
         residual=complex_scratch(each, like),
         smoothed=complex_scratch(each, like),
         interference=scratch(each, like),
-        midway=complex_scratch(each, like),
+        pulled=complex_scratch(each, like),
         doubt=scratch(each, like),
         priors=scratch((size, groups, factors, entries * min(len(prior), 1)), like),
-        misfit=np.zeros(size),
+        misfit=np.zeros(size, like.dtype),
     )
     spare = spare_for(alphabet, entries, like)
     _detect_all(
@@ -429,5 +435,7 @@ def detect(
     beliefs = new_beliefs(job.count, statistics.users, table.dtype)
     signs = empty((*beliefs.shape[:2], 2), table.dtype)
     work = beliefs.shape[1] * WIDTH * len(table) * (5 * statistics.users + 150)
-    job.add(_detect, work, statistics, alphabet, prior, table, beliefs, signs)
+    job.add(
+        _detect, work, statistics, alphabet, prior, table, beliefs, signs, wide(statistics.users)
+    )
     return beliefs, signs

@@ -8,6 +8,7 @@ What is stored is converted to the grid's precision, and a number fills all the 
 Indices are checked only in the checked mode, ``VMBP_CHECK_KERNELS=1``, which raises IndexError.
 """
 
+import math
 import operator
 import os
 from typing import Any
@@ -240,9 +241,9 @@ complex_scratch = _allocator(complex_grid, 2 * WIDTH)
 
 def empty(shape: tuple[int, ...], dtype: Any) -> Floats:
     """In Python: memory for a grid, ``[*shape, WIDTH]``, that starts on a cache line."""
-    size = WIDTH
-    for length in shape:
-        size *= length
+    size = WIDTH * math.prod(shape)
+    if size < 4096:  # finding the address would cost more than it saves
+        return np.empty((*shape, WIDTH), dtype)
     memory = np.empty(size + WIDTH, dtype)
     start = -memory.ctypes.data % 64 // memory.itemsize
     return memory[start : start + size].reshape(*shape, WIDTH)

@@ -405,9 +405,9 @@ def split_float(typing: Any, positive: Any) -> Any:
     return LanesType(positive.dtype, True)(positive), _generator(build)
 
 
-def approximation(function: Callable[[Any], Any]) -> Any:
-    """Compile a smooth ``function`` on [-1, 1] as a Chebyshev series, to the lanes' precision."""
-    series = Chebyshev.interpolate(function, 96).coef
+def approximation(function: Callable[[Any], Any], reach: float = 1.0) -> Any:
+    """Compile a smooth ``function`` on ±reach as a Chebyshev series, to the lanes' precision."""
+    series = Chebyshev.interpolate(function, 96, (-reach, reach)).coef
 
     @intrinsic
     def evaluate(typing: Any, x: Any) -> Any:
@@ -427,7 +427,9 @@ def approximation(function: Callable[[Any], Any]) -> Any:
 
             # Horner's rule takes half the operations, but is only safe if its terms do not cancel.
             if np.abs(powers).sum() < 4 * np.abs(terms).sum():
-                return reduce(lambda acc, c: fused(acc, value, c), map(constant, powers[::-1]))
+                scaled = powers / reach ** np.arange(len(powers))
+                return reduce(lambda acc, c: fused(acc, value, c), map(constant, scaled[::-1]))
+            value = ir_.fmul(value, constant(1 / reach))
             twice, last, before = ir_.fadd(value, value), constant(0), constant(0)
             for degree, term in reversed(list(enumerate(terms))):
                 rest = ir_.fsub(constant(term), before)

@@ -72,6 +72,14 @@ def groups_of(count: int) -> int:
     return (count + WIDTH - 1) // WIDTH
 
 
+def wide(users: int) -> int | None:
+    """An argument for a kernel: the groups of users, or None for one.
+
+    None is a type of its own, so that case is compiled apart, with no loops over groups.
+    """
+    return -(-users // WIDTH) if users > WIDTH else None
+
+
 def floats(array: NDArray[np.complexfloating]) -> Floats:
     """Complex numbers as pairs of floats along the last axis."""
     return np.ascontiguousarray(array).view(array.real.dtype)

@@ -33,12 +33,11 @@ class Output(NamedTuple):
     @classmethod
     def of(cls, wanted: str, count: int, users: int, alphabet: Alphabet) -> "Output":
         """Room for the field ``wanted``, of ``count`` vectors."""
-        symbols, logits, llr = (count * (name == wanted) for name in cls._fields)
         dtype = alphabet.points.real.dtype
         return cls(
-            np.empty((symbols, users), np.int64),
-            np.empty((logits, users, len(alphabet.points)), dtype),
-            np.empty((llr, users, alphabet.bits), dtype),
+            np.empty((count * (wanted == "symbols"), users), np.int64),
+            np.empty((count * (wanted == "logits"), users, len(alphabet.points)), dtype),
+            np.empty((count * (wanted == "llr"), users, alphabet.bits), dtype),
         )
 
 

@@ -24,7 +24,7 @@ from unfolded_vmbp.kernels.grids import (
     transpose,
 )
 from unfolded_vmbp.kernels.lanes import WIDTH, Lanes, absolute, below, evens, odds, pair, zeros
-from unfolded_vmbp.kernels.runtime import Given, Job, groups_of, helper, kernel
+from unfolded_vmbp.kernels.runtime import Given, Job, helper, kernel, wide
 
 
 class Statistics(NamedTuple):
@@ -96,7 +96,7 @@ def _term(h: Floats, entry: int, minus: Lanes, plus: Lanes, so_far: Lanes) -> La
 @helper
 def _gram(h: Floats, block: int, users: int, upcoming: Floats, ahead: int, out: Grid) -> float:
     """Write Re G + Im G and return tr G. Start fetching ``upcoming`` from ``ahead`` on."""
-    antennas, row = h.shape[1], h.shape[2]
+    antennas, row = h.shape[1], 2 * WIDTH * out.shape[1]
     first, end = block * antennas * row, ahead + antennas * upcoming.shape[2]
     for g in range(out.shape[1]):
         for j in range(0, users, 8):
@@ -124,19 +124,31 @@ def _gram(h: Floats, block: int, users: int, upcoming: Floats, ahead: int, out: 
 
 
 @helper
-def _matched(h: Floats, block: int, y: Floats, vector: int, g: int) -> Lanes:
+def _weighted(
+    h: Floats, entry: int, y: Floats, sample: int, low: Lanes, high: Lanes
+) -> tuple[Lanes, Lanes]:
+    received = complex(at(y, sample), at(y, sample + 1))
+    return low + load(h, entry) * received, high + load(h, entry + WIDTH) * received
+
+
+@helper
+def _matched(h: Floats, row: int, block: int, y: Floats, vector: int, g: int) -> Lanes:
     """A group of Hᴴy. The entries stay in pairs until the end."""
-    antennas, row = h.shape[1], h.shape[2]
+    antennas = h.shape[1]
     entry, sample = block * antennas * row + 2 * g * WIDTH, 2 * vector * antennas
-    low_re = low_im = high_re = high_im = zeros(h)
-    for n in range(antennas):
-        low, high = load(h, entry + n * row), load(h, entry + n * row + WIDTH)
-        re, im = at(y, sample + 2 * n), at(y, sample + 2 * n + 1)
-        low_re, high_re = low_re + low * re, high_re + high * re
-        low_im, high_im = low_im + low * im, high_im + high * im
+    # Each half of the antennas has its own sums, or each addition would wait for the last.
+    low = high = low_2 = high_2 = pair(zeros(h), 0.0)
+    half = antennas // 2
+    for n in range(half):
+        low, high = _weighted(h, entry + n * row, y, sample + 2 * n, low, high)
+        later = n + half
+        low_2, high_2 = _weighted(h, entry + later * row, y, sample + 2 * later, low_2, high_2)
+    if antennas % 2:
+        low, high = _weighted(h, entry + 2 * half * row, y, sample + 4 * half, low, high)
+    low, high = low + low_2, high + high_2
     return pair(
-        evens(low_re, high_re) + odds(low_im, high_im),
-        evens(low_im, high_im) - odds(low_re, high_re),
+        evens(low.real, high.real) + odds(low.imag, high.imag),
+        evens(low.imag, high.imag) - odds(low.real, high.real),
     )
 
 
@@ -170,7 +182,9 @@ def _measure_all(
         for i in range(0, y.shape[2], WIDTH):
             prefetch(y, (vector + 2) * y.shape[2] + i)
         for g in range(groups):
-            z = matched[vector, g] = _matched(source, place, y, vector, g) * gain * scale
+            z = matched[vector, g] = (
+                _matched(source, 2 * WIDTH * groups, place, y, vector, g) * gain * scale
+            )
             if below(absolute(z.real) + absolute(z.imag), math.inf) != 2**WIDTH - 1:
                 return False
         noise = noise_var[block, position if noise_var.shape[1] > 1 else 0]
@@ -181,8 +195,8 @@ def _measure_all(
 
 
 @kernel
-def _measure(start: int, stop: int, given: Given, out: Statistics) -> bool:
-    groups, like = groups_of(out.users), given.h.ravel()
+def _measure(start: int, stop: int, given: Given, out: Statistics, many: int | None) -> bool:
+    groups, like = 1 if many is None else many, given.h.ravel()
     padded = np.zeros((1, given.h.shape[1], 2 * groups * WIDTH), like.dtype)
     return _measure_all(start, stop, given, out, padded, scratch((groups * WIDTH, groups), like))
 
@@ -198,5 +212,7 @@ def measure(job: Job, given: Given) -> Statistics:
         np.empty(job.count, np.int64),
         users,
     )
-    job.add(_measure, 2 * antennas * groups * WIDTH * (2 + users // length), given, out)
+    job.add(
+        _measure, 2 * antennas * groups * WIDTH * (2 + users // length), given, out, wide(users)
+    )
     return out
