@@ -38,12 +38,16 @@ POINTS = [
     ("general", 22, 3_200),
 ]
 BASELINES = ["lmmse", "vmbp", "gamp", "ep", "vep", "kbest"]
+BEAM = "general/beam_vmbp"
 EIGHT_PSK = ["rayleigh", "aoa_low", "aoa_medium", "aoa_high", "aoa_random"]
 
 
 def sweep(experiment: str, detectors: list[Any], vectors: int, **keys: Any) -> list[Row]:
-    """The rows of a sweep in which every detector sees the same ``vectors`` vectors."""
-    config = launch.plain(launch.compose("evaluate", [f"experiment={experiment}"]))
+    """The rows of a sweep in which every detector sees the same ``vectors`` vectors.
+
+    ``experiment`` may be followed by more overrides, with spaces between.
+    """
+    config = launch.plain(launch.compose("evaluate", f"experiment={experiment}".split()))
     config |= {"max_vectors": vectors, "min_errors": 2**62, "iteration_snr_db": None, **keys}
     scenario = Scenario.from_config(config)
     resolver = Resolver(scenario.constellation, config["iterations"], config["settings"])
@@ -71,7 +75,11 @@ def headline() -> None:
     """Every perfect-CSI checkpoint, to at least 4,000 errors or a million vectors."""
     lines = []
     for experiment, snr_db, _ in [*POINTS, ("overloaded", 20, 0)]:
-        names = [n for n in uv.shipped() if n.startswith(f"{experiment}/") and "cascade" not in n]
+        names = [
+            n
+            for n in uv.shipped()
+            if n.startswith(f"{experiment}/") and "cascade" not in n and n != BEAM
+        ]
         stop = {"min_errors": 4000, "min_channels": 2000, "snr_db": snr_db}
         for row in sweep(
             experiment,
@@ -99,20 +107,26 @@ PUBLISHED: list[tuple[str, dict[str, Any], list[Any], str]] = [
     (
         "64×32 `iid`, 16-QAM, 18.01 dB",
         {"experiment": "iid_16qam", "snr_db": 18.01},
-        ["iid_16qam/gram_vmbp", "vep"],
+        [BEAM, "iid_16qam/gram_vmbp", "vep"],
         "OAMP-Net 1.05e-3, RE-MIMO 1.28e-3",
     ),
     (
         "64×32 `iid`, 64-QAM, 25.01 dB",
         {"experiment": "iid_64qam", "snr_db": 25.01},
-        ["iid_64qam/gram_vmbp", "vep"],
+        [BEAM, "iid_64qam/gram_vmbp", "vep"],
         "OAMP-Net 3.77e-4, RE-MIMO 1.62e-3",
     ),
     (
         "8×8 `iid`, 16-QAM, 20 dB",
         {"experiment": "iid_16qam", "snr_db": 20, "antennas": 8, "users": 8},
-        [{"name": "vep", "damping": 0.1, "update": "skip"}],
+        [BEAM, {"name": "vep", "damping": 0.1, "update": "skip", "label": "vep"}],
         "EP 2.07e-2, GEPNet 1.12e-2",
+    ),
+    (
+        "64×32 Kronecker 0.7, 16-QAM, 23.01 dB",
+        {"experiment": "iid_16qam channel=kronecker channel.correlation=0.7", "snr_db": 23.01},
+        [BEAM, "vep"],
+        "OAMP-Net 1.00e-2, RE-MIMO 3.88e-3",
     ),
 ]
 
@@ -121,9 +135,79 @@ def published() -> None:
     """Our detectors on the cases that others have published, each to 2,000 errors."""
     lines = []
     for case, keys, names, theirs in PUBLISHED:
-        rows = sweep(detectors=names, vectors=500_000, min_errors=2000, min_channels=20_000, **keys)
+        rows = sweep(detectors=names, vectors=300_000, min_errors=2000, min_channels=20_000, **keys)
         lines.append((case, theirs, ", ".join(f"`{r['detector']}` {cell(r)}" for r in rows)))
     table(("Case", "Published", "Ours"), *lines)
+
+
+def exact() -> None:
+    """The beam beside exact maximum likelihood at 64×16, on the same draws."""
+    lines, names = [], ["sphere", BEAM, "general/gram_vmbp", "lmmse"]
+    for experiment, snr_db, vectors in [
+        *((name, 16, 120_000) for name in EIGHT_PSK[:3]),
+        ("aoa_high", 16, 20_000),
+        ("aoa_high", 18, 100_000),
+        ("aoa_high", 60, 100_000),
+        ("aoa_random", 16, 20_000),
+        ("aoa_random", 20, 20_000),
+        ("aoa_random", 40, 100_000),
+        ("aoa_random", 60, 100_000),
+    ]:
+        rows = sweep(experiment, names, vectors, snr_db=snr_db, max_reuse=1)
+        lines.append(
+            (f"`{experiment}`", str(snr_db), f"{rows[0]['certified_share']:.2%}", *map(cell, rows))
+        )
+    table(("Experiment", "dB", "Certified", *(f"`{name}`" for name in names)), *lines)
+
+
+def beam() -> None:
+    """What training buys the beam, at 4 and at 16 paths, on the same draws."""
+    names = [
+        {"name": name, "paths": paths} for paths in (4, 16) for name in ("beam_vmbp", BEAM)
+    ] + [{"name": "kbest", "paths": 16}]
+    cases = {
+        "`aoa_high`, 16 dB": "aoa_high snr_db=16",
+        "16×20 Rayleigh, 8-PSK, 18 dB": "rayleigh antennas=16 users=20 snr_db=18",
+        "32×32 Rayleigh, 8-PSK, 16 dB": "rayleigh antennas=32 users=32 snr_db=16",
+        "32×32 `iid`, 16-QAM, 19 dB": "iid_16qam antennas=32 snr_db=19",
+    }
+    lines = [(case, *map(cell, sweep(keys, names, 50_000))) for case, keys in cases.items()]
+    table(
+        ("Case", "4 paths, untrained", "trained", "16 paths, untrained", "trained", "`kbest`, 16"),
+        *lines,
+    )
+
+
+def soft() -> None:
+    """The GMI a bit with no rescaling, each row on the same 30,000 vectors."""
+    names = ["lmmse", "vep", "kbest", "general/gram_vmbp", "beam_vmbp", BEAM]
+    cases = {
+        "`aoa_high`, 8-PSK, 12 dB": "aoa_high snr_db=12",
+        "`aoa_medium`, 8-PSK, 10 dB": "aoa_medium snr_db=10",
+        "`aoa_medium`, 16-QAM, 15 dB": "aoa_medium constellation=16qam snr_db=15",
+        "16×16 `iid`, 16-QAM, 15 dB": "iid_16qam antennas=16 users=16 snr_db=15",
+    }
+    lines = []
+    for case, keys in cases.items():
+        # Damped for its LLRs: the experiments' settings serve the decisions.
+        rows = sweep(keys, names, 30_000, gmi=True, settings={"vep": {"damping": 0.1}})
+        interval = f"{rows[-1]['gmi_low']:.3f} to {rows[-1]['gmi_high']:.3f}"
+        lines.append((case, *(f"{row['gmi']:.3f}" for row in rows), interval))
+    table(("Case", *(f"`{name}`" for name in names), "Its interval"), *lines)
+
+
+def large() -> None:
+    """Where the beam loses: large, fully loaded Rayleigh systems, with 8-PSK at 16 dB."""
+    first = "overloaded/gram_vmbp"
+    names = [BEAM, first, "overloaded/cascade", {"name": "overloaded/cascade", "search": BEAM}]
+    lines = [
+        (f"{n}×{k}", *map(cell, sweep("overloaded", names, 12_000, snr_db=16, antennas=n, users=k)))
+        for n, k in ((32, 32), (64, 64), (96, 120))
+    ]
+    table(
+        ("Size", f"`{BEAM}`", f"`{first}`", "`overloaded/cascade`", "The same with the beam"),
+        *lines,
+    )
 
 
 def vmbp() -> None:
@@ -182,7 +266,7 @@ def trained_range(name: str) -> tuple[float, float]:
 def high_snr() -> None:
     """SER from the top of each training range to 20 dB above it, on the same draws."""
     lines = []
-    for name in (name for name in uv.shipped() if "cascade" not in name):
+    for name in (name for name in uv.shipped() if "cascade" not in name and name != BEAM):
         experiment, top = name.split("/")[0], trained_range(name)[1]
         vectors = {"overloaded": 2000, "general": 4000, "imperfect_csi": 1000}.get(
             experiment, 40_000
@@ -259,18 +343,8 @@ def start() -> None:
 
 
 def main() -> None:
-    parts = [
-        reference,
-        published,
-        headline,
-        vmbp,
-        cascade,
-        transfer,
-        high_snr,
-        calibration,
-        joint,
-        start,
-    ]
+    parts = [exact, beam, soft, large, published, reference, headline, vmbp, cascade]
+    parts += [transfer, high_snr, calibration, joint, start]
     warnings.simplefilter("ignore", uv.MismatchWarning)
     for part in chosen_parts(argparse.ArgumentParser(description="The accuracy tables"), parts)[0]:
         print(f"\n{part.__doc__}")

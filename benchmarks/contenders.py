@@ -9,7 +9,8 @@ from torch import Tensor
 import unfolded_vmbp as uv
 from unfolded_vmbp.channels.base import stream
 from unfolded_vmbp.channels.link import draw_blocks
-from unfolded_vmbp.channels.rayleigh import Rayleigh
+from unfolded_vmbp.channels.scenario import Scenario
+from unfolded_vmbp.cli import launch
 from unfolded_vmbp.sionna import constellation
 
 Call = Callable[[], Tensor | None]
@@ -18,23 +19,39 @@ Call = Callable[[], Tensor | None]
 
 @dataclass(frozen=True)
 class Input:
-    """Rayleigh transmissions at an SNR where a single user has an SER near 6e-4."""
+    """Transmissions, by default at an SNR where a single user has an SER near 1e-3."""
 
     y: Tensor
     h: Tensor
     noise_var: float
     sent: Tensor
-    order: int
+    points: uv.Constellation
 
     @classmethod
-    def draw(cls, vectors: int, length: int = 1, order: int = 8, users: int = 16) -> "Input":
-        rng, noise_var = stream(0, "evaluation"), 10 ** ({8: -16, 64: -34}[order] / 10)
-        channel, blocks = Rayleigh(4 * users, users), max(1, vectors // length)
-        draw = draw_blocks(channel, order, rng, "evaluation", blocks, length)
-        y, h, sent = draw.received(noise_var), draw.h, draw.symbols
+    def draw(
+        cls,
+        vectors: int,
+        length: int = 1,
+        points: str = "8psk",
+        users: int = 16,
+        channel: str = "rayleigh",
+    ) -> "Input":
+        keys = [
+            f"channel={channel}",
+            f"antennas={4 * users}",
+            f"users={users}",
+            f"constellation={points}",
+        ]
+        scenario = Scenario.from_config(launch.plain(launch.compose("evaluate", keys)))
+        sent, rng = scenario.constellation, stream(0, "evaluation")
+        noise_var = 10**-1.6 * (sent.spacing / uv.constellation("8psk").spacing) ** 2
+        draw = draw_blocks(
+            scenario.channel, sent, rng, "evaluation", max(1, vectors // length), length
+        )
+        y, h, symbols = draw.received(noise_var), draw.h, draw.symbols
         if length == 1:
-            y, h, sent = y[:, 0], h[:, 0], sent[:, 0]
-        return cls(y, h, noise_var, sent, order)
+            y, h, symbols = y[:, 0], h[:, 0], symbols[:, 0]
+        return cls(y, h, noise_var, symbols, sent)
 
 
 def ours(detector: uv.Detector, given: Input, compiled: bool = True, soft: bool = False) -> Call:
@@ -44,7 +61,7 @@ def ours(detector: uv.Detector, given: Input, compiled: bool = True, soft: bool 
         with uv.use_compiled(compiled):
             out = detector(given.y, given.h, given.noise_var)
         if soft:
-            out.llr.sum()
+            _ = out.llr
         return out.symbols
 
     return call
@@ -56,9 +73,8 @@ def plain_lmmse(given: Input) -> Call:
     def call() -> Tensor:
         h, eye = given.h, torch.eye(given.h.shape[-1])
         x = torch.linalg.solve(h.mH @ h + given.noise_var * eye, h.mH @ given.y.unsqueeze(-1))
-        return (
-            torch.round(x.squeeze(-1).angle() * (given.order / (2 * torch.pi))).long() % given.order
-        )
+        order = given.points.order
+        return torch.round(x.squeeze(-1).angle() * (order / (2 * torch.pi))).long() % order
 
     return call
 
@@ -74,8 +90,8 @@ def gram_alone(given: Input) -> Call:
     return call
 
 
-def sionna(kind: str, given: Input, shared: bool = True) -> Call:
-    """Sionna's "linear" or "kbest" detector with hard output, its fastest setting.
+def sionna(kind: str, given: Input, shared: bool = True, soft: bool = False) -> Call:
+    """Sionna's "linear" or "kbest" detector at its fastest setting, for symbols or for LLRs.
 
     Its call takes a noise covariance for each vector. With ``shared`` it gets one for the whole
     batch, which it then factorises only once.
@@ -83,12 +99,18 @@ def sionna(kind: str, given: Input, shared: bool = True) -> Call:
     from sionna.phy.mimo import KBestDetector, LinearDetector
 
     antennas, users = given.h.shape[-2:]
-    options = {"constellation": constellation(given.order), "hard_out": True}
+    options = {"constellation": constellation(given.points), "hard_out": not soft}
+    output = "bit" if soft else "symbol"
     if kind == "linear":
-        detector = LinearDetector("lmmse", "symbol", "maxlog", **options)
+        detector = LinearDetector("lmmse", output, "maxlog", **options)
     else:
-        detector = KBestDetector("symbol", users, 64, **options)
+        detector = KBestDetector(output, users, 64, **options)
     s = given.noise_var * torch.eye(antennas, dtype=given.y.dtype).unsqueeze(0)
     s = s if shared else s.expand(len(given.y), -1, -1)
-    index_of_label = uv.psk.gray(torch.arange(given.order)).argsort()
-    return lambda: index_of_label[detector(given.y, given.h, s).long()]
+    index_of_label = torch.from_numpy(given.points.label_numbers.argsort())
+
+    def call() -> Tensor | None:
+        found = detector(given.y, given.h, s)
+        return None if soft else index_of_label[found.long()]
+
+    return call

@@ -12,7 +12,12 @@ _TURN = 0.15
 
 
 def seconds(calls: Mapping[str, Callable[[], object]], rounds: int) -> dict[str, float]:
-    """Each call's median time. The calls take turns, so that drift in the machine hits them all."""
+    """Each call's median time."""
+    return {name: statistics.median(times) for name, times in turns(calls, rounds).items()}
+
+
+def turns(calls: Mapping[str, Callable[[], object]], rounds: int) -> dict[str, list[float]]:
+    """Each call's time in each round. They take turns, so the machine's drift hits them all."""
     times: dict[str, list[float]] = {name: [] for name in calls}
     for call in calls.values():
         call()
@@ -24,7 +29,7 @@ def seconds(calls: Mapping[str, Callable[[], object]], rounds: int) -> dict[str,
                 call()
                 turn.append(time.perf_counter() - began)
             times[name].append(statistics.median(turn))
-    return {name: statistics.median(turns) for name, turns in times.items()}
+    return times
 
 
 def resident_megabytes(field: str) -> float | None:

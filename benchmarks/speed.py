@@ -1,12 +1,15 @@
 """The speed benchmark: all contenders in one run, on the same input. Run it on an idle machine.
 
-python benchmarks/speed.py [--quick] [detection latency growth sweep]
+python benchmarks/speed.py [--quick] [detection latency growth memory sweep]
 """
 
 import argparse
 import importlib.util
 import time
 import warnings
+from operator import truediv
+from statistics import median
+from typing import Any
 
 import measure
 import torch
@@ -16,120 +19,167 @@ from script import chosen_parts, table
 import unfolded_vmbp as uv
 from unfolded_vmbp.channels.scenario import Scenario
 from unfolded_vmbp.cli import launch
-from unfolded_vmbp.evaluation import flops
 from unfolded_vmbp.evaluation.contenders import Contender
 from unfolded_vmbp.evaluation.plan import Plan
 from unfolded_vmbp.evaluation.sweep import Sweep
 
-OURS = "rayleigh/gram_vmbp"
-# The slower call, the faster one, and what the ratio of their times should be.
-TARGETS = [
-    ("plain torch L-MMSE", OURS, "at least 5"),
-    ("Sionna LinearDetector, s for each vector", OURS, "at least 40"),
-    ("Sionna LinearDetector, one s", OURS, "at least 40"),
-    (OURS, "Gram product alone", "at most 3"),
-    (OURS, "the same, 64 vectors a channel", "at least 3"),
-    ("vmbp, torch path", "vmbp", "at least 15"),
-    ("Sionna KBestDetector, one s", "kbest", "at least 5"),
-    ("the same at M = 64", OURS, "at most 1.15"),
+OURS, BEAM = "rayleigh/gram_vmbp", "general/beam_vmbp"
+RATIOS = [
+    (BEAM, OURS),
+    (BEAM, "lmmse"),
+    ("beam, aoa_random", OURS),
+    ("beam, aoa_random", "lmmse"),
+    ("Sionna linear, 16-QAM LLRs", "beam, 16-QAM LLRs"),
+    ("Sionna K-best, 16-QAM LLRs", "beam, 16-QAM LLRs"),
+    ("gram, LLRs", OURS),
+    ("gram, 64-PSK", OURS),
+    (OURS, "gram, 64 vectors a channel"),
+    ("lmmse", OURS),
+    ("plain torch L-MMSE", OURS),
+    ("Sionna linear", OURS),
+    ("Sionna linear, s for each vector", OURS),
+    ("vep, torch path", "vep"),
+    ("vmbp, torch path", "vmbp"),
+    ("sphere, aoa_high", "kbest, aoa_high"),
+    ("Sionna K-best", "kbest"),
 ]
 
 
-def contenders(vectors: int) -> dict[str, tuple[Input, Call]]:
-    """The calls on 64×16 with a new channel for every vector, unless their name says otherwise."""
-    given, blocks, dense = (
-        Input.draw(vectors),
-        Input.draw(vectors, 64),
-        Input.draw(vectors, order=64),
-    )
-    trained, vmbp = uv.load(OURS), uv.detector("vmbp", iterations=10)
+def made(name: str, given: Input, **arguments: Any) -> uv.Detector:
+    """A detector or a checkpoint for the input's constellation."""
     with warnings.catch_warnings(action="ignore", category=uv.MismatchWarning):
-        at_64 = uv.load(OURS, order=64)
+        build: Any = uv.load if "/" in name else uv.detector
+        return build(name, constellation=given.points, **arguments).requires_grad_(False)
+
+
+def contenders(vectors: int) -> dict[str, tuple[Input, Call]]:
+    """The calls on 64×16 Rayleigh, 8-PSK, a new channel a vector, unless their name differs."""
+    given, qam = Input.draw(vectors), Input.draw(vectors, points="16qam")
+    scattered, close = (Input.draw(vectors, channel=name) for name in ("aoa_random", "aoa_high"))
+
+    def own(name: str, on: Input = given, **how: bool) -> tuple[Input, Call]:
+        return on, ours(made(name, on), on, **how)
+
     calls = {
-        OURS: (given, ours(trained, given)),
-        "the same, 64 vectors a channel": (blocks, ours(trained, blocks)),
-        "the same at M = 64": (dense, ours(at_64, dense)),
-        "the same, with LLRs": (given, ours(trained, given, soft=True)),
-        "rayleigh/cascade": (given, ours(uv.load("rayleigh/cascade"), given)),
-        "vmbp": (given, ours(vmbp, given)),
-        "vmbp, torch path": (given, ours(vmbp, given, compiled=False)),
-        **{
-            name: (given, ours(uv.detector(name), given))
-            for name in ("kbest", "lmmse", "gamp", "vep")
-        },
+        BEAM: own(BEAM),
+        "beam, aoa_random": own(BEAM, scattered),
+        "beam, aoa_high": own(BEAM, close),
+        "beam, 16-QAM LLRs": own(BEAM, qam, soft=True),
+        OURS: own(OURS),
+        "gram, LLRs": own(OURS, soft=True),
+        "gram, 64-PSK": own(OURS, Input.draw(vectors, points="64psk")),
+        "gram, 64 vectors a channel": own(OURS, Input.draw(vectors, 64)),
+        **{name: own(name) for name in ("lmmse", "vep", "vmbp", "kbest", "rayleigh/cascade")},
+        "kbest, aoa_high": own("kbest", close),
+        "sphere, aoa_high": own("sphere", close),
+        "vep, torch path": own("vep", compiled=False),
+        "vmbp, torch path": own("vmbp", compiled=False),
         "plain torch L-MMSE": (given, plain_lmmse(given)),
         "Gram product alone": (given, gram_alone(given)),
     }
-    if importlib.util.find_spec("sionna"):
-        calls["Sionna LinearDetector, s for each vector"] = (given, sionna("linear", given, False))
-        calls["Sionna LinearDetector, one s"] = (given, sionna("linear", given))
-        calls["Sionna KBestDetector, one s"] = (given, sionna("kbest", given))
-    else:
+    if not importlib.util.find_spec("sionna"):
         print("Sionna is not installed, so it is left out: pip install sionna-no-rt")
-    return calls
+        return calls
+    return calls | {
+        "Sionna linear": (given, sionna("linear", given)),
+        "Sionna linear, s for each vector": (given, sionna("linear", given, shared=False)),
+        "Sionna linear, 16-QAM LLRs": (qam, sionna("linear", qam, soft=True)),
+        "Sionna K-best": (given, sionna("kbest", given)),
+        "Sionna K-best, 16-QAM LLRs": (qam, sionna("kbest", qam, soft=True)),
+    }
 
 
 def detection(quick: bool) -> None:
-    """Throughput, SER and memory, and the ratios between contenders."""
-    calls = contenders(128 if quick else 4096)
-    times = measure.seconds({name: call for name, (_, call) in calls.items()}, 1 if quick else 9)
+    """Time, SER and memory, and the ratios between contenders, on all threads and on one."""
+    calls, most = contenders(128 if quick else 4096), torch.get_num_threads()
+    counts = list(dict.fromkeys([1, most]))
+    turns = []
+    for threads in counts:
+        torch.set_num_threads(threads)
+        turns.append(
+            measure.turns({name: call for name, (_, call) in calls.items()}, 1 if quick else 5)
+        )
     lines = []
     for name, (given, call) in calls.items():
-        decided, peak, each = (
-            call(),
-            measure.peak_megabytes(call),
-            times[name] / given.sent[..., 0].numel(),
-        )
+        decided, peak, vectors = call(), measure.peak_megabytes(call), given.sent[..., 0].numel()
         errors = 0 if decided is None else int((decided != given.sent).sum())
         ser = "" if decided is None else f"{errors / given.sent.numel():.1e} ({errors})"
-        lines.append(
-            (
-                name,
-                f"{1 / each:,.0f}",
-                f"{each * 1e6:.2f}",
-                ser,
-                "" if peak is None else f"{peak:.0f}",
-            )
-        )
-    table(("Contender", "Vectors/s", "µs a vector", "SER (errors)", "Peak MB"), *lines)
-    ratios = [(a, b, f"{times[a] / times[b]:.2f}", goal) for a, b, goal in TARGETS if a in times]
-    table(("Time of", "over time of", "Ratio", "Target"), *ratios)
+        times = (f"{median(each[name]) / vectors * 1e6:.2f}" for each in turns)
+        lines.append((name, *times, ser, "" if peak is None else f"{peak:.0f}"))
+    headings = [f"{threads} thread{'s' * (threads > 1)}" for threads in counts]
+    table(("µs a vector", *headings, "SER (errors)", "Peak MB"), *lines)
+    ratios = [
+        (a, b, *(f"{median(map(truediv, each[a], each[b])):.2f}" for each in turns))
+        for a, b in RATIOS
+        if a in calls
+    ]
+    table(("Time of", "over time of", *headings), *ratios)
 
 
 def latency(quick: bool) -> None:
     """One vector a call."""
-    calls = {name: call for name, (_, call) in contenders(1).items() if "the same" not in name}
+    shown = (BEAM, OURS, "lmmse", "plain torch L-MMSE", "Sionna linear", "Sionna K-best")
+    calls = {name: call for name, (_, call) in contenders(1).items() if name in shown}
     times = measure.seconds(calls, 1 if quick else 3)
     table(("One vector", "µs"), *((name, f"{each * 1e6:.0f}") for name, each in times.items()))
 
 
 def growth(quick: bool) -> None:
-    """Time beside the operation count, at N = 4K."""
-    trained, vmbp, kbest = uv.load(OURS), uv.detector("vmbp", iterations=10), uv.detector("kbest")
-    lines = []
-    first: dict[uv.Detector, tuple[float, float]] = {}
-    for users in (16, 32) if quick else (16, 32, 64, 96, 128, 160):
-        vectors = 16 if quick else max(128, 2**20 // users**2)
-        given = Input.draw(vectors, users=users)
-        operations = {
-            trained: flops.gram_vmbp(4 * users, users, trained.arguments["iterations"]),
-            vmbp: flops.paper_iteration(4 * users, users, 8)["vmbp"],
-            kbest: flops.kbest(4 * users, users, 8),
-        }
-        times = measure.seconds(
-            {str(i): ours(d, given) for i, d in enumerate(operations)}, 1 if quick else 5
+    """Time against the users at N = 4K, against the constellation, and against the beam's width."""
+
+    def times(given: Input, calls: dict[str, Call]) -> list[str]:
+        taken = measure.seconds(calls, 1 if quick else 3).values()
+        return [f"{each / len(given.y) * 1e6:.1f}" for each in taken]
+
+    names, lines = [BEAM, OURS, "lmmse", "kbest", "vmbp"], []
+    for users in (16, 32) if quick else (4, 16, 32, 64, 128):
+        given = Input.draw(16 if quick else min(4096, 2**20 // users**2 + 64), users=users)
+        lines.append(
+            (f"{4 * users}×{users}", *times(given, {n: ours(made(n, given), given) for n in names}))
         )
-        now = {
-            d: (t / vectors, operations[d]) for d, t in zip(operations, times.values(), strict=True)
+    table(("µs a vector", *names), *lines)
+    lines, vectors = [], 16 if quick else 2048
+    for points in ("qpsk", "16qam", "64qam", "256qam", "1024qam"):
+        given = Input.draw(vectors, points=points)
+        calls = {
+            f"{n} {soft}": ours(made(n, given), given, soft=soft)
+            for n in names[:2]
+            for soft in (False, True)
         }
-        first = first or now
-        cells = (
-            f"{t * 1e6:.1f} µs: ×{t / first[d][0]:.0f}, ×{n / first[d][1]:.0f}"
-            for d, (t, n) in now.items()
+        lines.append((points, *times(given, calls)))
+    table(("µs a vector", BEAM, "with LLRs", OURS, "with LLRs"), *lines)
+    lines, widths = [], (4, 16, 32, 64, 256)
+    for channel in ("rayleigh", "aoa_high"):
+        given = Input.draw(vectors, channel=channel)
+        lines.append(
+            (
+                channel,
+                *times(given, {str(w): ours(made(BEAM, given, paths=w), given) for w in widths}),
+            )
         )
-        lines.append((f"{4 * users}×{users}", *cells))
-    print("\nTime a vector: its growth, and that of the operation count")
-    table(("Size", OURS, "vmbp", "kbest"), *lines)
+    table((f"{BEAM}, µs a vector", *(f"{width} paths" for width in widths)), *lines)
+
+
+def memory(quick: bool) -> None:
+    """Calls whose memory could grow far beyond their input's."""
+    vectors = 64 if quick else 20_000
+    block, small = Input.draw(vectors, vectors, users=64), Input.draw(vectors // 50 + 1)
+    cases = {
+        "cascade, one 256×64 block": (block, ours(made("rayleigh/cascade", block), block)),
+        "kbest, the same block": (block, ours(made("kbest", block), block)),
+        "kbest, 1,024 paths, LLRs": (
+            small,
+            ours(made("kbest", small, paths=1024), small, soft=True),
+        ),
+        "beam, 1,024 paths, LLRs": (small, ours(made(BEAM, small, paths=1024), small, soft=True)),
+    }
+    times, lines = measure.seconds({name: call for name, (_, call) in cases.items()}, 1), []
+    for name, (given, call) in cases.items():
+        peak, size = measure.peak_megabytes(call), (given.y.nbytes + given.h.nbytes) / 2**20
+        lines.append(
+            (name, f"{times[name]:.2f}", f"{size:.0f}", "" if peak is None else f"{peak:.0f}")
+        )
+    table(("Call", "Seconds", "Input MB", "Peak MB"), *lines)
 
 
 def sweep(quick: bool) -> None:
@@ -156,7 +206,9 @@ def sweep(quick: bool) -> None:
         sent, noise_var = torch.randint(8, (4096, 16)), 10**-1.8
         y = (h @ uv.psk.points(8)[sent].unsqueeze(-1)).squeeze(-1)
         y = y + noise_var**0.5 * torch.randn_like(y)
-        torch.as_tensor(plain_lmmse(Input(y, h, noise_var, sent, 8))()).ne(sent).sum()
+        torch.as_tensor(plain_lmmse(Input(y, h, noise_var, sent, uv.constellation(8)))()).ne(
+            sent
+        ).sum()
 
     plain = measure.seconds({"plain": plain_batch}, 1 if quick else 15)["plain"] * vectors / 4096
     low, high = tally.interval()
@@ -176,7 +228,7 @@ def sweep(quick: bool) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description="The speed benchmark")
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to check that it runs")
-    parts, arguments = chosen_parts(parser, [detection, latency, growth, sweep])
+    parts, arguments = chosen_parts(parser, [detection, latency, growth, memory, sweep])
     print(f"torch {torch.__version__}, {torch.get_num_threads()} threads")
     with torch.no_grad():
         for part in parts:

@@ -9,7 +9,7 @@ figures:
     panels:
       - - experiment=rayleigh
         - snr_db=16
-        - detectors=[kbest,vmbp,gamp,ep,vep,rayleigh/vmbp,rayleigh/gram_vmbp,rayleigh/oampnet,rayleigh/mmnet]
+        - detectors=[sphere,vmbp,gamp,ep,vep,rayleigh/vmbp,rayleigh/gram_vmbp,rayleigh/oampnet,rayleigh/mmnet]
         - max_vectors=60000
         - iteration_max_vectors=60000
 

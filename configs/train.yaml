@@ -19,8 +19,10 @@ learning_rate: 0.03       # the peak of a one-cycle schedule for Adam
 loss_knee: 1              # k in k·log(1 + cross-entropy/k)
 inner_loss: 0.3           # weight of the inner layers' loss, which fades out by half-way
 hard_mining: 1            # draw this many times the vectors, and train on the wrong ones first
-calibration_steps: 3000   # for the soft output of the Gram detectors; at most 4 a training step
+calibration_steps: 3000   # for the soft output of the Gram and beam detectors; at most 4 a training step
 validation_vectors: 4096  # at each validation point
+constellations: null      # a list to take turns; snr_db is shifted to keep spacing over noise
+prior_share: 0            # the share of batches that come with a decoder's priors
 
 # Any argument of Lightning's Trainer.
 trainer:

@@ -56,7 +56,7 @@ def test_1024qam_follows_the_standards_formula():
     ],
 )
 def test_apsk_has_the_standards_rings(name, ratios, rings, degrees):
-    c = uv.constellation(name, ratios=ratios)
+    c = uv.constellation(name, ratios=np.array(ratios))
     radii, counts = np.unique(c.points.abs().numpy().round(9), return_counts=True)
     assert counts.tolist() == rings and radii[1:] / radii[0] == pytest.approx(ratios)
     assert c.points.angle().rad2deg()[list(degrees)].tolist() == pytest.approx([*degrees.values()])

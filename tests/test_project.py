@@ -64,8 +64,11 @@ def test_a_users_own_detector_trains_reloads_and_sweeps(tmp_path):
 
 
 def test_the_benchmark_runs():
-    printed = command("benchmarks/speed.py", "--quick", "detection", "growth", "sweep").stdout
-    assert len(re.findall(r"\| [\d.]+ \| at (least|most)", printed)) == 8
+    printed = command(
+        "benchmarks/speed.py", "--quick", "detection", "growth", "memory", "sweep"
+    ).stdout
+    ratios = printed.partition("| Time of")[2].partition("\n\n")[0]
+    assert len(re.findall(r"\| [\d.]+ \|$", ratios, re.MULTILINE)) == 17
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/api.md"])

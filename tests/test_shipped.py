@@ -38,6 +38,8 @@ TARGETS = [
     ("aoa_random/gram_vmbp", Point(20, 1, 0), 4000, (1.0, "vep")),
     ("overloaded/gram_vmbp", Point(16, 8, 0), 8000, 1e-3),
     ("general/gram_vmbp", Point(22, 8, 0), 2000, (0.8, "lmmse")),
+    ("general/beam_vmbp", Point(22, 8, 0), 2000, (1.05, "kbest")),
+    ("overloaded/cascade", Point(16, 8, 0), 2000, (1.0, "overloaded/gram_vmbp")),
     ("rayleigh/oampnet", Point(16, 32, 0), 50_000, 1.3 * BOUND),
     ("rayleigh/mmnet", Point(16, 32, 0), 50_000, 1.3 * BOUND),
     ("aoa_medium/oampnet", Point(16, 32, 0), 5000, (0.5, "untrained:aoa_medium/oampnet")),
@@ -64,6 +66,55 @@ def sweep(names, points, vectors):
     run = Sweep(scenario, contenders, Plan(tuple(points), 2**62, 1, vectors, 1, seed=7))
     run.run()
     return Results.of(run).rows()
+
+
+def measured(overrides, names, vectors):
+    keys = [*overrides.split(), "iteration_snr_db=null", "min_errors=1e9", f"max_vectors={vectors}"]
+    config = launch.plain(launch.compose("evaluate", [*keys, "seed=7"]))
+    scenario = Scenario.from_config(config)
+    run = Sweep(scenario, Resolver(scenario.constellation).all(names), Plan.from_config(config))
+    run.run()
+    return Results.of(run).rows()
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        "experiment=aoa_high snr_db=[16,18,60]",
+        "experiment=aoa_random snr_db=[16,20,50,60]",
+        "experiment=aoa_medium constellation=16qam snr_db=[18,60]",
+    ],
+)
+def test_the_beam_is_as_accurate_as_maximum_likelihood(case):
+    rows = measured(case, ["general/beam_vmbp", "sphere"], 6000)
+    for beam, exact in zip(rows[: len(rows) // 2], rows[len(rows) // 2 :], strict=True):
+        assert exact["certified_share"] > 0.99
+        assert beam["symbol_errors"] <= 1.1 * exact["symbol_errors"]
+
+
+@pytest.mark.parametrize(
+    ("case", "limit"),
+    [
+        ("antennas=32 users=32 snr_db=16", 1.3e-3),
+        ("channel=iid antennas=32 users=32 constellation=16qam snr_db=19", 1.5e-3),
+        ("channel=iid antennas=8 users=8 constellation=16qam snr_db=20", 1.12e-2 / 4),
+    ],
+)
+def test_the_beam_holds_on_square_systems(case, limit):
+    assert measured(case, ["general/beam_vmbp"], 60_000)[0]["ser"] < limit
+
+
+@pytest.mark.parametrize(
+    ("case", "limit"),
+    [
+        ("experiment=aoa_high snr_db=12", 0.71),
+        ("experiment=aoa_medium snr_db=10", 0.81),
+        ("experiment=aoa_medium constellation=16qam snr_db=15", 0.895),
+        ("channel=iid antennas=16 constellation=16qam snr_db=15", 0.78),
+    ],
+)
+def test_the_beams_llrs_need_no_rescaling(case, limit):
+    assert measured(f"{case} gmi=true", ["general/beam_vmbp"], 20_000)[0]["gmi"] > limit
 
 
 def test_every_recipe_is_shipped_and_checked():

@@ -112,6 +112,16 @@ def test_priors_give_sionnas_mmse_pic_and_ml(kind, noise):
     )
 
 
+def test_a_point_that_a_symbol_prior_excludes_is_not_decided():
+    qam, prior = CONSTELLATIONS["16qam"], torch.full((1, 16), -torch.inf)
+    prior[0, [0, 15]] = 0
+    detector = SionnaDetector(uv.detector("ml", constellation=qam), "symbol", hard_out=True)
+    nearer = 0 if abs(qam.points[4] - qam.points[0]) < abs(qam.points[4] - qam.points[15]) else 15
+    assert detector(qam.points[4:5], torch.ones(1, 1), 0.1 * torch.eye(1), prior).tolist() == [
+        nearer
+    ]
+
+
 def test_a_bad_covariance_is_explained():
     y, h, _ = link(antennas=6)
     detector = SionnaDetector(uv.detector("lmmse"))

@@ -151,8 +151,13 @@ def load(
         raise CheckpointError(
             f"The weights in {path} do not fit {name} with the arguments {detector.arguments}"
         ) from error
-    if asked and any(key in saved for key in _WHICH):
-        _warn_of_change(source, chosen(*map(saved.get, _WHICH)), detector.constellation)
+    # Weights that were trained on several constellations are meant for any.
+    if (
+        asked
+        and any(key in saved for key in _WHICH)
+        and not record["training"].get("constellations")
+    ):
+        _warn_of_change(source, chosen(*map(saved.get, _WHICH)), detector.sent_constellation)
     detector.trained_on = record["scenario"]
     return detector.eval().requires_grad_(False)
 
@@ -168,10 +173,15 @@ def _warn_of_change(source: object, trained: Constellation, used: Constellation)
 
 
 def cascade_of(first: Detector, **arguments: Any) -> Detector:
-    """A cascade with ``first`` as its fast stage."""
-    cascade = registry.build(
-        Cascade, {"constellation": first.constellation, "first": first, **arguments}
-    )
+    """A cascade with ``first`` as its fast stage. Its ``search`` may be a name or a path."""
+    points, search = first.sent_constellation, arguments.get("search")
+    if isinstance(search, str) and search in registry.DETECTORS:
+        arguments["search"] = registry.detector(search, constellation=points).requires_grad_(False)
+    elif isinstance(search, str | os.PathLike):
+        arguments["search"] = load(search, constellation=points)
+    cascade = registry.build(Cascade, {"constellation": points, "first": first, **arguments})
     del cascade.arguments["first"], cascade.arguments["iterations"]
+    if isinstance(search, str | os.PathLike):
+        cascade.arguments["search"] = str(search)
     cascade.trained_on = first.trained_on
     return cascade.eval()

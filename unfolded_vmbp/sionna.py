@@ -63,29 +63,31 @@ class SionnaDetector(nn.Module):
     @property
     def constellation(self) -> Any:
         """The constellation to give Sionna's ``Mapper``."""
-        return constellation(self.detector.constellation)
+        return constellation(self.detector.sent_constellation)
 
     def forward(self, y: Array, h: Array, s: Array, prior: Array | None = None) -> Tensor:
         """Detect ``y [..., N]`` over ``h [..., N, K]`` in noise of covariance ``s [..., N, N]``.
 
         ``prior`` is the bits' LLRs ``[..., K, bits]``. With ``output="symbol"`` it may be the
-        points' logits ``[..., K, M]``, of which the bits' marginals are used, as in MMSE-PIC.
+        points' logits ``[..., K, M]``. A user's own then counts as it is, and the other users' by
+        their bits' marginals, as in Sionna's MMSE-PIC.
         """
         y, h = signals(y, h)
-        given = _whitened(y, h, torch.as_tensor(s))
+        given, points = _whitened(y, h, torch.as_tensor(s)), self.detector.sent_constellation
         if prior is None:
             return self._returned(self.detector(*given), y)
-        return self._returned(self.detector(*given, prior=self._bit_prior(prior)), y)
-
-    def _bit_prior(self, prior: Array) -> Array:
-        points = self.detector.constellation
         if self.output == "bit" or np.shape(prior)[-1:] != (points.order,):
-            return prior
-        logits = torch.as_tensor(prior).clamp(-bitwise.CERTAIN, bitwise.CERTAIN)
-        return bitwise.llr(logits, torch.arange(points.order, device=logits.device), None)
+            return self._returned(self.detector(*given, prior=prior), y)
+        own = torch.as_tensor(prior).to(y.real).clamp(-bitwise.CERTAIN, bitwise.CERTAIN)
+        by_bit = bitwise.llr(own, torch.arange(points.order, device=own.device), None)
+        logits = self.detector(*given, prior=by_bit).extrinsic_logits
+        logits = logits[..., points.label_numbers.argsort()]
+        if self.hard_out:
+            return (logits + own).argmax(dim=-1).int()
+        return (logits if self.extrinsic else logits + own).log_softmax(dim=-1)
 
     def _returned(self, found: Detection, like: Tensor) -> Tensor:
-        points = self.detector.constellation
+        points = self.detector.sent_constellation
         if self.output == "bit" and self.hard_out:
             return points.labels.to(like.real)[found.symbols]
         if self.output == "bit":

@@ -6,7 +6,7 @@ defaults:
 name: aoa_high
 snr_db: [12, 14, 16, 18, 20, 23, 26]
 iteration_snr_db: 20
-detectors: [lmmse, ep, gamp, vep, kbest, vmbp, aoa_high/gram_vmbp, aoa_high/cascade]
+detectors: [lmmse, ep, gamp, vep, kbest, sphere, vmbp, aoa_high/gram_vmbp, aoa_high/cascade, general/beam_vmbp]
 # Tuned on validation draws; the default stands where nothing did measurably better.
 settings:
   vmbp: {damping: 0.9}

@@ -5,7 +5,7 @@ defaults:
 
 name: aoa_medium
 snr_db: [10, 13, 16, 19, 23, 26]
-detectors: [lmmse, ep, gamp, vep, kbest, vmbp, aoa_medium/vmbp, aoa_medium/gram_vmbp, aoa_medium/cascade]
+detectors: [lmmse, ep, gamp, vep, kbest, sphere, vmbp, aoa_medium/vmbp, aoa_medium/gram_vmbp, aoa_medium/cascade, general/beam_vmbp]
 # Tuned on validation draws; the default stands where nothing did measurably better.
 settings:
   vmbp: {damping: 1.0}

@@ -7,7 +7,7 @@ name: aoa_random
 snr_db: [12, 16, 20, 24, 28]
 iteration_snr_db: 20
 min_channels: 2000
-detectors: [lmmse, ep, gamp, vep, kbest, vmbp, aoa_random/gram_vmbp, aoa_random/cascade]
+detectors: [lmmse, ep, gamp, vep, kbest, sphere, vmbp, aoa_random/gram_vmbp, aoa_random/cascade, general/beam_vmbp]
 # Tuned on validation draws; the default stands where nothing did measurably better.
 settings:
   vmbp: {damping: 0.7}

@@ -11,7 +11,7 @@ order: 16
 # 3.01 dB above whole values of the papers' per-antenna SNR, K/(N·σ²).
 snr_db: [12.01, 14.01, 16.01, 17.01, 18.01, 19.01, 20.01]
 iteration_snr_db: 18.01
-detectors: [lmmse, ep, gamp, vep, kbest, iid_16qam/gram_vmbp]
+detectors: [lmmse, ep, gamp, vep, kbest, iid_16qam/gram_vmbp, general/beam_vmbp]
 # Tuned on validation draws.
 settings:
   ep: {damping: 0.8}

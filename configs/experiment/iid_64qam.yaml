@@ -11,7 +11,7 @@ order: 64
 # 3.01 dB above whole values of the papers' per-antenna SNR, K/(N·σ²).
 snr_db: [19.01, 21.01, 23.01, 24.01, 25.01, 26.01, 27.01]
 iteration_snr_db: 25.01
-detectors: [lmmse, ep, gamp, vep, kbest, iid_64qam/gram_vmbp]
+detectors: [lmmse, ep, gamp, vep, kbest, iid_64qam/gram_vmbp, general/beam_vmbp]
 # Tuned on validation draws.
 settings:
   ep: {damping: 0.8}

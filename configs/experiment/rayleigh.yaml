@@ -2,7 +2,7 @@
 # I.i.d. Gaussian channels with unit-norm columns.
 name: rayleigh
 snr_db: [6, 8, 10, 12, 14, 16, 18]
-detectors: [lmmse, ep, gamp, vep, kbest, vmbp, rayleigh/vmbp, rayleigh/gram_vmbp]
+detectors: [lmmse, ep, gamp, vep, kbest, sphere, vmbp, rayleigh/vmbp, rayleigh/gram_vmbp, general/beam_vmbp]
 # Tuned on validation draws; the default stands where nothing did measurably better.
 settings:
   vmbp: {damping: 1.0}

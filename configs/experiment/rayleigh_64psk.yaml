@@ -4,7 +4,7 @@ name: rayleigh_64psk
 order: 64
 snr_db: [24, 26, 28, 30, 32, 34, 36]
 iteration_snr_db: 34
-detectors: [lmmse, ep, gamp, vep, kbest, vmbp, rayleigh_64psk/gram_vmbp]
+detectors: [lmmse, ep, gamp, vep, kbest, sphere, vmbp, rayleigh_64psk/gram_vmbp, general/beam_vmbp]
 # Tuned on validation draws; the default stands where nothing did measurably better.
 settings:
   vmbp: {damping: 1.0}

@@ -6,7 +6,15 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import unfolded_vmbp as uv
-from tests.support import assert_same_beliefs, gaussian, link, perturbed, point_logits, points
+from tests.support import (
+    assert_same_beliefs,
+    decoder_prior,
+    gaussian,
+    link,
+    perturbed,
+    point_logits,
+    points,
+)
 from unfolded_vmbp.detectors.joint_gram_vmbp import fit_channel
 
 
@@ -102,13 +110,53 @@ def test_cascade_sends_on_its_quantile_of_right_decisions(quantile):
     assert out.forwarded_share == pytest.approx(1 - quantile, abs=0.025)
 
 
+@pytest.mark.parametrize("compiled", [True, False])
+@pytest.mark.parametrize("with_prior", [False, True])
+@pytest.mark.parametrize("search", ["kbest", "beam_vmbp", "lmmse"])
 @torch.no_grad()
-def test_cascade_gives_each_vector_one_stages_answer():
-    y, h, _ = link(50, 4, antennas=6, users=6)
-    cascade = uv.detector("cascade")
-    out, quick, searched = (d(y, h, 0.05) for d in (cascade, cascade.first, cascade.search))
-    sent_on = out.forwarded
-    assert 0.1 < out.forwarded_share < 0.9
-    for stage, chosen in ((searched, sent_on), (quick, ~sent_on)):
+def test_cascade_keeps_the_more_probable_answer(search, with_prior, compiled):
+    y, h, sent = link(50, 4, antennas=6, users=6)
+    second = uv.detector(search, **({} if search == "lmmse" else {"paths": 1}))
+    cascade = uv.detector("cascade", search=second)
+    prior = decoder_prior(cascade.constellation, sent, 0.5) * with_prior
+    with uv.use_compiled(compiled):
+        out, quick, searched = (
+            d(y, h, 0.05, prior=prior if with_prior else None)
+            for d in (cascade, cascade.first, second)
+        )
+
+    def log_posterior(found):
+        residual = y - (h @ torch.from_numpy(points(8))[found.symbols].unsqueeze(-1)).squeeze(-1)
+        return (prior * uv.psk.bits(found.symbols, 8)).sum((-1, -2)) - residual.abs().square().sum(
+            -1
+        ) / 0.05
+
+    taken = out.forwarded & (log_posterior(searched) >= log_posterior(quick))
+    assert 0.1 < out.forwarded_share < 0.95 and 0 < taken.sum() < out.forwarded.sum()
+    for stage, chosen in ((searched, taken), (quick, ~taken)):
         assert torch.equal(out.symbols[chosen], stage.symbols[chosen])
         torch.testing.assert_close(out.logits[chosen], stage.logits[chosen])
+        torch.testing.assert_close(out.extrinsic[chosen], stage.extrinsic[chosen])
+
+
+@torch.no_grad()
+def test_cascade_copies_no_channel_for_the_vectors_of_a_block():
+    y, h, _ = link(1, 300, antennas=32, users=8, noise_var=0.3)
+    for compiled in (True, False):
+        with uv.use_compiled(compiled), LargestTensor() as largest:
+            assert uv.detector("cascade", paths=2, quantile=0.01)(y, h, 0.3).forwarded.sum() > 50
+        assert largest.elements < 50 * h.numel() * 2
+
+
+@pytest.mark.parametrize(
+    "wrong", [lambda s: s + 8, lambda s: s - 9, lambda s: s[..., :1], torch.Tensor.float]
+)
+@pytest.mark.parametrize("compiled", [True, False])
+def test_cascade_refuses_symbols_that_are_no_indices(wrong, compiled):
+    class Broken(uv.Detector):
+        def detect(self, problem):
+            right = uv.Estimate.from_belief(problem.matched, 8)
+            return uv.Estimate(wrong(right.symbols), right.logits)
+
+    with uv.use_compiled(compiled), pytest.raises(uv.InputError, match="first stage must give"):
+        uv.detector("cascade", first=Broken())(*link()[:2], 0.1)

@@ -147,8 +147,7 @@ def test_full_searches_match_brute_force(name, arguments, kind, either_path):
     c = CONSTELLATIONS[kind]
     y, h, sent = link(4, 1, antennas=2, users=3, order=c, noise_var=0.1)
     prior, x, labels = decoder_prior(c, sent, 1.0), c.points.numpy(), c.labels.numpy()
-    if name == "ml":
-        prior[0, 0, 1, 0] = torch.inf
+    prior[0, 0, 1, 0], prior[1, 0, 0] = torch.inf, -torch.inf
     out = uv.detector(name, constellation=c, **arguments)(y, h, 0.1, prior=prior)
     vectors = np.array(list(itertools.product(range(c.order), repeat=3)))
     for b in range(4):
@@ -222,6 +221,34 @@ class Matched(uv.Detector):
 
     def detect(self, problem):
         return uv.Estimate.from_belief(2 * problem.matched / problem.noise_var, self.order)
+
+
+@pytest.mark.parametrize("how", ["attribute", "buffer", "method"])
+def test_a_users_own_detector_may_use_the_name_constellation(how):
+    class Own(Matched):
+        def __init__(self, order=8):
+            super().__init__(order)
+            if how == "attribute":
+                self.constellation = uv.psk.points(order)
+            elif how == "buffer":
+                self.register_buffer("constellation", uv.psk.points(order))
+
+    if how == "method":
+        Own.constellation = property(lambda self: uv.psk.points(self.order))
+    y, h, _ = link()
+    own = registry.build(Own, {"constellation": "8psk"})
+    assert torch.equal(own.constellation, uv.psk.points(8))
+    assert torch.equal(own(y, h, 0.1).llr, Matched()(y, h, 0.1).llr)
+
+
+@pytest.mark.parametrize("name", ["zf", "lmmse", "robust_lmmse", "ml"])
+def test_exact_extrinsic_values_do_not_move_with_their_own_prior(name):
+    y, h, sent = link(order=QAM, noise_var=0.2)
+    detector, prior, found = uv.detector(name, constellation=QAM), decoder_prior(QAM, sent), []
+    for value in (-torch.inf, -5, 0, 5, torch.inf):
+        prior[..., 1, 2] = value
+        found.append(detector(y, h, 0.2, 0.001, prior).extrinsic[..., 1, 2])
+        torch.testing.assert_close(found[-1], found[0], atol=1e-6, rtol=1e-6)
 
 
 def test_a_users_own_detector_has_the_prior_added():

@@ -138,6 +138,22 @@ def test_detectors_see_the_same_draws(tmp_path):
     assert search["symbol_errors"] == exhaustive["symbol_errors"] > 100
 
 
+def test_a_sweep_says_where_the_sphere_is_not_exact(tmp_path, caplog):
+    crowded = [
+        "antennas=6",
+        "users=8",
+        "snr_db=[5,40]",
+        "settings.sphere.max_nodes=60",
+        "max_vectors=100",
+    ]
+    results = run_sweep(tmp_path, "detectors=[sphere,lmmse]", *crowded)
+    low, high, *linear = (row["certified_share"] for row in results.rows())
+    assert low < 0.5 and high == 1 and linear == [None, None]
+    assert "sphere is not exact at 5 dB" in caplog.text
+    figure = plots.sweep_figure(results.rows(), "ser", "", None)
+    assert "not wholly exact" in [text.get_text() for text in figure.legends[0].texts]
+
+
 @quiet
 def test_an_interrupted_sweep_resumes_to_the_same_counts(tmp_path, monkeypatch):
     long = ["max_vectors=5000", "min_errors=1500", "iteration_snr_db=8"]

@@ -41,7 +41,7 @@ def test_as_many_threads_work_as_torch_allows(count, threads):
     assert (len(workers), sorted(done)) == (count, list(range(12)))
 
 
-@pytest.mark.parametrize("name", ["gram_vmbp", "vmbp", "kbest", "cascade"])
+@pytest.mark.parametrize("name", ["gram_vmbp", "vmbp", "kbest", "cascade", "beam_vmbp", "lmmse"])
 def test_concurrent_callers_get_the_single_threaded_result(name, threads):
     given = large_input()
     threads(1)

@@ -37,6 +37,19 @@ ARGUMENTS = {
         }
     ),
     "kbest": st.fixed_dictionaries({"paths": st.sampled_from([1, 3, 16, 21, 64])}),
+    "beam_vmbp": st.fixed_dictionaries(
+        {
+            "paths": st.sampled_from([1, 3, 16, 16, 21, 40]),
+            "margin": st.sampled_from([3.0, 16.0]),
+            "look_ahead": st.booleans(),
+            "way_back": st.booleans(),
+            "weighing": st.booleans(),
+        }
+    ),
+    "lmmse": st.just({}),
+    "vep": st.fixed_dictionaries(
+        {"iterations": st.integers(0, 4), "update": st.sampled_from(["skip", "belief", "moments"])}
+    ),
     "cascade": st.fixed_dictionaries({"iterations": st.integers(1, 4), "paths": st.just(8)}),
 }
 LAYOUTS = {
@@ -137,29 +150,33 @@ def test_kernel_matches_torch_on_any_constellation_and_prior(
 
 
 def run_on_odd_sizes():
-    for name in ARGUMENTS:
-        for points in (c for c in CONSTELLATIONS.values() if takes(name, c)):
+    for name in [*ARGUMENTS, "sphere"]:
+        for points in (
+            c for c in [*CONSTELLATIONS.values(), uv.constellation("64qam")] if takes(name, c)
+        ):
             for sizes in (
                 (1, 1, 1, 1),
-                (3, 3, 5, 7),
-                (2, 9, 19, 16),
-                (9, 1, 7, 17),
-                (1, 2, 37, 33),
+                (3, 3, 9, 7),
+                (2, 5, 29, 16),
+                (5, 1, 37, 17),
+                (1, 2, 67, 33),
             ):
                 for prior_kind in ("none", "pilots"):
-                    assert_twins(name, {}, points, sizes, prior_kind, 0)
+                    if name != "sphere" or points.order < 64:
+                        assert_twins(name, {}, points, sizes, prior_kind, 0, torch.complex64)
 
 
-def test_no_kernel_leaves_its_memory():
+def test_no_kernel_leaves_its_memory_on_a_processor_without_avx512():
     script = """
-import numpy, pytest
+import numba, numpy, pytest
 from tests.kernels.test_twins import run_on_odd_sizes
 from unfolded_vmbp.kernels import grids
 run_on_odd_sizes()
 with pytest.raises(IndexError):  # the checks are on
-    __import__("numba").njit(lambda x: grids.scratch((2,), x).scalar[32])(numpy.zeros(1))
+    numba.njit(lambda x: grids.scratch((2,), x).scalar[32])(numpy.zeros(1))
 """
-    command("-c", script, env=os.environ | {"VMBP_CHECK_KERNELS": "1"})
+    plain = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": "", "NUMBA_OPT": "1"}
+    command("-c", script, env=os.environ | plain | {"VMBP_CHECK_KERNELS": "1"})
 
 
 def test_a_kernel_sees_every_change_to_the_weights():

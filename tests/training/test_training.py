@@ -1,5 +1,6 @@
 import math
 import shutil
+import warnings
 
 import numpy as np
 import pytest
@@ -55,6 +56,25 @@ def test_every_model_trains_and_reloads(name, tmp_path):
     last = uv.load(tmp_path / "last.ckpt")
     start = uv.detector(name, **last.arguments).learned_values()
     assert all(not torch.equal(values, start[key]) for key, values in last.learned_values().items())
+
+
+def test_a_beam_learns_its_look_ahead_and_its_soft_output(tmp_path):
+    crowded = ["users=12", "antennas=10", "snr_db=[14,20]", "constellations=[8psk,16qam]"]
+    best = run_training(tmp_path, "model=beam_vmbp", *crowded, "prior_share=0.5")
+    start, last = uv.detector("beam_vmbp"), uv.load(tmp_path / "last.ckpt")
+    assert (last.layer.look_ahead.trend != start.layer.look_ahead.trend).all()
+    assert uv.load(best).calibration.output.any() and uv.load(best).paths == 16
+    assert "log_weight/layer_03" in EventAccumulator(str(tmp_path)).Reload().Tags()["scalars"]
+    with warnings.catch_warnings(action="error"):
+        uv.load(best, constellation="64qam")
+    with pytest.raises(ValueError, match="constellations"):
+        run_training(tmp_path, "model=beam_vmbp", *crowded[:3], "prior_share=0.5", "resume=true")
+
+
+@pytest.mark.parametrize("switch", ["look_ahead", "way_back", "weighing"])
+def test_a_beam_trains_with_a_part_turned_off(switch, tmp_path):
+    best = run_training(tmp_path, "model=beam_vmbp", f"model.{switch}=false", "trainer.max_steps=2")
+    assert uv.load(best).arguments[switch] is False
 
 
 def test_tensorboard_shows_the_run(tmp_path):

@@ -56,6 +56,11 @@ class Scenario:
         """M."""
         return self.constellation.order
 
+    def sending(self, constellation: Constellation) -> "Scenario":
+        """The same channel with another constellation."""
+        rest = {key: value for key, value in self.description.items() if key != "constellation"}
+        return Scenario(self.channel, constellation, rest | _keys_of(constellation))
+
     @classmethod
     def from_config(cls, config: Mapping[str, Any]) -> "Scenario":
         """From the keys ``channel``, ``antennas``, ``users``, ``order`` and ``constellation``."""

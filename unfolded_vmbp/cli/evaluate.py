@@ -48,6 +48,8 @@ def evaluate(given: DictConfig | Mapping[str, Any]) -> Results:
     finished = Results.of(sweep, earlier)
     report.save_report(finished, output)
     console.show(report.table(finished))
+    for caveat in report.caveats(finished):
+        console.log.warning("Warning: %s", caveat)
     console.log.info("Results: %s\nPlot: %s", output / "results.csv", output / "ser.png")
     return finished
 
@@ -105,7 +107,7 @@ def _prepare(
 def _warn_of_mismatch(
     label: str, trained: Mapping[str, Any] | None, used: Mapping[str, Any]
 ) -> None:
-    if trained is None:
+    if trained is None or trained["channel"]["kind"] == "mixed":  # it is meant for any channel
         return
     # Loading has already spoken of another constellation.
     sent = {key: used.get(key) for key in ("order", "constellation")}

@@ -18,7 +18,13 @@ _OUTPUTS = (
     "ser.png",
     "ser.pdf",
 )
-_OPTIONAL = {"constellation": None, "ebno_db": None, "gmi": False}
+_OPTIONAL = {
+    "constellation": None,
+    "ebno_db": None,
+    "gmi": False,
+    "constellations": None,
+    "prior_share": 0,
+}
 """Keys that a saved config may lack, with the values that it then means."""
 
 

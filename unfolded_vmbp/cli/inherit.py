@@ -48,7 +48,9 @@ def _on_its_scenario(
     if identity(own) != identity(own | inherited):
         # The experiment's SNRs and checkpoints are for another link.
         inherited["detectors"] = [
-            entry for entry in checks.as_list(own["detectors"]) if "/" not in str(entry)
+            entry
+            for entry in checks.as_list(own["detectors"])
+            if "/" not in str(entry).removeprefix("general/")
         ]
         low, high = training["snr_db"]
         snrs = np.unique(np.linspace(low, high, 7).round(1)).tolist()

@@ -27,6 +27,9 @@ _OPEN = re.compile(r"(trainer|model|channel|constellation|settings)\.[\w.]+=")
 
 def opened(overrides: Sequence[str]) -> list[str]:
     """The overrides, with "++" before those that may add a key."""
+    if any(override.startswith("constellation.") for override in overrides):
+        # A name must become a key of the mapping, or the next key would replace it.
+        overrides = [re.sub(r"^constellation=(?=\w)", "constellation.name=", o) for o in overrides]
     return [f"++{override}" if _OPEN.match(override) else override for override in overrides]
 
 

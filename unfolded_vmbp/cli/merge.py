@@ -18,6 +18,8 @@ def main() -> None:
         folder.require_unused(arguments.output, "Choose another --output")
         report.save_report(merged, arguments.output)
         console.show(report.table(merged))
+        for caveat in report.caveats(merged):
+            console.log.warning("Warning: %s", caveat)
         console.log.info("Merged shards %s into %s", merged.shards, arguments.output)
 
 

@@ -18,6 +18,7 @@ from unfolded_vmbp.cli import console, folder, launch, objects, precedence
 from unfolded_vmbp.detectors import registry
 from unfolded_vmbp.detectors.base import Detector
 from unfolded_vmbp.training.recipe import Recipe
+from unfolded_vmbp.training.variety import Variety
 
 
 def train(given: DictConfig | Mapping[str, Any]) -> Path:
@@ -25,6 +26,7 @@ def train(given: DictConfig | Mapping[str, Any]) -> Path:
     config = precedence.as_run(launch.plain(given))
     scenario, device = objects.scenario(config), objects.device(config["device"])
     output, recipe = folder.output_dir(config), Recipe.from_config(config, scenario)
+    variety = Variety.from_config(config)
     # Under DDP every rank runs this function, and the others find the first one's files.
     leader = all(
         os.environ.get(key, "0") == "0"
@@ -41,7 +43,7 @@ def train(given: DictConfig | Mapping[str, Any]) -> Path:
     torch.manual_seed(recipe.seed)  # for a user's detector that starts from random weights
     detector = _detector(config, scenario)
     if config["resume"] and (output / "last.ckpt").exists():
-        _require_same_run(output / "last.ckpt", detector, scenario, recipe)
+        _require_same_run(output / "last.ckpt", detector, scenario, recipe, variety)
 
     from unfolded_vmbp.training.run import Run  # Lightning takes seconds to import
 
@@ -57,6 +59,7 @@ def train(given: DictConfig | Mapping[str, Any]) -> Path:
         output,
         config["name"],
         snr.axis_of(config),
+        variety,
     )
     if leader:
         folder.save_config(output, config)
@@ -89,10 +92,10 @@ def _detector(config: Mapping[str, Any], scenario: scenarios.Scenario) -> Detect
 
 
 def _require_same_run(
-    last: Path, detector: Detector, scenario: scenarios.Scenario, recipe: Recipe
+    last: Path, detector: Detector, scenario: scenarios.Scenario, recipe: Recipe, variety: Variety
 ) -> None:
     record = checkpoint.read(last)
-    settings = asdict(recipe)
+    settings = asdict(recipe) | variety.record
     stored = scenarios.identity(record["scenario"]) | {
         key: record["training"].get(key) for key in settings
     }

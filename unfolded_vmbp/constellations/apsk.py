@@ -22,7 +22,8 @@ _RINGS = {
 def apsk(order: int, ratios: object = None) -> Constellation:
     """APSK of unit mean energy, in which a point's index is its label."""
     name, usual = f"{order}apsk", RATIOS[order]
-    radii = [checks.number("ratios", ratio) for ratio in checks.as_list(ratios)] or usual
+    listed = ratios.tolist() if hasattr(ratios, "tolist") else ratios
+    radii = [checks.number("ratios", ratio) for ratio in checks.as_list(listed)] or usual
     if len(radii) != len(usual) or (np.diff([1, *radii]) <= 0).any():
         raise checks.InputError(
             f"ratios of {name} must be {len(usual)} rising number(s) above 1, each outer ring's "

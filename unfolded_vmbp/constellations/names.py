@@ -21,7 +21,7 @@ Described = Constellation | str | int | Mapping[str, Any] | Tensor | ArrayLike
 
 DEFAULT_ORDER = 8
 _PSK = {"bpsk": 2} | {f"{2**bits}psk": 2**bits for bits in range(1, psk.MAX_ORDER.bit_length())}
-_QAM = {"qpsk": 4} | {f"{4**bits}qam": 4**bits for bits in range(2, 6)}
+_QAM = {"qpsk": 4} | {f"{4**bits}qam": 4**bits for bits in range(1, 6)}
 _APSK = {"16apsk": 16, "32apsk": 32}
 _psk, _qam = cache(PSK), cache(SquareQAM)
 

@@ -43,6 +43,8 @@ class Detector(nn.Module):
 
     Attributes:
         constellation: whose points the decisions index.
+        sent_constellation: the same. The package reads this one, so that a subclass may use the
+            shorter name for something of its own.
         order: its number of points.
         arguments: the constructor's arguments, if it was built by name or from a checkpoint.
         trained_on: the scenario of its checkpoint, if it was loaded from one.
@@ -53,10 +55,17 @@ class Detector(nn.Module):
 
     def __init__(self, order: int | None = None, constellation: Described | None = None) -> None:
         super().__init__()
-        self.constellation = chosen(order, constellation)
-        self.order = self.constellation.order
+        self.sent_constellation = chosen(order, constellation)
+        self.order = self.sent_constellation.order
+        if not hasattr(type(self), "constellation"):
+            self.constellation = self.sent_constellation
         self.arguments: dict[str, Any] = {}
         self.trained_on: dict[str, Any] | None = None
+
+    def register_buffer(self, name: str, tensor: Tensor | None, persistent: bool = True) -> None:
+        if name == "constellation":
+            vars(self).pop(name, None)
+        super().register_buffer(name, tensor, persistent)
 
     def detect(self, problem: Problem) -> Estimate:
         """Detect in torch. ``problem`` has a mean column power of one and positive noise."""
@@ -92,18 +101,25 @@ class Detector(nn.Module):
                 Detectors that take ``h`` for exact ignore it.
             prior: the bits' a-priori log P(1)/P(0), ``[..., K, bits]``; ±inf marks a known bit.
         """
-        problem, layout = prepare(y, h, noise_var, csi_error_var, prior, self.constellation.bits)
+        problem, layout = prepare(
+            y, h, noise_var, csi_error_var, prior, self.sent_constellation.bits
+        )
         return Detection(self.solve(problem), layout, problem.prior)
 
     def solve(self, problem: Problem) -> Estimate:
         """Detect on the fastest path that serves the call."""
         if problem.y.numel() == 0:
             return self._nothing(problem)
-        if _compiled.get() and problem.y.is_cpu and not self._needs_gradient(problem):
-            estimate = self.detect_compiled(problem)
-            if estimate is not None:
-                return estimate.completed(self.constellation, problem.prior)
-        return self._in_chunks(problem, lambda part: [self.detect(part)])[0]
+        return (
+            self._from_kernel(problem)
+            or self._in_chunks(problem, lambda part: [self.detect(part)])[0]
+        )
+
+    def _from_kernel(self, problem: Problem) -> Estimate | None:
+        if not (_compiled.get() and problem.y.is_cpu) or self._needs_gradient(problem):
+            return None
+        estimate = self.detect_compiled(problem)
+        return estimate and estimate.completed(self.sent_constellation, problem.prior)
 
     def _needs_gradient(self, problem: Problem) -> bool:
         return torch.is_grad_enabled() and any(
@@ -116,7 +132,7 @@ class Detector(nn.Module):
         """Apply ``run`` to normalised pieces that fit the cache, and join each of its results."""
         require_finite(problem)
         (blocks, length, antennas), users = problem.y.shape, problem.h.shape[-1]
-        size, points = self.workspace(antennas, users), self.constellation
+        size, points = self.workspace(antennas, users), self.sent_constellation
         if problem.prior is not None or not points.closed_form:
             size += users * points.factors.size
         # A graph keeps every chunk alive anyway, and an accelerator wants large launches.
@@ -143,7 +159,9 @@ class Detector(nn.Module):
 
     def _nothing(self, problem: Problem) -> Estimate:
         eta = problem.y.new_zeros((*problem.y.shape[:2], problem.h.shape[-1]))
-        estimate = Estimate.from_belief(Belief(eta, eta.real), self.constellation, problem.prior)
+        estimate = Estimate.from_belief(
+            Belief(eta, eta.real), self.sent_constellation, problem.prior
+        )
         return replace(estimate, channel=problem.h.clone()) if self.joint else estimate
 
     def extra_repr(self) -> str:
@@ -175,9 +193,13 @@ class IterativeDetector(Detector):
         prior: Array | None = None,
     ) -> list[Detection]:
         """Like the call itself, with a result for each of iterations 0 to ``iterations``."""
-        problem, layout = prepare(y, h, noise_var, csi_error_var, prior, self.constellation.bits)
+        problem, layout = prepare(
+            y, h, noise_var, csi_error_var, prior, self.sent_constellation.bits
+        )
         if problem.y.numel() == 0:
             estimates = [self._nothing(problem)] * (self.iterations + 1)
         else:
             estimates = self._in_chunks(problem, lambda part: list(self.iterate(part)))
+            # The last one is the call's own result, to the last digit.
+            estimates[-1] = self._from_kernel(problem) or estimates[-1]
         return [Detection(estimate, layout, problem.prior) for estimate in estimates]

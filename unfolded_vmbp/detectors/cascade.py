@@ -2,35 +2,38 @@
 
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from unfolded_vmbp import algebra, checks
 from unfolded_vmbp.constellations import Described, chosen
+from unfolded_vmbp.detectors import compiled
 from unfolded_vmbp.detectors.base import Detector
 from unfolded_vmbp.detectors.baselines.kbest import KBest
 from unfolded_vmbp.detectors.detection import Estimate, SoftOutput
 from unfolded_vmbp.detectors.gram_vmbp import GramVMBP
 from unfolded_vmbp.detectors.problem import Problem
+from unfolded_vmbp.detectors.search import TreeSearch
 from unfolded_vmbp.kernels import residual as kernel
-from unfolded_vmbp.kernels.alphabet import Alphabet
 
 LOADING = 0.1
 """The test loads G with this share of σ², so that it also holds for singular channels."""
 
 
 class Cascade(Detector):
-    """``gram_vmbp``, a residual test, and ``kbest`` for the vectors that fail it.
+    """``gram_vmbp``, a residual test, and a search for the vectors that fail it.
 
     After a right decision, the part of y - Hx̂ in H's column space has the energy σ²·Gamma(r, 1),
     with r the rank of H. Vectors above a quantile of that law are sent on, and are marked in the
-    result's ``forwarded``.
+    result's ``forwarded``. Each of those gets the more probable of its two answers.
 
     Args:
         iterations: the layers of an untrained first stage.
-        paths: the width of the tree search.
+        paths: the width of ``kbest``.
         quantile: the share of right decisions that pass; lower is slower and more accurate.
         first: a trained first stage, in place of the untrained one.
+        search: a second stage in place of ``kbest``, such as a trained ``beam_vmbp``.
     """
 
     def __init__(
@@ -41,35 +44,76 @@ class Cascade(Detector):
         quantile: float = 0.8,
         first: Detector | None = None,
         constellation: Described | None = None,
+        search: Detector | None = None,
     ) -> None:
-        if order is None and constellation is None and isinstance(first, Detector):
-            constellation = first.constellation
+        given = [stage for stage in (first, search) if isinstance(stage, Detector)]
+        if order is None and constellation is None and given:
+            constellation = given[0].sent_constellation
         points = chosen(order, constellation)
         super().__init__(constellation=points)
-        if first is not None and (not isinstance(first, Detector) or first.constellation != points):
-            raise checks.InputError(
-                f"first must be a detector of order {points.order} ({points.title}), not {first!r}"
-            )
+        for name, stage in (("first", first), ("search", search)):
+            if stage is not None and getattr(stage, "sent_constellation", None) != points:
+                raise checks.InputError(
+                    f"{name} must be a detector of order {points.order} ({points.title}), from "
+                    f"uv.detector or uv.load; got {stage!r}"
+                )
         self.quantile = checks.number("quantile", quantile, 0, 1)
         self.first = GramVMBP(None, iterations, constellation=points) if first is None else first
-        self.search = KBest(None, paths, points)
+        self.search = KBest(None, paths, points) if search is None else search
+
+    def workspace(self, antennas: int, users: int) -> int:
+        return self.first.workspace(antennas, users)
 
     def detect(self, problem: Problem) -> Estimate:
-        quick = self.first.detect(problem).completed(self.constellation, problem.prior)
+        quick = self._checked("first", self.first.solve(problem), problem)
         with torch.no_grad():
-            energy, rank = self._residual_energy(problem, quick.symbols)
-        return self._send_on(problem, quick, energy, rank)
+            forwarded = self._fails(*self._residual_energy(problem, quick.symbols))
+        if forwarded.is_meta or not forwarded.any():
+            return replace(quick, forwarded=forwarded, certified=None)
+        return self._merged(problem, quick, forwarded, *self._search(problem, quick, forwarded))
 
     def detect_compiled(self, problem: Problem) -> Estimate | None:
-        quick, statistics = self.first.solve(problem), problem.statistics
-        alphabet = Alphabet.of(self.constellation, statistics.matched.dtype)
+        if not isinstance(self.search, TreeSearch):
+            return None
+        quick = self._checked("first", self.first.solve(problem), problem)
+        call, statistics = compiled.Call.of(problem, self.constellation), problem.statistics
         rounding = algebra.rounding_load(problem.y.dtype, statistics.users)
         symbols = quick.symbols.flatten(0, 1).contiguous().numpy()
-        measured = kernel.measure(problem.job, statistics, alphabet, symbols, LOADING, rounding)
-        if not problem.job.run():
+        measured = kernel.measure(call.job, statistics, call.alphabet, symbols, LOADING, rounding)
+        if not call.job.run():
             return None
-        energy, rank = torch.from_numpy(measured).unflatten(1, problem.y.shape[:2])
-        return self._send_on(problem, quick, energy, rank)
+        forwarded = self._fails(*torch.from_numpy(measured)).reshape(call.shape[:2])
+        vectors = np.flatnonzero(forwarded.numpy())
+        if not len(vectors):
+            return replace(quick, forwarded=forwarded, certified=None)
+        # The vectors keep their channels' G, and a block's share one factorisation.
+        call, statistics = call.picked(vectors), statistics.picked(vectors)
+        searched = call.searched(statistics, self.search.compiled_search(problem))
+        assert searched is not None
+        found = searched.symbols[:, 0].numpy()
+        gain = kernel.gain(call.job, statistics, call.alphabet, symbols[vectors], found)
+        call.job.run()
+        all_of_them = torch.ones(len(vectors), 1, dtype=torch.bool)
+        return self._merged(
+            problem, quick, forwarded, searched, all_of_them, torch.from_numpy(gain)
+        )
+
+    def _checked(self, name: str, estimate: Estimate, problem: Problem) -> Estimate:
+        """A stage's decisions are used as indices, by kernels too."""
+        symbols, shape = estimate.symbols, (*problem.y.shape[:2], problem.h.shape[-1])
+        if symbols.dtype.is_floating_point or symbols.dtype.is_complex or symbols.shape != shape:
+            raise checks.InputError(
+                f"The cascade's {name} stage must give integer symbols of shape {list(shape)}, got "
+                f"{symbols.dtype} of shape {list(symbols.shape)}"
+            )
+        if not symbols.is_meta:
+            values = symbols.numpy(force=True)
+            if values.min() < 0 or values.max() >= self.order:
+                raise checks.InputError(
+                    f"The cascade's {name} stage must give symbols from 0 to {self.order - 1}, got "
+                    f"{values.min()} to {values.max()}"
+                )
+        return replace(estimate, symbols=symbols.long())
 
     def _residual_energy(self, problem: Problem, symbols: Tensor) -> tuple[Tensor, Tensor]:
         """uᴴ(G + D)⁻¹u/σ² with u = z - Gx̂, and its mean K - tr(D(G + D)⁻¹), the effective rank."""
@@ -83,21 +127,59 @@ class Cascade(Detector):
         rounding = algebra.rounding_load(load.dtype, u.shape[-1])
         return energy / (problem.noise_var[..., 0] + 0.1 * rounding * points.energy), rank
 
-    def _send_on(self, problem: Problem, quick: Estimate, energy: Tensor, rank: Tensor) -> Estimate:
-        forwarded = (
-            torch.special.gammainc(rank.clamp_min(1e-3), energy.clamp_min(0)) > self.quantile
-        )
-        if forwarded.is_meta or not forwarded.any():
-            return replace(quick, forwarded=forwarded)
-        places = forwarded.nonzero(as_tuple=True)
-        searched = self.search.solve(problem.picked(*places))
-        fast, slow = (e.soft_output(self.constellation, problem.prior) for e in (quick, searched))
+    def _fails(self, energy: Tensor, rank: Tensor) -> Tensor:
+        return torch.special.gammainc(rank.clamp_min(1e-3), energy.clamp_min(0)) > self.quantile
+
+    def _search(
+        self, problem: Problem, quick: Estimate, forwarded: Tensor
+    ) -> tuple[Estimate, Tensor, Tensor]:
+        """Search the forwarded vectors in their blocks, filled up with others to one length.
+
+        Returns:
+            The search's estimate, which of its vectors were forwarded, and by how much their
+            log-likelihood rose.
+        """
+        blocks = forwarded.any(dim=1).nonzero()[:, 0]
+        real, vectors = forwarded[blocks].int().sort(dim=1, descending=True, stable=True)
+        length = int(real.sum(dim=1).max())
+        real, vectors = real[:, :length].bool(), vectors[:, :length]
+        part = problem.picked(blocks, vectors)
+        searched = self._checked("search", self.search.solve(part), part)
+        with torch.no_grad():
+            points = self.constellation.points_like(part.y)
+            before = points[quick.symbols[blocks.unsqueeze(1), vectors]]
+            change = points[searched.symbols] - before
+            slope = 2 * part.matched_residual(before) - change @ part.gram.mT
+            gain = (change.conj() * slope).real.sum(dim=-1) / part.noise_var[..., 0]
+        return searched, real, gain[real]
+
+    def _merged(
+        self,
+        problem: Problem,
+        quick: Estimate,
+        forwarded: Tensor,
+        searched: Estimate,
+        real: Tensor,
+        gain: Tensor,
+    ) -> Estimate:
+        """The first stage's estimate, with the search's wherever that is at least as probable."""
+        points, prior = self.constellation, problem.prior
+        if prior is not None:
+            labels = points.labels.to(prior.device)
+            flips = labels[searched.symbols[real]] - labels[quick.symbols[forwarded]]
+            gain = gain + (flips * prior[forwarded].detach().double().clamp(-1e30, 1e30)).sum(
+                (1, 2)
+            )
+        better = gain >= 0
+        taken = tuple(index[better] for index in real.nonzero(as_tuple=True))
+        places = tuple(index[better] for index in forwarded.nonzero(as_tuple=True))
+        fast, slow = (each.soft_output(points, prior) for each in (quick, searched))
         soft = SoftOutput(
-            self.constellation,
-            lambda: fast.logits().index_put(places, slow.logits()[:, 0]),
-            lambda: fast.extrinsic().index_put(places, slow.extrinsic()[:, 0]),
+            points,
+            lambda: fast.logits().index_put(places, slow.logits()[taken]),
+            lambda: fast.extrinsic().index_put(places, slow.extrinsic()[taken]),
             fast.with_prior,
         )
         return Estimate(
-            quick.symbols.index_put(places, searched.symbols[:, 0]), soft, forwarded=forwarded
+            quick.symbols.index_put(places, searched.symbols[taken]), soft, forwarded=forwarded
         )

@@ -4,6 +4,7 @@ Nothing that is read late belongs to the caller: it is the kernels' own copy of 
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -15,7 +16,7 @@ from unfolded_vmbp.detectors.detection import Estimate, SoftOutput
 from unfolded_vmbp.detectors.problem import Problem
 from unfolded_vmbp.kernels import calibration, soft
 from unfolded_vmbp.kernels.alphabet import Alphabet
-from unfolded_vmbp.kernels.grids import Floats
+from unfolded_vmbp.kernels.grids import Floats, Indices
 from unfolded_vmbp.kernels.runtime import Job
 from unfolded_vmbp.kernels.soft import Output
 from unfolded_vmbp.kernels.statistics import Statistics
@@ -26,44 +27,68 @@ Search = Callable[[Job, Statistics, Alphabet, Floats, Output], None]
 """Likewise, from the statistics and the prior."""
 
 
+@dataclass(frozen=True)
 class Call:
-    """One compiled call on ``problem``.
+    """One compiled call.
 
     Attributes:
-        alphabet: the constellation in the problem's precision.
+        job: the kernels that it runs at once.
+        shape: B, L and K.
+        alphabet: the constellation in the input's precision.
         prior: ``[V, K, bits]``, or ``[0, K, bits]`` for none.
     """
 
-    def __init__(self, problem: Problem, points: Constellation) -> None:
-        self._job, self._points, self._given_prior = problem.job, points, problem.prior
-        self._shape = (*problem.y.shape[:2], problem.h.shape[-1])
+    job: Job
+    shape: tuple[int, int, int]
+    points: Constellation
+    alphabet: Alphabet
+    prior: Floats
+
+    @classmethod
+    def of(cls, problem: Problem, points: Constellation) -> "Call":
+        """The call on all of ``problem``."""
+        (blocks, length, _), users = problem.y.shape, problem.h.shape[-1]
         dtype = np.float32 if problem.y.dtype == torch.complex64 else np.float64
-        self.alphabet, shape = Alphabet.of(points, dtype), (self._shape[2], points.bits)
         if problem.prior is None:
-            self.prior: Floats = np.empty((0, *shape), dtype)
+            prior: Floats = np.empty((0, users, points.bits), dtype)
         else:
             prior = np.require(problem.prior.numpy(force=True), dtype, ["C", "W"])
-            self.prior = prior.reshape(-1, *shape)
+            prior = prior.reshape(-1, users, points.bits)
+        return cls(problem.job, (blocks, length, users), points, Alphabet.of(points, dtype), prior)
+
+    def picked(self, vectors: Indices) -> "Call":
+        """The call on some of the vectors, each as a block of its own."""
+        prior = self.prior[vectors] if len(self.prior) else self.prior
+        job = Job(len(vectors), self.job.threads)
+        return replace(self, job=job, shape=(len(vectors), 1, self.shape[2]), prior=prior)
 
     def estimate(self, decide: Fill, soften: Fill) -> Estimate | None:
         """Decide now, and keep ``soften`` for later. None if the input is not finite."""
         out = self._output("symbols")
-        decide(self._job, out)
-        if not self._job.run():
+        decide(self.job, out)
+        if not self.job.run():
             return None
-        return Estimate(torch.from_numpy(out.symbols.reshape(self._shape)), self.later(soften))
+        return Estimate(torch.from_numpy(out.symbols.reshape(self.shape)), self.later(soften))
 
     def later(self, soften: Fill) -> SoftOutput:
         """The soft output that ``soften`` computes."""
 
         def read(wanted: str) -> Tensor:
-            job, out = Job(self._job.count, torch.get_num_threads()), self._output(wanted)
+            job, out = Job(self.job.count, torch.get_num_threads()), self._output(wanted)
             soften(job, out)
             job.run()
-            return torch.from_numpy(getattr(out, wanted)).unflatten(0, self._shape[:2])
+            return torch.from_numpy(getattr(out, wanted)).unflatten(0, self.shape[:2])
 
-        with_prior = self._given_prior is not None
-        return SoftOutput(self._points, lambda: read("logits"), lambda: read("llr"), with_prior)
+        with_prior = len(self.prior) > 0
+        return SoftOutput(self.points, lambda: read("logits"), lambda: read("llr"), with_prior)
+
+    def searched(self, statistics: Statistics, search: Search) -> Estimate | None:
+        """The estimate of a search. Its soft output searches again, so that no list is kept."""
+
+        def fill(job: Job, out: Output) -> None:
+            search(job, statistics, self.alphabet, self.prior, out)
+
+        return self.estimate(fill, fill)
 
     def decided(self, beliefs: Floats) -> Estimate | None:
         """The estimate of ``beliefs``, which the problem's job may have yet to compute."""
@@ -82,7 +107,7 @@ class Call:
             soft.demap(job, beliefs, self.alphabet, self.prior, out)
 
         def read_out(job: Job, out: Output) -> None:
-            readout = calibration.Readout(beliefs, signs, weights, self._shape[2])
+            readout = calibration.Readout(beliefs, signs, weights, self.shape[2])
             rescaled = calibration.calibrated(job, readout, self.alphabet)
             soft.demap(job, rescaled, self.alphabet, self.prior, out)
 
@@ -97,23 +122,16 @@ class Call:
             return network(Belief(eta, precision.real), given.real, given.imag, snapshot)
 
         # The readout is being fitted, and needs its gradient.
-        fitted = SoftOutput.of_belief(in_torch, self._points, self._given_prior)
+        prior = (
+            torch.from_numpy(self.prior).unflatten(0, self.shape[:2]) if len(self.prior) else None
+        )
+        fitted = SoftOutput.of_belief(in_torch, self.points, prior)
         return Estimate(estimate.symbols, fitted)
 
     def _by_user(self, lanes: Floats) -> Tensor:
         """A complex grid ``[V, groups]`` as ``[B, L, K]``."""
-        parts = torch.from_numpy(lanes).transpose(1, 2).flatten(2)[..., : self._shape[2]]
-        return torch.complex(parts[:, 0], parts[:, 1]).reshape(self._shape)
+        parts = torch.from_numpy(lanes).transpose(1, 2).flatten(2)[..., : self.shape[2]]
+        return torch.complex(parts[:, 0], parts[:, 1]).reshape(self.shape)
 
     def _output(self, wanted: str) -> Output:
-        return Output.of(wanted, self._job.count, self._shape[2], self.alphabet)
-
-
-def searched(problem: Problem, points: Constellation, search: Search) -> Estimate | None:
-    """The estimate of a search. Its soft output searches again, so that no list has to be kept."""
-    call, statistics = Call(problem, points), problem.statistics
-
-    def fill(job: Job, out: Output) -> None:
-        search(job, statistics, call.alphabet, call.prior, out)
-
-    return call.estimate(fill, fill)
+        return Output.of(wanted, self.job.count, self.shape[2], self.alphabet)

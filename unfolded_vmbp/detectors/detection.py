@@ -60,6 +60,7 @@ class Estimate:
         channel: the refined channel, ``[B, N, K]``.
         forwarded: vectors that a cascade sent on, ``[B, L]``.
         diverged: vectors on which the iteration diverged, ``[B, L]``.
+        certified: vectors whose decision is proven to be the most probable, ``[B, L]``.
     """
 
     symbols: Tensor
@@ -67,6 +68,7 @@ class Estimate:
     channel: Tensor | None = None
     forwarded: Tensor | None = None
     diverged: Tensor | None = None
+    certified: Tensor | None = None
 
     @classmethod
     def from_belief(
@@ -145,6 +147,7 @@ class Detection:
         channel: the refined channel in the shape of ``h``; None unless the detector is joint.
         forwarded: ``[...]`` bool, the vectors sent on to the tree search; None unless a cascade.
         diverged: ``[...]`` bool, the vectors of diverged blocks; None if it cannot happen.
+        certified: ``[...]`` bool, the decisions proven most probable; None unless a sphere.
     """
 
     def __init__(self, estimate: Estimate, layout: Layout, prior: Tensor | None = None) -> None:
@@ -153,11 +156,12 @@ class Detection:
             soft = SoftOutput.of_logits(soft, constellation(soft().shape[-1]), prior)
         self._soft, self._layout, self._prior = soft, layout, prior
         self._grad_enabled = torch.is_grad_enabled()
-        channel, forwarded, diverged = estimate.channel, estimate.forwarded, estimate.diverged
-        self.symbols = layout.unfold(estimate.symbols)
+        self.symbols, channel = layout.unfold(estimate.symbols), estimate.channel
         self.channel = None if channel is None else channel.reshape(layout.channel_shape)
-        self.forwarded = None if forwarded is None else layout.unfold(forwarded)
-        self.diverged = None if diverged is None else layout.unfold(diverged)
+        self.forwarded, self.diverged, self.certified = (
+            None if flags is None else layout.unfold(flags)
+            for flags in (estimate.forwarded, estimate.diverged, estimate.certified)
+        )
 
     @cached_property
     def logits(self) -> Tensor:

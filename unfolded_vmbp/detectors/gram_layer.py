@@ -9,7 +9,8 @@ from torch import Tensor, nn
 
 from unfolded_vmbp.algebra import abs2, damp
 from unfolded_vmbp.constellations import Belief, Constellation, Moments, constellation
-from unfolded_vmbp.kernels.gram_vmbp import SILENT, Scalars
+from unfolded_vmbp.kernels.gram_vmbp import Scalars
+from unfolded_vmbp.kernels.statistics import SILENT
 
 DETAIL = 0.15
 """A layer's own parameters count this much beside the trend, and so learn this much more slowly."""

@@ -135,7 +135,7 @@ class GramVMBP(GramNetwork):
                 yield self.read_out(state.belief, residual, coupling.power, noise_var, prior)
 
     def detect_compiled(self, problem: Problem) -> Estimate | None:
-        call = compiled.Call(problem, self.constellation)
+        call = compiled.Call.of(problem, self.constellation)
         dtype = problem.y.dtype.to_real()
         table, readout = self._for_kernels.get(
             self,

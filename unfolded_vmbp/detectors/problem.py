@@ -75,9 +75,9 @@ class Problem:
         return replace(self, **parts)
 
     def picked(self, blocks: Tensor, vectors: Tensor) -> "Problem":
-        """Single vectors, each as a block of its own."""
+        """The blocks ``[B']``, each with its own choice of vectors ``[B', L']``."""
         parts = {
-            name: x[blocks] if name == "h" or x.shape[1] == 1 else x[blocks, vectors, None]
+            name: x[blocks] if name == "h" or x.shape[1] == 1 else x[blocks[:, None], vectors]
             for name, x in self.tensors().items()
         }
         return replace(self, **parts)

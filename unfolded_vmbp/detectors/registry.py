@@ -15,7 +15,9 @@ from unfolded_vmbp.detectors.baselines.linear import LMMSE, ZF, RobustLMMSE
 from unfolded_vmbp.detectors.baselines.ml import ML
 from unfolded_vmbp.detectors.baselines.mmnet import MMNet
 from unfolded_vmbp.detectors.baselines.oampnet import OAMPNet
+from unfolded_vmbp.detectors.baselines.sphere import Sphere
 from unfolded_vmbp.detectors.baselines.vep import VEP
+from unfolded_vmbp.detectors.beam_vmbp import BeamVMBP
 from unfolded_vmbp.detectors.cascade import Cascade
 from unfolded_vmbp.detectors.gram_vmbp import GramVMBP
 from unfolded_vmbp.detectors.joint_gram_vmbp import JointGramVMBP
@@ -25,6 +27,7 @@ from unfolded_vmbp.detectors.vmbp import VMBP
 DETECTORS: dict[str, type[Detector]] = {
     "vmbp": VMBP,
     "gram_vmbp": GramVMBP,
+    "beam_vmbp": BeamVMBP,
     "joint_vmbp": JointVMBP,
     "joint_gram_vmbp": JointGramVMBP,
     "cascade": Cascade,
@@ -35,6 +38,7 @@ DETECTORS: dict[str, type[Detector]] = {
     "gamp": GAMP,
     "vep": VEP,
     "kbest": KBest,
+    "sphere": Sphere,
     "ml": ML,
     "oampnet": OAMPNet,
     "mmnet": MMNet,
@@ -56,7 +60,7 @@ def build(cls: type[Detector], arguments: Mapping[str, Any]) -> Detector:
     given = _with_constellation(cls, parameters, dict(arguments))
     complete = checks.arguments(name_of(cls), cls, given)
     built = cls(**complete)
-    points = built.constellation
+    points = built.sent_constellation
     if given.get("constellation") is not None and points != given["constellation"]:
         raise checks.InputError(
             f"{name_of(cls)} was given the constellation {given['constellation'].name} and did "

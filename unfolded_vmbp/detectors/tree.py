@@ -31,7 +31,8 @@ class Tree(NamedTuple):
         slopes: how deciding level ℓ moves the centre of level k, P_kℓ/v_ℓ, ``[K (ℓ), K (k)]``.
         centres: c, ``[K]``.
         means: μ, ``[K]``.
-        loads: ``[K]``.
+        spreads: the variances that the stand-ins are meant to have, ``[K]``.
+        loads: σ² over those, and what keeps the rounded G positive definite, ``[K]``.
     """
 
     users: Tensor
@@ -39,21 +40,17 @@ class Tree(NamedTuple):
     slopes: Tensor
     centres: Tensor
     means: Tensor
+    spreads: Tensor
     loads: Tensor
 
     @classmethod
-    def of(cls, problem: Problem, points: Constellation, least_load: float = 0.0) -> "Tree":
-        """Factorise ``problem``, with the priors' moments as stand-ins.
-
-        Args:
-            least_load: a floor on the load, as a share of each column's power.
-        """
+    def of(cls, problem: Problem, points: Constellation) -> "Tree":
+        """Factorise ``problem``, with the priors' moments as stand-ins."""
         means, variance = points.before(problem.matched, problem.prior)
         if problem.prior is None:
             variance = variance[:, :1]
-        loads = problem.loading(
-            problem.noise_var / variance.clamp_min(LEAST_STAND_IN * points.variance)
-        ).maximum(least_load * problem.power)
+        variance = variance.clamp_min(LEAST_STAND_IN * points.variance)
+        loads = problem.loading(problem.noise_var / variance)
         # Conditioning subtracts nearly equal numbers, so P is kept in double precision.
         gram = problem.gram.to(torch.complex128).unsqueeze(1)
         covariance = algebra.loaded_inverse(gram, loads.double())
@@ -65,7 +62,7 @@ class Tree(NamedTuple):
             users,
             variances.take_along_dim(across, dim=-1).to(loads),
             slopes.take_along_dim(across, dim=-1).to(means),
-            *(x.take_along_dim(users, dim=-1) for x in (centres, means, loads)),
+            *(x.take_along_dim(users, dim=-1) for x in (centres, means, variance, loads)),
         )
 
     def by_level(self, x: Tensor) -> Tensor:
@@ -82,10 +79,10 @@ class Tree(NamedTuple):
         return self.loads.unsqueeze(-1) * (distance.detach().amax(-1, keepdim=True) - distance)
 
 
-def loading(problem: Problem, points: Constellation, least_load: float = 0.0) -> Loading:
+def loading(problem: Problem, points: Constellation) -> Loading:
     """How a kernel is to load G, so that it gets the tree of ``Tree.of``."""
     rounding = algebra.rounding_load(problem.y.dtype, problem.h.shape[-1])
-    return Loading(LEAST_STAND_IN * points.variance, rounding, least_load)
+    return Loading(LEAST_STAND_IN * points.variance, rounding)
 
 
 def _ordered(covariance: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -174,7 +174,7 @@ class VMBP(IterativeDetector):
             yield Estimate.from_belief(belief / radius, points, prior)
 
     def detect_compiled(self, problem: Problem) -> Estimate | None:
-        call = compiled.Call(problem, self.constellation)
+        call = compiled.Call.of(problem, self.constellation)
         dtype = problem.y.dtype.to_real()
         table = self._for_kernel.get(self, dtype, lambda: self.table(dtype).numpy())
         beliefs = kernel.detect(problem.arrays(), call.alphabet, call.prior, table, self.tolerance)

@@ -81,9 +81,9 @@ class Trial:
     ) -> Tally:
         sent = self.draw.symbols[blocks].cpu().numpy()
         users, bits = sent.shape[-1], self.draw.constellation.bits
-        diverged, forwarded = (
+        diverged, forwarded, certified = (
             counted & (False if flags is None else flags.cpu().numpy())
-            for flags in (result.diverged, result.forwarded)
+            for flags in (result.diverged, result.forwarded, result.certified)
         )
         wrong = (decided != sent) & (counted & ~diverged)[..., None]
         positions = np.flatnonzero(wrong)
@@ -116,6 +116,7 @@ class Trial:
             bit_errors=int(bit_errors + users * bits * diverged.sum()),
             forwarded=int(forwarded.sum()),
             diverged=int(diverged.sum()),
+            certified=int(certified.sum()),
         )
 
     def _bit_loss(self, llr: Tensor, sent: NDArray[np.int64]) -> NDArray[np.float64]:

@@ -43,7 +43,9 @@ _LOOKS = {
     "joint_gram_vmbp": ("#D55E00", "o"),
     "vmbp": ("#0072B2", "s"),
     "cascade": ("#882255", "*"),
-    "kbest": ("#000000", "x"),
+    "beam_vmbp": ("#E41A1C", "H"),
+    "sphere": ("#000000", "."),
+    "kbest": ("#332288", "x"),
     "lmmse": ("#777777", "+"),
     "ep": ("#009E73", "^"),
     "gamp": ("#E69F00", "D"),
@@ -53,7 +55,7 @@ _LOOKS = {
     "joint_vmbp": ("#009E73", "^"),
     "robust_lmmse": ("#E69F00", "D"),
 }
-_SPARE_LOOKS = (("#332288", "h"), ("#44AA99", "P"), ("#AA4499", "X"), ("#661100", "d"))
+_SPARE_LOOKS = (("#117733", "h"), ("#44AA99", "P"), ("#AA4499", "X"), ("#661100", "d"))
 _DASHES = ("-", "--", "-.", (0, (3, 1, 1, 1, 1, 1)), (0, (1, 1)))
 
 
@@ -100,6 +102,7 @@ def draw_curves(
         elif y == "gmi":
             places, lows, highs = ([row[key] for row in own] for key in (x, "gmi_low", "gmi_high"))
             axes.vlines(places, lows, highs, colors=look["color"], linewidth=0.7, alpha=0.6)
+    _mark_uncertified(axes, rows, x, y)
     _scale(axes, [row[y] for row in rows], y)
     if bound is not None and y == "ser" and rows:
         _draw_bound(axes, rows, x, bound)
@@ -111,6 +114,19 @@ def draw_curves(
     axes.set(xlabel=_AXES[x], ylabel=_AXES[y])
     axes.grid(which="major", linewidth=0.5, alpha=0.6)
     axes.grid(which="minor", axis="y", linewidth=0.3, alpha=0.25)
+
+
+def is_uncertified(row: Row) -> bool:
+    """Whether an exact detector ran out of its budget on some of a row's vectors."""
+    return row.get("certified_share") is not None and row["certified_share"] < 1
+
+
+def _mark_uncertified(axes: Axes, rows: Sequence[Row], x: str, y: str) -> None:
+    marked = [row for row in rows if is_uncertified(row) and row[y]]
+    if marked and y in ("ser", "ber"):
+        places = ([row[key] for row in marked] for key in (x, y))
+        look: Style = {"color": "black", "markersize": 9, "markerfacecolor": "none"}
+        axes.plot(*places, "s", label="not wholly exact", **look)
 
 
 def _scale(axes: Axes, values: Sequence[float], y: str) -> None:
@@ -165,7 +181,7 @@ def add_legend(figure: Figure) -> None:
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
-    notes_last = sorted(entries, key=lambda label: "bound" in label)
+    notes_last = sorted(entries, key=lambda label: "bound" in label or "exact" in label)
     short = [label if len(label) <= 40 else f"{label[:12]}…{label[-27:]}" for label in notes_last]
     handles = [entries[label] for label in notes_last]
     figure.legend(

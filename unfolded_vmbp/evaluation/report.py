@@ -2,6 +2,7 @@
 
 import csv
 import io
+import math
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -102,8 +103,23 @@ def table(results: Results) -> Table:
     return shown
 
 
+def caveats(results: Results) -> list[str]:
+    """What a reader of the table must be told."""
+    rows, found = results.rows(), []
+    for label in results.detectors:
+        own = [r for r in rows if r["detector"] == label and plots.is_uncertified(r)]
+        if own:
+            levels = ", ".join(dict.fromkeys(f"{row[results.axis]:g}" for row in own))
+            found.append(
+                f"{label} is not exact at {levels} dB: some vectors ran out of nodes, and got the "
+                "best answer found. Raise settings.sphere.max_nodes"
+            )
+    return found
+
+
 def _cells(row: Row, with_cases: bool, axis: str) -> dict[str, str]:
     errors, nmse, share = row["symbol_errors"], row["channel_nmse"], row["forwarded_share"]
+    certified = row["certified_share"]
     return {
         "detector": escape(row["detector"]),
         "σe²": f"{row['csi_error_var']:g}" if with_cases else "",
@@ -117,6 +133,7 @@ def _cells(row: Row, with_cases: bool, axis: str) -> dict[str, str]:
         "GMI": "" if row["gmi"] is None else f"{row['gmi']:.4f}",
         "NMSE": "" if nmse is None else f"{nmse:.2e}",
         "sent on": "" if share is None else f"{share:.0%}",
+        "certified": "" if certified is None else f"{math.floor(1e4 * certified) / 1e4:.2%}",
         "diverged": f"{row['diverged_vectors'] / row['vectors']:.1%}"
         if row["diverged_vectors"]
         else "",

@@ -91,6 +91,7 @@ class Results:
             | ({"iteration": i} if by_iteration else {})
             | self._link_columns(point)
             | self._gmi_columns(tally)
+            | {"certified_share": self._certified_share(label, tally)}
             for label, point in cells
             if point.by_iteration == by_iteration
             for i, tally in enumerate(self.counts[label, point])
@@ -129,6 +130,10 @@ class Results:
             "constellation": sent.name,
             "ebno_db": None if power is None else snr.ebno_of(point.snr_db, sent, power),
         }
+
+    def _certified_share(self, label: str, tally: Tally) -> float | None:
+        certifies = self.detectors[label]["detector"] == "sphere" or tally.certified
+        return tally.certified / tally.vectors if certifies else None
 
     def _gmi_columns(self, tally: Tally) -> Row:
         names, bits = ("gmi", "gmi_low", "gmi_high"), self.constellation.bits

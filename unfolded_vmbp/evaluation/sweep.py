@@ -40,7 +40,7 @@ class Sweep:
     def __post_init__(self) -> None:
         sent = self.scenario.constellation
         for contender in self.contenders:
-            if (expected := contender.detector.constellation) != sent:
+            if (expected := contender.detector.sent_constellation) != sent:
                 raise InputError(
                     f"{contender.label} detects {expected.title}, not the sweep's constellation "
                     f"({sent.title}). Set constellation= for the sweep, not for one detector"

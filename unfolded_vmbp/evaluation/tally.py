@@ -38,6 +38,7 @@ class Tally:
     loss_squared: float = 0.0
     loss_by_size: float = 0.0
     largest_loss: float = 0.0
+    certified: int = 0
 
     @classmethod
     def of_units(

@@ -11,7 +11,7 @@ from unfolded_vmbp.bitwise import CERTAIN
 from unfolded_vmbp.constellations import Constellation
 from unfolded_vmbp.constellations.psk import PSK
 from unfolded_vmbp.constellations.qam import SquareQAM
-from unfolded_vmbp.kernels.functions import exp, log, softplus, turns
+from unfolded_vmbp.kernels.functions import decay, log, softplus, turns
 from unfolded_vmbp.kernels.grids import Floats, Grid, Indices, at
 from unfolded_vmbp.kernels.lanes import (
     WIDTH,
@@ -153,7 +153,7 @@ def posterior(
             peak = maximum(peak, value)
         mass, moment, scatter = none, pair(none, none), none
         for i in range(factors.shape[1]):
-            weight = spare[i] = exp(maximum(spare[i] - peak, -60.0))
+            weight = spare[i] = decay(spare[i] - peak)
             mass, moment = mass + weight, moment + weight * factors[f, i]
         inverse = 1.0 / mass
         moment *= inverse
@@ -189,6 +189,6 @@ def write_llrs(
         zero = one = zeros(scores)
         for i in range(order // 2):
             label = i + (i & -half)
-            zero += exp(maximum(terms[label] - peak_zero, -60.0))
-            one += exp(maximum(terms[label + half] - peak_one, -60.0))
+            zero += decay(terms[label] - peak_zero)
+            one += decay(terms[label + half] - peak_one)
         out[bit] = peak_one - peak_zero + log(one / zero)

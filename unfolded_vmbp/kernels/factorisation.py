@@ -11,6 +11,14 @@ import numpy as np
 
 from unfolded_vmbp.kernels.alphabet import Alphabet, factor_priors, posterior, read_prior
 from unfolded_vmbp.kernels.grids import Floats, Grid, Indices, complex_scratch, scratch
+from unfolded_vmbp.kernels.inversion import (
+    Systems,
+    diagonal,
+    identity_for,
+    invert,
+    one_hot,
+    product,
+)
 from unfolded_vmbp.kernels.lanes import (
     WIDTH,
     Lanes,
@@ -23,11 +31,11 @@ from unfolded_vmbp.kernels.lanes import (
     lowest_bit,
     maximum,
     minimum,
-    minus_product,
     pair,
     zeros,
 )
 from unfolded_vmbp.kernels.runtime import allocator, groups_of, helper, routine
+from unfolded_vmbp.kernels.shuffles import pick
 from unfolded_vmbp.kernels.soft import Spare
 from unfolded_vmbp.kernels.statistics import Statistics, matched_of, unpack
 
@@ -37,125 +45,83 @@ LEAST_STAND_IN = 0.02
 """A search's stand-in keeps this share of the constellation's variance, however sure the prior."""
 
 
+_MOST_GROWTH = 1e3
+"""Sweeps in single precision hold while no P_kk is above this over its own diagonal entry."""
+
+
 class Loading(NamedTuple):
-    """How G is loaded: by max(σ²/max(v, least_variance) + rounding·g, least_load·g)."""
+    """How G is loaded: by σ²/max(v, least_variance) + rounding·g."""
 
     least_variance: float
     rounding: float
-    least_load: float
 
 
 class Factors(NamedTuple):
     """A tile's factorisations. Matrices are ``[slots, K (column), groups]``."""
 
-    gram: Grid  # G
-    inverse: Grid  # P = (G + diag load)⁻¹
-    slopes: Grid  # [slots, K (level), groups]
+    systems: Systems  # G, the load and P
+    slopes: Grid  # [slots, K (level), groups], with the users in the order of the levels
+    conjugates: Grid  # of the slopes times their level's variance, in the order of the users
     variances: Grid  # before each level, likewise; those of decided users mean nothing
     sequence: Indices  # the user of each level, [slots, K]
+    users: Grid  # the same, [slots, groups]
+    rough: Indices  # 1 if the precision was too low for the slot's matrix, [slots]
+    own_variance: Grid  # of each level's user, [slots, groups]
     power: Grid  # g, [slots, groups]
-    load: Grid
     mean: Grid  # the stand-ins' μ
     variance: Grid  # and v
-    column: Grid  # spare, [slots, groups]
     rank: Grid  # the ordering's bias, infinite for decided users
-    identity: Grid  # [16]
     slot: Indices  # of each vector
-    centres: Grid  # c = P(z + load·μ), [vectors, groups]
+    offsets: Grid  # P(z - Gμ), [vectors, groups]
+    centres: Grid  # c, which is μ plus that
     priors: Grid  # [vectors, groups, F, m]
     last: Floats  # the newest slot, and its block and noise
 
 
 @allocator
-def factors_for(size: int, users: int, alphabet: Alphabet, prior: Floats, like: Floats) -> Factors:
+def factors_for(
+    size: int, users: int, alphabet: Alphabet, prior: Floats, like: Floats, many: int | None
+) -> Factors:
     """In a kernel: room for a tile of ``size`` vectors, in the precision of ``like``."""
     groups, (count, entries) = groups_of(users), alphabet.factors.shape
-    each, square, identity = (size, groups), (size, users, groups), scratch((WIDTH,), like)
-    for i in range(WIDTH):
-        identity.scalar[i, i] = 1.0
+    each, square = (size, groups), (size, users, groups)
+    systems = Systems(
+        gram=complex_scratch(square, like, many),
+        load=scratch(each, like, many),
+        inverse=complex_scratch(square, like, many),
+        row=complex_scratch(each, like, many),
+        column=complex_scratch(each, like, many),
+        identity=identity_for(like),
+    )
     return Factors(
-        gram=complex_scratch(square, like),
-        inverse=complex_scratch(square, like),
-        slopes=complex_scratch(square, like),
-        variances=scratch(square, like),
+        systems=systems,
+        slopes=complex_scratch(square, like, many),
+        conjugates=complex_scratch(square, like, many),
+        variances=scratch(square, like, many),
         sequence=np.zeros((size, users), np.int64),
-        power=scratch(each, like),
-        load=scratch(each, like),
-        mean=complex_scratch(each, like),
-        variance=scratch(each, like),
-        column=complex_scratch(each, like),
-        rank=scratch(each, like),
-        identity=identity,
+        users=scratch(each, like, many),
+        rough=np.zeros(size, np.int64),
+        own_variance=scratch(each, like, many),
+        power=scratch(each, like, many),
+        mean=complex_scratch(each, like, many),
+        variance=scratch(each, like, many),
+        rank=scratch(each, like, many),
         slot=np.zeros(size, np.int64),
-        centres=complex_scratch(each, like),
+        offsets=complex_scratch(each, like, many),
+        centres=complex_scratch(each, like, many),
         priors=scratch((size, groups, count, entries * min(len(prior), 1)), like),
         last=np.full(3, -1.0),
     )
 
 
-@helper
-def one_hot(factors: Factors, k: int, g: int) -> Lanes:
-    """Group ``g`` of the unit vector of user ``k``."""
-    return factors.identity[k % WIDTH] if k // WIDTH == g else zeros(factors.identity)
-
-
-@helper
-def diagonal(factors: Factors, matrix: Grid, g: int) -> Lanes:
-    """A group of the real diagonal of ``matrix [K, groups]``."""
-    found = zeros(matrix)
-    for k in range(g * WIDTH, min(matrix.shape[0], (g + 1) * WIDTH)):
-        found += factors.identity[k - g * WIDTH] * matrix[k, g].real
-    return found
-
-
-@helper
-def product(matrix: Grid, x: Grid, g: int) -> Lanes:
-    """A group of ``matrix [K, groups]`` times ``x [groups]``."""
-    by_real = by_imag = pair(zeros(matrix), 0.0)
-    for j in range(matrix.shape[0]):
-        by_real += matrix[j, g] * x.scalar[j].real
-        by_imag += matrix[j, g] * x.scalar[j].imag
-    return by_real + pair(-by_imag.imag, by_imag.real)
-
-
-@routine
-def invert(factors: Factors, first: int, count: int) -> None:
-    """Write the inverses of ``count`` slots from ``first`` on, by Gauss-Jordan sweeps.
-
-    A sweep keeps the matrix Hermitian, so its row is its column's conjugate. Sweeping -(G + load)
-    on every user leaves the inverse, and needs no pivoting.
-    """
-    size, users, groups = factors.gram.shape
-    for i in range(first, first + count):
-        slot = i - size if i >= size else i
-        for j in range(users):
-            for g in range(groups):
-                load = factors.load[slot, g] * one_hot(factors, j, g)
-                factors.inverse[slot, j, g] = -(factors.gram[slot, j, g] + load)
-    for p in range(users):
-        for i in range(first, first + count):
-            slot = i - size if i >= size else i
-            matrix, row = factors.inverse[slot], factors.column[slot]
-            inverse = 1 / matrix.scalar[p, p].real
-            for g in range(groups):
-                row[g] = conj(if_less(one_hot(factors, p, g), 0.5, matrix[p, g], -1 + 0j))
-                matrix[p, g] = 0.0
-            for g in range(groups):
-                column, pivot = conj(row[g]) * inverse, one_hot(factors, p, g)
-                for j in range(users):
-                    kept = if_less(pivot, 0.5, matrix[j, g], 0j)
-                    matrix[j, g] = minus_product(kept, column, row.scalar[j])
-
-
 @routine
 def order_users(factors: Factors, first: int, count: int) -> None:
     """Write the sequence, variances and slopes of ``count`` slots from ``first`` on."""
-    size, users, groups = factors.gram.shape
+    size, users, groups = factors.systems.gram.shape
     for i in range(first, first + count):
         slot = i - size if i >= size else i
         for g in range(groups):
             numbers = lane_numbers(factors.rank) + g * WIDTH
-            factors.variances[slot, 0, g] = diagonal(factors, factors.inverse[slot], g)
             factors.rank[slot, g] = if_less(numbers, users, 1.0 + TIE_BREAK * numbers, math.inf)
     for level in range(users):
         for i in range(first, first + count):
@@ -165,6 +131,22 @@ def order_users(factors: Factors, first: int, count: int) -> None:
             )
         for i in range(first, first + count):
             _condition(factors, i - size if i >= size else i, level)
+    for i in range(first, first + count):
+        slot = i - size if i >= size else i
+        for level in range(users):
+            user = factors.users.scalar[slot, level] = factors.sequence[slot, level]
+            factors.own_variance.scalar[slot, level] = factors.variances.scalar[slot, level, user]
+        for level in range(users):
+            in_level_order(factors, slot, factors.slopes[slot, level])
+
+
+@helper
+def in_level_order(factors: Factors, slot: int, row: Grid) -> None:
+    """Rearrange a complex ``row [groups]`` from the order of the users to that of the levels."""
+    for g in range(row.shape[0]):
+        factors.systems.column[slot, g] = pick(row, factors.users[slot, g])
+    for g in range(row.shape[0]):
+        row[g] = factors.systems.column[slot, g]
 
 
 @helper
@@ -179,6 +161,8 @@ def _surest(variances: Grid, rank: Grid) -> int:
     for g in range(1, rank.shape[0]):
         keys = minimum(keys, _key(variances, rank, g))
     smallest, user = least(keys), 0
+    if rank.shape[0] == 1:
+        return lowest_bit(~below(smallest, keys))
     for g in range(rank.shape[0] - 1, -1, -1):
         found = below(smallest, _key(variances, rank, g)) ^ (2**WIDTH - 1)
         user = g * WIDTH + lowest_bit(found) if found else user
@@ -188,24 +172,27 @@ def _surest(variances: Grid, rank: Grid) -> int:
 @helper
 def _condition(factors: Factors, slot: int, level: int) -> None:
     """Find the level's column of P as the earlier levels leave it, and take it out of the rest."""
-    users, groups = factors.gram.shape[1:]
+    users, groups = factors.systems.gram.shape[1:]
     user, slopes, variances = (
         factors.sequence[slot, level],
         factors.slopes[slot],
         factors.variances[slot],
     )
-    inverse = 1 / variances.scalar[level, user]
+    inverse, conjugates = (
+        1.0 / (zeros(slopes) + variances.scalar[level, user]),
+        factors.conjugates[slot],
+    )
     for g in range(groups):
-        column = factors.inverse[slot, user, g]
+        # Two sums, or each term would wait for the last one twice.
+        by_real, by_imag = factors.systems.inverse[slot, user, g], pair(zeros(slopes), 0.0)
         for earlier in range(level):
-            own = variances.scalar[earlier, factors.sequence[slot, earlier]]
-            weight = slopes.scalar[earlier, user]
-            column = minus_product(
-                column, slopes[earlier, g], complex(weight.real * own, -weight.imag * own)
-            )
-        slopes[level, g] = column * inverse
+            weight = conjugates.scalar[earlier, user]
+            by_real -= slopes[earlier, g] * weight.real
+            by_imag -= slopes[earlier, g] * weight.imag
+        column = by_real + pair(-by_imag.imag, by_imag.real)
+        slopes[level, g], conjugates[level, g] = column * inverse, conj(column)
         factors.rank[slot, g] = if_less(
-            one_hot(factors, user, g), 0.5, factors.rank[slot, g], math.inf
+            one_hot(factors.systems, user, g), 0.5, factors.rank[slot, g], math.inf
         )
         if level + 1 < users:
             variances[level + 1, g] = variances[level, g] - dot(column, column) * inverse
@@ -233,6 +220,40 @@ def _stand_in(
                 factors.priors[v, g, f, i] = spare.priors[f, i]
 
 
+@helper
+def _judge(factors: Factors, slot: int) -> None:
+    """Write the variances at the root, and whether they show an ill-conditioned matrix."""
+    systems, doubtful = factors.systems, 0
+    for g in range(systems.load.shape[1]):
+        variance = factors.variances[slot, 0, g] = diagonal(systems, systems.inverse[slot], g)
+        padding = below(systems.gram.shape[1] - 1 - g * WIDTH, lane_numbers(variance))
+        growth = variance * (factors.power[slot, g] + systems.load[slot, g])
+        doubtful |= ~(below(0.5, growth) & below(growth, _MOST_GROWTH) | padding) & (2**WIDTH - 1)
+    factors.rough[slot] = doubtful != 0
+
+
+@helper
+def is_rough(factors: Factors, slot: int) -> bool:
+    """Whether single precision cannot be trusted with the slot's matrix.
+
+    The caller then factorises the vector again in double precision. That is rare below 30 dB.
+    """
+    return factors.rough[slot] != 0
+
+
+@routine
+def adopt(factors: Factors, v: int, exact: Factors) -> None:
+    """Take vector ``v``'s tree from ``exact``, which holds that one vector."""
+    slot, (users, groups) = factors.slot[v], factors.slopes.shape[1:]
+    for g in range(groups):
+        factors.centres[v, g], factors.users[slot, g] = exact.centres[0, g], exact.users[0, g]
+        factors.own_variance[slot, g] = exact.own_variance[0, g]
+        for level in range(users):
+            factors.slopes[slot, level, g] = exact.slopes[0, level, g]
+            factors.variances[slot, level, g] = exact.variances[0, level, g]
+            factors.sequence[slot, level] = exact.sequence[0, level]
+
+
 @routine
 def factorise(
     factors: Factors,
@@ -249,7 +270,7 @@ def factorise(
     Returns:
         The first of the slots that are new, and their number.
     """
-    size, _, groups = factors.gram.shape
+    size, _, groups = factors.systems.gram.shape
     slot = int(factors.last[0])
     first_new, new = (slot + 1) % size, 0
     for v in range(count):
@@ -257,26 +278,32 @@ def factorise(
         if len(prior) or block != factors.last[1] or noise != factors.last[2]:
             slot, new = slot + 1 if slot + 1 < size else 0, new + 1
             factors.last[0], factors.last[1], factors.last[2] = slot, block, noise
-            unpack(statistics, block, spare.square, factors.gram[slot])
+            unpack(statistics, block, spare.square, factors.systems.gram[slot])
             for g in range(groups):
                 factors.mean[slot, g], factors.variance[slot, g] = alphabet.mean, alphabet.variance
             if len(prior):
                 _stand_in(factors, slot, v, alphabet, prior, first + v, spare)
             for g in range(groups):
-                power = factors.power[slot, g] = diagonal(factors, factors.gram[slot], g)
+                power = factors.power[slot, g] = diagonal(
+                    factors.systems, factors.systems.gram[slot], g
+                )
                 variance = maximum(factors.variance[slot, g], loading.least_variance)
-                load = noise / variance + loading.rounding * power
                 factors.variance[slot, g] = variance
-                factors.load[slot, g] = maximum(load, loading.least_load * power)
+                factors.systems.load[slot, g] = noise / variance + loading.rounding * power
         factors.slot[v] = slot
-    invert(factors, first_new, new)
+    invert(factors.systems, first_new, new)
+    for i in range(first_new, first_new + new):
+        _judge(factors, i - size if i >= size else i)
     for v in range(count):
         slot = factors.slot[v]
+        residual = factors.systems.column[slot]
         for g in range(groups):
-            shift = factors.load[slot, g] * factors.mean[slot, g]
-            factors.column[slot, g] = shift + matched_of(statistics, first + v, g)
+            residual[g] = matched_of(statistics, first + v, g)
+            if len(prior) or alphabet.mean != 0:
+                residual[g] -= product(factors.systems.gram[slot], factors.mean[slot], g)
         for g in range(groups):
-            factors.centres[v, g] = product(factors.inverse[slot], factors.column[slot], g)
+            offset = factors.offsets[v, g] = product(factors.systems.inverse[slot], residual, g)
+            factors.centres[v, g] = factors.mean[slot, g] + offset
     return first_new, new
 
 

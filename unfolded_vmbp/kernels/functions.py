@@ -43,7 +43,17 @@ _logarithm = approximation(lambda t: np.log1p((t + 1) / 2) / ((t + 1) / 2))
 @helper
 def exp(x: Lanes) -> Lanes:
     """eˣ, with x kept within ±87."""
-    doublings = minimum(maximum(x, -87.0), 87.0) * (1 / math.log(2))
+    return _two_to(minimum(maximum(x, -87.0), 87.0) * (1 / math.log(2)))
+
+
+@helper
+def decay(x: Lanes) -> Lanes:
+    """eˣ for a term x ≤ 0 of a sum that holds a one. Below e⁻⁶⁰ it is lost in rounding anyway."""
+    return _two_to(maximum(x, -60.0) * (1 / math.log(2)))
+
+
+@helper
+def _two_to(doublings: Lanes) -> Lanes:
     whole = rounded(doublings)
     rest, scale = doublings - whole, power_of_two(whole)
     return rest * scale * _power(rest) + scale
@@ -60,7 +70,7 @@ def log(positive: Lanes) -> Lanes:
 @helper
 def softplus(x: Lanes) -> Lanes:
     """log(1 + eˣ)."""
-    small = exp(-absolute(x))
+    small = decay(-absolute(x))
     return maximum(x, 0.0) + small * _logarithm(2.0 * small - 1.0)
 
 

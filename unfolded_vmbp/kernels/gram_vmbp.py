@@ -39,10 +39,7 @@ from unfolded_vmbp.kernels.lanes import (
 )
 from unfolded_vmbp.kernels.runtime import Job, helper, kernel, routine, wide
 from unfolded_vmbp.kernels.soft import ETA, PRECISIONS, Spare, new_beliefs, rows_of, spare_for
-from unfolded_vmbp.kernels.statistics import Statistics, matched_of, unpack
-
-SILENT = 1e-20
-"""Added to a column power before dividing by it, so that a silent user gives 0 and not 0/0."""
+from unfolded_vmbp.kernels.statistics import SILENT, Statistics, matched_of, unpack
 
 
 class Scalars(NamedTuple):
@@ -436,6 +433,14 @@ def detect(
     signs = empty((*beliefs.shape[:2], 2), table.dtype)
     work = beliefs.shape[1] * WIDTH * len(table) * (5 * statistics.users + 150)
     job.add(
-        _detect, work, statistics, alphabet, prior, table, beliefs, signs, wide(statistics.users)
+        _detect,
+        work,
+        statistics,
+        alphabet,
+        prior,
+        table,
+        beliefs,
+        signs,
+        wide(statistics.users, table),
     )
     return beliefs, signs

@@ -36,15 +36,41 @@ Grid = Any
 Floats = NDArray[np.floating]
 Indices = NDArray[np.int64]
 
-_INTP = ir.IntType(types.intp.bitwidth)
+INTP = ir.IntType(types.intp.bitwidth)
+
+
+def _keep_small(builder: Any) -> None:
+    """Loops over grids are short. Unrolling them gains nothing, and doubles LLVM's time."""
+    attributes = builder.function.attributes
+    attributes.add("optsize")
+    if "alwaysinline" not in attributes:  # inlined, a routine would be unrolled after all
+        attributes.add("noinline")
 
 
 class GridType(types.Type):
-    """``axes`` axes of ``lanes``. With ``by_number``, the last index counts single numbers."""
+    """``axes`` axes of ``lanes``.
 
-    def __init__(self, lanes: LanesType, axes: int, by_number: bool = False) -> None:
-        self.lanes, self.axes, self.by_number, self.dtype = lanes, axes, by_number, lanes.dtype
-        super().__init__(name=f"Grid({lanes}, {axes}, {by_number})")
+    Attributes:
+        by_number: whether the last index counts single numbers.
+        single: whether the last axis is known to have one set of lanes, so that loops over it and
+            the arithmetic on its index compile to nothing.
+    """
+
+    def __init__(self, lanes: LanesType, axes: int, by_number: bool, single: bool) -> None:
+        self.lanes, self.axes, self.dtype = lanes, axes, lanes.dtype
+        self.by_number, self.single = by_number, single
+        super().__init__(name=f"Grid({lanes}, {axes}, {by_number}, {single})")
+
+    @property
+    def numbers(self) -> "GridType":
+        """The type of ``grid.scalar``."""
+        return GridType(self.lanes, self.axes, True, self.single)
+
+    def sizes(self, builder: Any, view: Any) -> list[Any]:
+        """The lengths of a grid's axes."""
+        _keep_small(builder)
+        stored = cgutils.unpack_tuple(builder, view.shape)
+        return [*stored[:-1], INTP(1) if self.single else stored[-1]]
 
     @property
     def floats(self) -> int:
@@ -60,7 +86,7 @@ class GridType(types.Type):
         ):
             return None
         if len(given) < self.axes:
-            return GridType(self.lanes, self.axes - len(given), self.by_number)
+            return GridType(self.lanes, self.axes - len(given), self.by_number, self.single)
         return self.lanes.number if self.by_number else self.lanes
 
 
@@ -87,42 +113,42 @@ def _made(context: Any, builder: Any, kind: GridType, owner: Any, data: Any, sha
     return impl_ret_borrowed(context, builder, kind, made._getvalue())
 
 
-def _locate(context: Any, builder: Any, signature: Any, args: Any) -> tuple[Any, Any, list[Any]]:
+def locate(context: Any, builder: Any, signature: Any, args: Any) -> tuple[Any, Any, list[Any]]:
     """The grid, the address that the index picks, and the sizes of the axes that are left."""
     kind, index = signature.args[:2]
     view = cgutils.create_struct_proxy(kind)(context, builder, args[0])
-    shape, several = cgutils.unpack_tuple(builder, view.shape), isinstance(index, types.BaseTuple)
+    shape, several = kind.sizes(builder, view), isinstance(index, types.BaseTuple)
     values = cgutils.unpack_tuple(builder, args[1]) if several else [args[1]]
     given = [
         context.cast(builder, *typed, types.intp)
         for typed in zip(values, index if several else [index], strict=True)
     ]
-    lane = offset = _INTP(0)
+    lane = offset = INTP(0)
     by_number = kind.by_number and len(given) == kind.axes
     if len(given) > kind.axes:
         lane = given.pop()
-        _require(context, builder, lane, _INTP(WIDTH))
-    elif by_number and kind.lanes.is_complex:
+        _require(context, builder, lane, INTP(WIDTH))
+    elif by_number and kind.lanes.is_complex and not kind.single:
         lane, given[-1] = (
-            builder.urem(given[-1], _INTP(WIDTH)),
-            builder.udiv(given[-1], _INTP(WIDTH)),
+            builder.urem(given[-1], INTP(WIDTH)),
+            builder.udiv(given[-1], INTP(WIDTH)),
         )
-    elif by_number:  # real numbers simply follow each other
-        _require(context, builder, given[-1], builder.mul(shape[-1], _INTP(WIDTH)))
-        lane, given[-1] = given[-1], _INTP(0)
+    elif by_number:  # the numbers simply follow each other
+        _require(context, builder, given[-1], builder.mul(shape[-1], INTP(WIDTH)))
+        lane, given[-1] = given[-1], INTP(0)
     for axis, size in enumerate(shape):
         offset = builder.mul(offset, size)
         if axis < len(given):
             _require(context, builder, given[axis], size)
             offset = builder.add(offset, given[axis])
-    offset = builder.add(builder.mul(offset, _INTP(kind.floats)), lane)
+    offset = builder.add(builder.mul(offset, INTP(kind.floats)), lane)
     return view, builder.gep(view.data, [offset], inbounds=True), shape[len(given) :]
 
 
 def _addresses(context: Any, builder: Any, kind: GridType, first: Any) -> tuple[list[Any], Any]:
     """Where each part of an item is, and its LLVM type."""
     held = context.get_value_type(kind.dtype if kind.by_number else kind.lanes.real)
-    places = [builder.gep(first, [_INTP(i)], inbounds=True) for i in range(0, kind.floats, WIDTH)]
+    places = [builder.gep(first, [INTP(i)], inbounds=True) for i in range(0, kind.floats, WIDTH)]
     return [builder.bitcast(place, held.as_pointer()) for place in places], held
 
 
@@ -144,8 +170,9 @@ class _SetTyping(AbstractTemplate):
 
 
 @lower_builtin(operator.getitem, GridType, types.Any)
-def _get(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    view, first, left = _locate(context, builder, signature, args)
+def get(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    """Generate the code of ``grid[index]``."""
+    view, first, left = locate(context, builder, signature, args)
     if left:
         return _made(context, builder, signature.return_type, view.meminfo, first, left)
     places, held = _addresses(context, builder, signature.args[0], first)
@@ -155,7 +182,7 @@ def _get(context: Any, builder: Any, signature: Any, args: Any) -> Any:
 @lower_builtin(operator.setitem, GridType, types.Any, types.Any)
 def _set(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     kind = signature.args[0]
-    places, held = _addresses(context, builder, kind, _locate(context, builder, signature, args)[1])
+    places, held = _addresses(context, builder, kind, locate(context, builder, signature, args)[1])
     if not kind.by_number:
         parts = lanes.unpack(context, builder, args[2], signature.args[2], kind.dtype)
     else:
@@ -170,7 +197,7 @@ class _AttributeTyping(AttributeTemplate):
     key = GridType
 
     def resolve_scalar(self, kind: GridType) -> GridType:
-        return GridType(kind.lanes, kind.axes, True)
+        return kind.numbers
 
     def resolve_shape(self, kind: GridType) -> types.Type:
         return types.UniTuple(types.intp, kind.axes)
@@ -178,12 +205,13 @@ class _AttributeTyping(AttributeTemplate):
 
 @lower_getattr(GridType, "scalar")
 def _scalar(context: Any, builder: Any, kind: GridType, value: Any) -> Any:
-    return impl_ret_borrowed(context, builder, GridType(kind.lanes, kind.axes, True), value)
+    return impl_ret_borrowed(context, builder, kind.numbers, value)
 
 
 @lower_getattr(GridType, "shape")
 def _shape(context: Any, builder: Any, kind: GridType, value: Any) -> Any:
-    return cgutils.create_struct_proxy(kind)(context, builder, value).shape
+    view = cgutils.create_struct_proxy(kind)(context, builder, value)
+    return cgutils.pack_array(builder, kind.sizes(builder, view))
 
 
 def _is_buffer(array: Any) -> bool:
@@ -192,27 +220,37 @@ def _is_buffer(array: Any) -> bool:
 
 def _viewer(is_complex: bool) -> Any:
     @intrinsic
-    def view(typing: Any, array: Any, shape: Any) -> Any:
-        kind = GridType(LanesType(array.dtype, is_complex), len(shape))
+    def view(typing: Any, array: Any, shape: Any, many: Any) -> Any:
+        kind = GridType(LanesType(array.dtype, is_complex), len(shape), False, many == types.none)
 
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            _keep_small(builder)
             memory = context.make_array(array)(context, builder, args[0])
             sizes = cgutils.unpack_tuple(builder, args[1])
-            needed = _INTP(kind.floats)
+            needed = INTP(kind.floats)
             for size in sizes:
                 needed = builder.mul(needed, size)
-            _require(context, builder, needed, builder.add(memory.nitems, _INTP(1)))
+            _require(context, builder, needed, builder.add(memory.nitems, INTP(1)))
             return _made(context, builder, kind, memory.meminfo, memory.data, sizes)
 
         sizes = types.UniTuple(types.intp, len(shape))
-        return (kind(array, sizes), generate) if _is_buffer(array) else None
+        return (kind(array, sizes, many), generate) if _is_buffer(array) else None
 
     return view
 
 
-grid = _viewer(False)
-"""``grid(array, shape)``: the floats of a NumPy array as a grid of real lanes."""
-complex_grid = _viewer(True)
+_real_view, _complex_view = _viewer(False), _viewer(True)
+
+
+def _whole(view: Any) -> Any:
+    return numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False)(
+        lambda array, shape: view(array, shape, 1)
+    )
+
+
+grid = _whole(_real_view)
+"""In a helper, ``grid(array, shape)``: the floats of a NumPy array as a grid of real lanes."""
+complex_grid = _whole(_complex_view)
 """Likewise complex lanes: ``WIDTH`` real parts and then ``WIDTH`` imaginary parts each."""
 
 
@@ -225,18 +263,19 @@ def _memory(size: int, like: Floats) -> Floats:
 
 def _allocator(view: Any, floats: int) -> Any:
     @numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
-    def allocate(shape: tuple[int, ...], like: Floats) -> Grid:
+    def allocate(shape: tuple[int, ...], like: Floats, many: int | None = 1) -> Grid:
         size = floats
         for length in shape:
             size *= length
-        return view(_memory(size, like), shape)
+        return view(_memory(size, like), shape, many)
 
     return allocate
 
 
-scratch = _allocator(grid, WIDTH)
-"""``scratch(shape, like)``: a new grid of zeros in the precision of the flat array ``like``."""
-complex_scratch = _allocator(complex_grid, 2 * WIDTH)
+scratch = _allocator(_real_view, WIDTH)
+"""``scratch(shape, like, many)``: a new grid of zeros in the precision of the flat array ``like``.
+If ``many`` is None, as from ``runtime.wide``, its last axis must be one long."""
+complex_scratch = _allocator(_complex_view, 2 * WIDTH)
 
 
 def empty(shape: tuple[int, ...], dtype: Any) -> Floats:
@@ -254,8 +293,8 @@ def _element(context: Any, builder: Any, signature: Any, args: Any, count: Any =
     array = context.make_array(signature.args[0])(context, builder, args[0])
     index = context.cast(builder, args[1], signature.args[1], types.intp)
     if count is not None:
-        _require(context, builder, index, builder.add(array.nitems, _INTP(1)))
-        _require(context, builder, builder.add(index, count), builder.add(array.nitems, _INTP(1)))
+        _require(context, builder, index, builder.add(array.nitems, INTP(1)))
+        _require(context, builder, builder.add(index, count), builder.add(array.nitems, INTP(1)))
     return builder.gep(array.data, [index])
 
 
@@ -265,7 +304,7 @@ def load(typing: Any, array: Any, index: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         vector = context.get_value_type(signature.return_type)
-        address = _element(context, builder, signature, args, _INTP(WIDTH))
+        address = _element(context, builder, signature, args, INTP(WIDTH))
         return builder.load(builder.bitcast(address, vector.as_pointer()), align=1, typ=vector)
 
     return (LanesType(array.dtype)(array, index), generate) if _is_buffer(array) else None
@@ -276,7 +315,7 @@ def at(typing: Any, array: Any, index: Any) -> Any:
     """The one element of the flattened ``array`` at ``index``."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_element(context, builder, signature, args, _INTP(1)))
+        return builder.load(_element(context, builder, signature, args, INTP(1)))
 
     return (array.dtype(array, index), generate) if _is_buffer(array) else None
 
@@ -287,7 +326,7 @@ def put(typing: Any, array: Any, index: Any, value: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         item = context.cast(builder, args[2], value, array.dtype)
-        builder.store(item, _element(context, builder, signature, args, _INTP(1)))
+        builder.store(item, _element(context, builder, signature, args, INTP(1)))
         return context.get_dummy_value()
 
     return (types.none(array, index, value), generate) if _is_buffer(array) else None
@@ -306,15 +345,15 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
-def transpose(typing: Any, source: Any, row: Any, column: Any, out: Any) -> Any:
-    """Write the transpose of the square ``source[row : row + WIDTH, column]`` to ``out``."""
+def transpose(typing: Any, source: Any, row: Any, column: Any, out: Any, start: Any) -> Any:
+    """Write the transpose of ``source[row : row + WIDTH, column]`` to ``out[start:]``."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         where = types.UniTuple(types.intp, 2)
         rows = []
         for i in range(WIDTH):
-            index = cgutils.pack_array(builder, [builder.add(args[1], _INTP(i)), args[2]])
-            rows.append(_get(context, builder, source.lanes(source, where), (args[0], index)))
+            index = cgutils.pack_array(builder, [builder.add(args[1], INTP(i)), args[2]])
+            rows.append(get(context, builder, source.lanes(source, where), (args[0], index)))
         # Interleaving the two halves, four times over, transposes.
         half = WIDTH // 2
         masks = [[start + i // 2 + WIDTH * (i % 2) for i in range(WIDTH)] for start in (0, half)]
@@ -326,7 +365,7 @@ def transpose(typing: Any, source: Any, row: Any, column: Any, out: Any) -> Any:
             ]
         for i, value in enumerate(rows):
             storing = types.none(out, types.intp, source.lanes)
-            _set(context, builder, storing, (args[3], _INTP(i), value))
+            _set(context, builder, storing, (args[3], builder.add(args[4], INTP(i)), value))
         return context.get_dummy_value()
 
-    return types.none(source, types.intp, types.intp, out), generate
+    return types.none(source, types.intp, types.intp, out, types.intp), generate

@@ -14,10 +14,10 @@ from unfolded_vmbp.kernels.factorisation import (
     factors_for,
     log_prior,
     order_users,
-    product,
 )
 from unfolded_vmbp.kernels.functions import exp, log
 from unfolded_vmbp.kernels.grids import Floats, Grid, Indices, complex_scratch, put, scratch
+from unfolded_vmbp.kernels.inversion import product
 from unfolded_vmbp.kernels.lanes import (
     WIDTH,
     below,
@@ -34,6 +34,8 @@ from unfolded_vmbp.kernels.lanes import (
     zeros,
 )
 from unfolded_vmbp.kernels.runtime import Job, groups_of, helper, kernel, routine
+from unfolded_vmbp.kernels.selection import cutoff, first_bits
+from unfolded_vmbp.kernels.shuffles import pick
 from unfolded_vmbp.kernels.soft import Output, Spare, spare_for, write_scores
 from unfolded_vmbp.kernels.statistics import Statistics, matched_of
 
@@ -41,7 +43,7 @@ from unfolded_vmbp.kernels.statistics import Statistics, matched_of
 class Paths(NamedTuple):
     """The list. Rows of paths are ``[path groups]``, and metrics are in units of σ²."""
 
-    centres: Grid  # before and after a level, [2, P, groups]
+    centres: Grid  # by level; before and after one, [2, P, groups]
     slopes: Grid  # of the level, in the precision of the centres, [groups]
     own_centre: Grid  # of the level's user
     distance: Grid  # ‖y - Hx‖² so far, before and after a level, [2, path groups]
@@ -64,11 +66,17 @@ class Marginals(NamedTuple):
 
 @helper
 def _level_costs(
-    factors: Factors, user: int, alphabet: Alphabet, noise: float, with_prior: bool, out: Floats
+    factors: Factors,
+    user: int,
+    alphabet: Alphabet,
+    noise: float,
+    with_prior: bool,
+    full: bool,
+    out: Floats,
 ) -> int:
-    """Write a level's costs. Return the number of points that the prior allows."""
+    """Write a level's costs. Return the number of points to follow: all if the list is ``full``."""
     slot, furthest, allowed = factors.slot[0], 0.0, 0
-    mean, load = factors.mean.scalar[slot, user], factors.load.scalar[slot, user]
+    mean, load = factors.mean.scalar[slot, user], factors.systems.load.scalar[slot, user]
     for m in range(len(alphabet.points)):
         miss = alphabet.points[m] - mean
         out[0, m] = miss.real * miss.real + miss.imag * miss.imag
@@ -76,8 +84,11 @@ def _level_costs(
     for m in range(len(alphabet.points)):
         known = log_prior(factors, 0, user, alphabet, m) if with_prior else 0.0
         out[0, m] = load * (furthest - out[0, m])
-        out[1, m] = min(-noise * known, CERTAIN) if known > -CERTAIN / 2 else math.inf
-        allowed += known > -CERTAIN / 2
+        followed = full or known > -CERTAIN / 2
+        out[1, m], allowed = (
+            min(-noise * known, CERTAIN) if followed else math.inf,
+            allowed + followed,
+        )
     return allowed
 
 
@@ -97,31 +108,18 @@ def _expand(paths: Paths, side: int, count: int, weight: float, alphabet: Alphab
 
 
 @helper
-def _select(children: Grid, size: int, wanted: int, high: float, kept: Indices) -> None:
-    """Write the places of the ``wanted`` least children, found by bisecting on their value."""
-    low = 0.0
-    for _ in range(200):
-        # The threshold usually lies far below the bound, so the first steps are longer.
-        middle = (low + high) / 2 if low else high / 8
-        found = 0
-        for i in range(size):
-            found += count_bits(below(children[i], middle))
-        if found <= wanted:
-            low = middle
-        if found >= wanted:
-            high = middle
-        if high - low <= 1e-15 * high or high < 1e-35:
-            break
-    filled = 0
-    for ties in (False, True):
-        for i in range(size if filled < wanted else 0):
-            bits = below(children[i], low)
-            if ties:
-                bits ^= below(children[i], high)
-            while bits and filled < wanted:
-                put(kept, filled, i * WIDTH + lowest_bit(bits))
-                bits &= bits - 1
-                filled += 1
+def _select(children: Grid, size: int, count: int, wanted: int, high: float, kept: Indices) -> None:
+    """Write the places of the ``wanted`` least of the ``count`` finite children."""
+    low, high, under = cutoff(children, size, count, wanted, 0.0, high)
+    filled, ties = 0, wanted - under
+    for i in range(size):
+        bits = below(children[i], low)
+        if ties:
+            tied = first_bits(below(children[i], high) ^ bits, ties)
+            bits, ties = bits | tied, ties - count_bits(tied)
+        while bits:
+            put(kept, filled, i * WIDTH + lowest_bit(bits))
+            bits, filled = bits & (bits - 1), filled + 1
     kept[filled:wanted] = 0  # only where the metrics have overflowed
 
 
@@ -130,9 +128,14 @@ def _descend(
     factors: Factors, paths: Paths, alphabet: Alphabet, noise: float, with_prior: bool
 ) -> int:
     """Search the tree of the tile's one vector. Return the number of paths."""
-    (users, groups), order, slot = factors.gram.shape[1:], len(alphabet.points), factors.slot[0]
+    (users, groups), order, slot = (
+        factors.systems.gram.shape[1:],
+        len(alphabet.points),
+        factors.slot[0],
+    )
     for g in range(groups):
-        paths.centres[0, 0, g] = factors.centres[0, g]
+        paths.centres[0, 0, g] = pick(factors.centres[0], factors.users[slot, g])
+    full = users * alphabet.bits < 62 and len(paths.kept) == 1 << users * alphabet.bits
     paths.distance[0, 0], paths.penalty[0, 0], count = 0.0, 0.0, 1
 
     for level in range(users):
@@ -141,17 +144,18 @@ def _descend(
         for g in range(groups):
             paths.slopes[g] = factors.slopes[slot, level, g]
         for p in range(count):
-            paths.own_centre.scalar[p] = paths.centres.scalar[old, p, user]
-        allowed = _level_costs(factors, user, alphabet, noise, with_prior, paths.costs)
+            paths.own_centre.scalar[p] = paths.centres.scalar[old, p, level]
+        allowed = _level_costs(factors, user, alphabet, noise, with_prior, full, paths.costs)
         bound = _expand(paths, old, count, weight, alphabet)
-        size, count = groups_of(count) * order, min(len(paths.kept), count * allowed)
-        _select(paths.children, size, count, bound, paths.kept)
+        size, finite = groups_of(count) * order, count * allowed
+        count = min(len(paths.kept), finite)
+        _select(paths.children, size, finite, count, bound, paths.kept)
         for p in range(count):
             place = np.uint64(paths.kept[p])
             row, lane = np.int64(place // np.uint64(WIDTH)), np.int64(place % np.uint64(WIDTH))
             point, parent = row & (order - 1), (row >> alphabet.bits) * WIDTH + lane
             miss = alphabet.points[point] - paths.own_centre.scalar[parent]
-            for g in range(groups):
+            for g in range(level // WIDTH, groups):
                 moved = plus_product(paths.centres[old, parent, g], paths.slopes[g], miss)
                 paths.centres[new, p, g] = moved
             step = weight * (miss.real * miss.real + miss.imag * miss.imag) + paths.costs[0, point]
@@ -181,7 +185,7 @@ def _list(
     out: Marginals,
 ) -> None:
     """Write each path's points and what it is worth to each user."""
-    users, groups = factors.gram.shape[1:]
+    users, groups = factors.systems.gram.shape[1:]
     distance = paths.distance[users % 2]
     for p in range(count):
         _trace_back(paths, p, factors.sequence[factors.slot[0]], alphabet.bits, out.points[p])
@@ -215,7 +219,7 @@ def _marginalise(
 ) -> None:
     """Write a group's logits to ``spare.scores``: the twin of ``_from_list``."""
     slot, noise, x = factors.slot[0], statistics.noise[vector], listed.best[g]
-    gram, power = factors.gram[slot], factors.power[slot, g]
+    gram, power = factors.systems.gram[slot], factors.power[slot, g]
     cleaned = power * x - product(gram, listed.best, g) + matched_of(statistics, vector, g)
     eta, precisions = cleaned * (2 / noise), pair(power, power) * (1 / noise)
     changed, peak, mass = spare.scores, spare.terms, listed.mass
@@ -271,7 +275,7 @@ def _search_all(
             _trace_back(paths, best, factors.sequence[0], alphabet.bits, out.symbols[vector])
         if len(out.logits) or len(out.llr):
             _list(factors, paths, count, best, alphabet, noise, with_prior, marginals)
-            for g in range(factors.gram.shape[2]):
+            for g in range(factors.systems.gram.shape[2]):
                 _marginalise(
                     factors,
                     statistics,
@@ -301,7 +305,7 @@ def _search(
     users, order, like = statistics.users, len(alphabet.points), statistics.matched.ravel()
     groups, rows = groups_of(users), groups_of(width)
     # Conditioning subtracts nearly equal numbers, so the factors are kept in double precision.
-    factors = factors_for(1, users, alphabet, prior, statistics.noise)
+    factors = factors_for(1, users, alphabet, prior, statistics.noise, 1)
     paths = Paths(
         centres=complex_scratch((2, width, groups), like),
         slopes=complex_scratch((groups,), like),

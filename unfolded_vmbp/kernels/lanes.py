@@ -9,6 +9,7 @@ lanes are two registers, ``.real`` and ``.imag``.
 import operator
 from collections.abc import Callable
 from functools import partial, reduce
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -191,12 +192,12 @@ class _PartTyping(AttributeTemplate):
     key = LanesType
 
     def generic_resolve(self, lanes: LanesType, name: str) -> LanesType | None:
-        return lanes.real if lanes.is_complex and name in ("real", "imag") else None
+        return lanes.real if name == "real" or (lanes.is_complex and name == "imag") else None
 
 
 @lower_getattr_generic(LanesType)
 def _part(context: Any, builder: Any, lanes: LanesType, value: Any, name: str) -> Any:
-    return builder.extract_value(value, int(name == "imag"))
+    return builder.extract_value(value, int(name == "imag")) if lanes.is_complex else value
 
 
 @intrinsic
@@ -256,14 +257,14 @@ def _select(comparison: str) -> Callable[..., Any]:
     return lambda ir_, x, y: ir_.select(ir_.fcmp_ordered(comparison, x, y), x, y)
 
 
-def _fold(combine: Callable[..., Any], a: LanesType) -> Any:
+def _fold(combine: Callable[..., Any], a: LanesType, everywhere: bool = False) -> Any:
     def build(builder: Any, value: Any) -> Any:
         for step in (8, 4, 2, 1):
             partner = builder.shuffle_vector(value, value, indices(i ^ step for i in range(WIDTH)))
             value = combine(builder, value, partner)
-        return builder.extract_element(value, INT32(0))
+        return value if everywhere else builder.extract_element(value, INT32(0))
 
-    return lanewise(build, a, result=a.dtype)
+    return lanewise(build, a, result=a if everywhere else a.dtype)
 
 
 @intrinsic
@@ -274,8 +275,8 @@ def total(typing: Any, a: Any) -> Any:
 
 @intrinsic
 def least(typing: Any, a: Any) -> Any:
-    """The smallest of the lanes."""
-    return _fold(_select("<"), a)
+    """The smallest of the lanes, in every lane."""
+    return _fold(_select("<"), a, everywhere=True)
 
 
 @intrinsic
@@ -302,7 +303,8 @@ def if_less(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
 
     def build(ir_: Any, x: Parts, y: Parts, yes: Parts, no: Parts) -> Parts:
         less = ir_.fcmp_ordered("<", x[0], y[0])
-        return [ir_.select(less, *choices) for choices in zip(yes, no, strict=True)]
+        pairs = zip_longest(yes, no, fillvalue=ir.Constant(x[0].type, None))
+        return [ir_.select(less, *choices) for choices in pairs]
 
     lanes = _common([a, b, then, otherwise])
     return lanes and (lanes(a, b, then, otherwise), _generator(build))

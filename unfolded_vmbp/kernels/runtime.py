@@ -1,19 +1,19 @@
-"""Compiling kernels, caching them on disk, and running them on several threads."""
+"""Compiling kernels, caching them on disk, and queueing them for a call."""
 
 import hashlib
-import os
+import logging
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numba
 import numpy as np
+from numba.core import event
 from numpy.typing import NDArray
 
 from unfolded_vmbp.kernels.grids import CHECKED, Floats
 from unfolded_vmbp.kernels.lanes import WIDTH
+from unfolded_vmbp.kernels.threads import share
 
 _SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
 _DIGEST = hashlib.sha256(_SOURCES).hexdigest()[:12] + "_checked" * CHECKED
@@ -66,18 +66,35 @@ def kernel(function: Callable[..., bool]) -> Any:
         return numba.njit(nogil=True, **_OPTIONS)(function)
 
 
+class _Announcer(event.Listener):
+    """Says why a first call is slow."""
+
+    def on_start(self, started: Any) -> None:
+        function = started.data["dispatcher"].py_func
+        if function.__qualname__.endswith(_DIGEST):
+            name = function.__module__.rpartition(".")[2]
+            logging.getLogger(__name__).info("Compiling the kernel %s, once", name)
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())
+
+
 @helper
 def groups_of(count: int) -> int:
     """The sets of lanes that ``count`` numbers take."""
     return (count + WIDTH - 1) // WIDTH
 
 
-def wide(users: int) -> int | None:
-    """An argument for a kernel: the groups of users, or None for one.
+def wide(count: int, like: Floats) -> int | None:
+    """An argument for a kernel: the groups that ``count`` numbers take, or None for one.
 
-    None is a type of its own, so that case is compiled apart, with no loops over groups.
+    None is a type of its own, so that case is compiled apart, with no loops over groups. Only
+    single precision, unchecked, is worth the second compilation.
     """
-    return -(-users // WIDTH) if users > WIDTH else None
+    return -(-count // WIDTH) if count > WIDTH or like.itemsize > 4 or CHECKED else None
 
 
 def floats(array: NDArray[np.complexfloating]) -> Floats:
@@ -85,23 +102,10 @@ def floats(array: NDArray[np.complexfloating]) -> Floats:
     return np.ascontiguousarray(array).view(array.real.dtype)
 
 
-def _new_pool() -> None:
-    global _pool
-    _pool = ThreadPoolExecutor(max_workers=256, thread_name_prefix="vmbp-kernel")
-
-
-_pool: ThreadPoolExecutor
-_new_pool()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_new_pool)
-
-
 class Job:
     """Kernels that run one after the other on each range of ``count`` vectors.
 
-    A range passes through all of them while it is in the cache, and threads are woken once. Plain
-    threads on kernels that release the GIL are safe under concurrent callers and after a fork.
-    None of the threading layers that ship with Numba is both.
+    A range passes through all of them while it is in the cache, and threads are woken once.
     """
 
     def __init__(self, count: int, threads: int) -> None:
@@ -123,7 +127,7 @@ class Job:
             return all(compiled(start, stop, *arguments) for compiled, arguments in stages)
 
         if self._finite and stages and self.count:
-            self._finite = _share(task, self.count, max(1, _WORK_A_TASK // work), self.threads)
+            self._finite = share(task, self.count, max(1, _WORK_A_TASK // work), self.threads)
         return self._finite
 
 
@@ -132,27 +136,3 @@ def run(compiled: Any, given: Given, work: int, *rest: Any) -> bool:
     job = Job(given.sizes[0] * given.sizes[1], given.threads)
     job.add(compiled, work, given, *rest)
     return job.run()
-
-
-def _share(task: Callable[[int, int], bool], count: int, least: int, threads: int) -> bool:
-    """Run ``task`` on ranges of at least ``least`` that cover ``count``."""
-    if threads == 1 or count < 2 * least:
-        return task(0, count)
-    # Tasks shrink toward the end, so that the threads finish together.
-    edges = [0]
-    while edges[-1] < count:
-        edges.append(min(count, edges[-1] + max(least, (count - edges[-1]) // (2 * threads - 1))))
-    waiting = list(pairwise(edges))[::-1]
-
-    def drain() -> bool:
-        finite = True
-        while True:
-            try:
-                start, stop = waiting.pop()
-            except IndexError:
-                return finite
-            finite &= task(start, stop)
-
-    helpers = [_pool.submit(drain) for _ in range(min(threads, len(waiting)) - 1)]
-    results = [drain()] + [future.cancel() or future.result() for future in helpers]
-    return all(results)

@@ -26,6 +26,9 @@ from unfolded_vmbp.kernels.grids import (
 from unfolded_vmbp.kernels.lanes import WIDTH, Lanes, absolute, below, evens, odds, pair, zeros
 from unfolded_vmbp.kernels.runtime import Given, Job, helper, kernel, wide
 
+SILENT = 1e-20
+"""Added to a column power before dividing by it, so that a silent user gives 0 and not 0/0."""
+
 
 class Statistics(NamedTuple):
     """V vectors on B channels. Users beyond K are padded with zeros."""
@@ -51,8 +54,8 @@ def unpack(statistics: Statistics, block: int, square: Grid, out: Grid) -> None:
     """
     packed, users = grid(statistics.gram, statistics.gram.shape[:-1])[block], statistics.users
     for first in range(0, users, WIDTH):
-        for g in range(packed.shape[1]):
-            transpose(packed, g * WIDTH, first // WIDTH, square)
+        for g in range(out.shape[1]):
+            transpose(packed, g * WIDTH, first // WIDTH, square, 0)
             for j in range(first, min(users, first + WIDTH)):
                 own, mirrored = packed[j, g], square[j - first]
                 out[j, g] = pair(own + mirrored, own - mirrored) * 0.5
@@ -213,6 +216,10 @@ def measure(job: Job, given: Given) -> Statistics:
         users,
     )
     job.add(
-        _measure, 2 * antennas * groups * WIDTH * (2 + users // length), given, out, wide(users)
+        _measure,
+        2 * antennas * groups * WIDTH * (2 + users // length),
+        given,
+        out,
+        wide(users, given.h),
     )
     return out

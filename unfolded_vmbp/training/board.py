@@ -12,6 +12,7 @@ from unfolded_vmbp.detectors.base import Detector
 from unfolded_vmbp.evaluation import plots
 from unfolded_vmbp.evaluation.contenders import untrained_twin
 from unfolded_vmbp.training import validation
+from unfolded_vmbp.training.lessons import lessons, validate
 from unfolded_vmbp.training.module import DetectorTraining
 
 _CURVES = ("trained", "untrained", "lmmse")
@@ -33,7 +34,13 @@ class Board:
             "untrained": untrained_twin(task.detector).eval(),
             "lmmse": registry.detector("lmmse", constellation=task.scenario.constellation),
         }
-        return validation.measure(task.scenario, task.recipe, detectors, task.device)
+        return [
+            row
+            for label, detector in detectors.items()
+            for row in validate(
+                lessons(detector, task.scenario, task.recipe, task.variety), label, task.device
+            )
+        ]
 
     def report(self, step: int) -> None:
         """Log the task's last validation and its learned values."""
@@ -59,7 +66,8 @@ class Board:
         for name, values in self.task.detector.learned_values().items():
             for layer, value in enumerate(values.tolist()):
                 writer.add_scalar(f"{name}/layer_{layer:02d}", value, step)
-        scenario = self.task.scenario
+        scenario = self.task.lessons[0].scenario
+        rows = [row for row in rows if row["constellation"] == scenario.constellation.name]
         bound = scenario.constellation if scenario.channel.unit_norm else None
         figure = plots.sweep_figure(rows, "ser", title(scenario.description), bound, self.axis)
         writer.add_figure("validation/ser_by_snr", figure, step, close=False)

@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 
 from unfolded_vmbp.channels.base import stream
-from unfolded_vmbp.channels.link import draw_blocks
+from unfolded_vmbp.channels.link import Draw, draw_blocks
 from unfolded_vmbp.channels.scenario import Scenario
 from unfolded_vmbp.detectors.base import Detector
 from unfolded_vmbp.training.recipe import Recipe
 
 DESCENT, CALIBRATION = 0, 1
 """The two phases of training, which have streams of their own."""
+_PRIOR_MEANS = (0.3, 10.0)
 
 
 @dataclass(frozen=True)
@@ -27,21 +28,32 @@ class Batch:
     csi_error_var: Tensor  # [B, 1]
     symbols: Tensor  # [B, L, K]
     true_h: Tensor  # [B, 1, N, K]
+    prior: Tensor | None = None  # [B, L, K, bits]
 
     @property
     def given(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The arguments of the detector's call."""
         return self.y, self.h, self.noise_var, self.csi_error_var
 
+    @property
+    def known(self) -> dict[str, Tensor]:
+        """The call's keyword for the prior, if there is one."""
+        return {} if self.prior is None else {"prior": self.prior}
+
     def to(self, device: torch.device) -> "Batch":
         """The same batch on another device."""
-        return Batch(**{name: value.to(device) for name, value in vars(self).items()})
+        return Batch(
+            **{name: value.to(device) for name, value in vars(self).items() if value is not None}
+        )
 
 
-def training_batch(scenario: Scenario, recipe: Recipe, *position: int, surplus: int = 1) -> Batch:
+def training_batch(
+    scenario: Scenario, recipe: Recipe, *position: int, surplus: int = 1, prior_share: float = 0.0
+) -> Batch:
     """The batch at a position of the training stream, with ``surplus`` times the vectors a block.
 
-    SNR is uniform in dB, σ_e is uniform and L is log-uniform, each within its range.
+    SNR is uniform in dB, σ_e is uniform and L is log-uniform, each within its range. With
+    the chance ``prior_share``, the batch has priors.
     """
     rng = stream(recipe.seed, "train", *position)
     shortest, longest = recipe.block_length
@@ -66,7 +78,19 @@ def training_batch(scenario: Scenario, recipe: Recipe, *position: int, surplus: 
         error_var,
         draw.symbols,
         draw.h,
+        _decoder_prior(draw, rng) if prior_share and rng.random() < prior_share else None,
     )
+
+
+def _decoder_prior(draw: Draw, rng: np.random.Generator) -> Tensor:
+    """LLRs as a decoder gives them: N(±μ, 2μ), with μ spread over the blocks and users."""
+    signs = 2 * draw.constellation.labels[draw.symbols].numpy() - 1
+    (blocks, _, users, _), (weakest, strongest) = signs.shape, _PRIOR_MEANS
+    level = rng.uniform(math.log(weakest), math.log(strongest), size=(blocks, 1, 1, 1))
+    mean = np.exp(level + rng.standard_normal((blocks, 1, users, 1)))
+    return torch.from_numpy(
+        mean * signs + np.sqrt(2 * mean) * rng.standard_normal(signs.shape)
+    ).float()
 
 
 @torch.no_grad()
@@ -75,11 +99,14 @@ def hardest(batch: Batch, detector: Detector, surplus: int) -> Batch:
 
     An error floor of 1e-4 hardly shows in a batch. The compiled path finds its vectors cheaply.
     """
-    wrong = (detector(*batch.given).symbols != batch.symbols).any(dim=-1)
+    wrong = (detector(*batch.given, **batch.known).symbols != batch.symbols).any(dim=-1)
     kept = wrong.int().argsort(dim=1, descending=True, stable=True)[:, : wrong.shape[1] // surplus]
     return replace(
         batch,
         y=batch.y.take_along_dim(kept.unsqueeze(-1), dim=1),
         noise_var=batch.noise_var.expand(wrong.shape).gather(1, kept),
         symbols=batch.symbols.take_along_dim(kept.unsqueeze(-1), dim=1),
+        prior=None
+        if batch.prior is None
+        else batch.prior.take_along_dim(kept[..., None, None], dim=1),
     )

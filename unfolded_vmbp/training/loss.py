@@ -5,8 +5,10 @@ from torch import Tensor
 
 from unfolded_vmbp.algebra import abs2
 from unfolded_vmbp.detectors.base import Detector, IterativeDetector
+from unfolded_vmbp.detectors.beam_vmbp import BeamVMBP
 from unfolded_vmbp.training.data import Batch
 from unfolded_vmbp.training.recipe import Recipe
+from unfolded_vmbp.training.survival import survival_loss
 
 _CHANNEL_WEIGHT = 0.02
 
@@ -21,13 +23,15 @@ def training_loss(detector: Detector, batch: Batch, recipe: Recipe, progress: fl
 
     Plain cross-entropy lets one confident error outweigh a batch, and deep networks diverge on it.
     Inner layers add the same loss, fading out by half-way. A refined channel adds the log of its
-    squared error relative to that of the estimate given.
+    squared error relative to that of the estimate given. A beam has a loss of its own.
     """
+    if isinstance(detector, BeamVMBP):
+        return survival_loss(detector, batch)
     inner_weight = recipe.inner_loss * max(0.0, 1 - 2 * progress)
     if inner_weight and isinstance(detector, IterativeDetector):
-        *inner, last = detector.trace(*batch.given)
+        *inner, last = detector.trace(*batch.given, **batch.known)
     else:
-        inner, last = [], detector(*batch.given)
+        inner, last = [], detector(*batch.given, **batch.known)
 
     def softened(logits: Tensor) -> Tensor:
         knee = recipe.loss_knee

@@ -14,8 +14,10 @@ from unfolded_vmbp.channels.scenario import Scenario
 from unfolded_vmbp.checks import InputError
 from unfolded_vmbp.detectors.base import Detector
 from unfolded_vmbp.training import data, validation
+from unfolded_vmbp.training.lessons import Lesson, lessons, validate
 from unfolded_vmbp.training.loss import training_loss
 from unfolded_vmbp.training.recipe import Recipe, one_cycle
+from unfolded_vmbp.training.variety import Variety
 
 _MINING_FROM, _MOST_SKIPS = 0.3, 20
 
@@ -34,9 +36,13 @@ class DetectorTraining(lightning.LightningModule):
         validation_rows: the result of the last validation.
     """
 
-    def __init__(self, detector: Detector, scenario: Scenario, recipe: Recipe) -> None:
+    def __init__(
+        self, detector: Detector, scenario: Scenario, recipe: Recipe, variety: Variety | None = None
+    ) -> None:
         super().__init__()
         self.detector, self.scenario, self.recipe = detector, scenario, recipe
+        self.variety = variety or Variety()
+        self.lessons = lessons(detector, scenario, recipe, self.variety)
         self.validation_rows: validation.Rows = []
         self._skipped = 0
 
@@ -55,19 +61,22 @@ class DetectorTraining(lightning.LightningModule):
         trainable = [p for p in self.detector.parameters() if p.requires_grad]
         return torch.optim.Adam(trainable, betas=(0.9, 0.99), foreach=True)
 
+    @property
+    def lesson(self) -> Lesson:
+        """This step's: the constellations take turns."""
+        return self.lessons[self.global_step % len(self.lessons)]
+
     def batch(self, part: int = 0) -> data.Batch:
         """This rank's batch for this step; ``part`` counts accumulated batches."""
         mining = self.progress >= _MINING_FROM and not self.detector.joint
         surplus = self.recipe.hard_mining if mining else 1
         position = (data.DESCENT, self.global_rank, self.global_step, part)
-        batch = data.training_batch(self.scenario, self.recipe, *position, surplus=surplus).to(
-            self.device
-        )
-        return data.hardest(batch, self.detector, surplus) if surplus > 1 else batch
+        batch = self.lesson.batch(*position, surplus=surplus).to(self.device)
+        return data.hardest(batch, self.lesson.detector, surplus) if surplus > 1 else batch
 
     def training_step(self, tick: int, index: int) -> Tensor:
         batch = self.batch(index % self.trainer.accumulate_grad_batches)
-        loss = training_loss(self.detector, batch, self.recipe, self.progress)
+        loss = training_loss(self.lesson.detector, batch, self.recipe, self.progress)
         self.log("train/loss", loss, prog_bar=True, batch_size=1)
         # Spoiling the gradient tells every rank of a non-finite loss, so that all skip the step.
         return loss if loss.is_meta or loss.isfinite() else loss * math.nan
@@ -101,10 +110,5 @@ class DetectorTraining(lightning.LightningModule):
 
     def measure(self) -> float:
         """Run the validation set, keep its rows, and return their score."""
-        was_training = self.detector.training
-        detectors = {"trained": self.detector.eval()}
-        self.validation_rows = validation.measure(
-            self.scenario, self.recipe, detectors, self.device
-        )
-        self.detector.train(was_training)
+        self.validation_rows = validate(self.lessons, "trained", self.device)
         return validation.score(self.validation_rows)

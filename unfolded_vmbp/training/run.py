@@ -17,13 +17,15 @@ from unfolded_vmbp.channels.base import stream
 from unfolded_vmbp.channels.scenario import Scenario
 from unfolded_vmbp.detectors import registry
 from unfolded_vmbp.detectors.base import Detector
+from unfolded_vmbp.detectors.baselines.sphere import Sphere
 from unfolded_vmbp.detectors.cascade import Cascade
-from unfolded_vmbp.detectors.gram_vmbp import GramNetwork
 from unfolded_vmbp.training.board import Board
-from unfolded_vmbp.training.calibrate import calibrate
+from unfolded_vmbp.training.calibrate import calibrate, readout_of
 from unfolded_vmbp.training.keeper import AtomicIO, Keeper
+from unfolded_vmbp.training.lessons import lessons
 from unfolded_vmbp.training.module import DetectorTraining
 from unfolded_vmbp.training.recipe import Recipe
+from unfolded_vmbp.training.variety import Variety
 
 # Advice on resuming loaders, moot for data drawn from the step number, and a deprecation that
 # Lightning itself triggers in torch.
@@ -55,19 +57,21 @@ class Run:
         folder: Path,
         experiment: str,
         axis: str = "snr_db",
+        variety: Variety | None = None,
     ) -> None:
         name = registry.name_of(type(detector))
-        if isinstance(detector, Cascade) or not list(detector.parameters()):
+        if isinstance(detector, Cascade | Sphere) or not list(detector.parameters()):
             raise checks.InputError(f"model {name} has nothing to train")
         for split in ("train", "validation"):  # a file may be too small for its split
             scenario.channel.draw(stream(recipe.seed, split), 1, split)
         detector.train().requires_grad_(True)
-        if isinstance(detector, GramNetwork):
+        if (readout := readout_of(detector)) is not None:
             # Left to learn now, the readout would hide errors from the loss, not remove them.
-            detector.calibration.requires_grad_(False)
-        self.task, self.folder = DetectorTraining(detector, scenario, recipe), folder
+            readout.requires_grad_(False)
+        self.task, self.folder = DetectorTraining(detector, scenario, recipe, variety), folder
         steps = checks.integer("trainer.max_steps", trainer_arguments.get("max_steps"))
         provenance = {"experiment": experiment, **asdict(recipe), "max_steps": steps}
+        provenance |= {key: value for key, value in self.task.variety.record.items() if value}
         link = scenario.description | {"constellation": scenario.constellation.name}
         board = Board(self.task, {"model": name, **detector.arguments, **link, **provenance}, axis)
         self.quiet = not trainer_arguments.get("enable_progress_bar", True)
@@ -94,10 +98,10 @@ class Run:
             self.trainer.fit(
                 self.task, ckpt_path=last if last.exists() else None, weights_only=True
             )
-        if self.trainer.is_global_zero and isinstance(self.task.detector, GramNetwork):
+        if self.trainer.is_global_zero and readout_of(self.task.detector) is not None:
             self._calibrate_best(self.task.detector)
 
-    def _calibrate_best(self, detector: GramNetwork) -> None:
+    def _calibrate_best(self, detector: Detector) -> None:
         path, task = self.folder / "best.ckpt", self.task
         record = checkpoint.read(path)
         if record["training"].get("calibrated"):
@@ -105,7 +109,10 @@ class Run:
         detector.cpu().load_state_dict(record["weights"])
         trained = checkpoint.read(self.folder / "last.ckpt")["training"]["step"]
         steps = min(task.recipe.calibration_steps, 4 * trained)
+        readout = readout_of(detector)
+        assert readout is not None
+        taught = lessons(detector, task.scenario, task.recipe, task.variety, narrow=False)
         with torch.enable_grad():
-            calibrate(detector, task.scenario, task.recipe, steps, self.quiet)
+            calibrate(readout, taught, steps, self.quiet)
         training = record["training"] | {"calibrated": steps > 0}
         checkpoint.write(checkpoint.describe(detector, record["scenario"], training), path)

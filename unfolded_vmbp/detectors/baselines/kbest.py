@@ -6,19 +6,18 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unfolded_vmbp import checks
 from unfolded_vmbp.algebra import abs2
 from unfolded_vmbp.bitwise import CERTAIN
 from unfolded_vmbp.constellations import Belief, Described
 from unfolded_vmbp.detectors import compiled
-from unfolded_vmbp.detectors.base import Detector
 from unfolded_vmbp.detectors.detection import Estimate, SoftOutput
 from unfolded_vmbp.detectors.problem import Problem
+from unfolded_vmbp.detectors.search import TreeSearch
 from unfolded_vmbp.detectors.tree import Tree, loading
 from unfolded_vmbp.kernels import kbest as kernel
 
 
-class KBest(Detector):
+class KBest(TreeSearch):
     """Sorted, regularised, complex K-best with soft output, on the tree of ``tree.py``.
 
     A full list is ``ml``.
@@ -30,14 +29,10 @@ class KBest(Detector):
     def __init__(
         self, order: int | None = None, paths: int = 64, constellation: Described | None = None
     ) -> None:
-        super().__init__(order, constellation)
-        self.paths = checks.integer("paths", paths)
+        super().__init__(order, paths, constellation)
 
     def workspace(self, antennas: int, users: int) -> int:
-        return antennas + users * users + self._width(users) * (users + self.order)
-
-    def _width(self, users: int) -> int:
-        return min(self.paths, self.order**users)
+        return antennas + users * users + self.width(users) * (users + self.order)
 
     def detect(self, problem: Problem) -> Estimate:
         constellation, prior, noise_var = self.constellation, problem.prior, problem.noise_var
@@ -46,7 +41,8 @@ class KBest(Detector):
         log_prior = torch.zeros_like(costs) if prior is None else constellation.log_prior(prior)
         by_level = tree.by_level(log_prior)
         penalties = (-noise_var.unsqueeze(-1) * by_level).clamp_max(CERTAIN)
-        penalties = penalties.masked_fill(by_level < -CERTAIN / 2, torch.inf)
+        if self.paths < self.order ** problem.h.shape[-1]:  # excluded paths would tie for places
+            penalties = penalties.masked_fill(by_level < -CERTAIN / 2, torch.inf)
         paths, distances, excluded = self._search(tree, points, costs, penalties.detach())
         paths = tree.by_user(paths.mT)
         best = points[paths[..., 0].long()]
@@ -85,11 +81,9 @@ class KBest(Detector):
             paths = torch.cat([paths.take_along_dim(parent, dim=2), point.short()], dim=-1)
         return paths, distance, penalty.isinf()
 
-    def detect_compiled(self, problem: Problem) -> Estimate | None:
-        search = partial(
-            kernel.search, self._width(problem.h.shape[-1]), loading(problem, self.constellation)
-        )
-        return compiled.searched(problem, self.constellation, search)
+    def compiled_search(self, problem: Problem) -> compiled.Search:
+        width = self.width(problem.h.shape[-1])
+        return partial(kernel.search, width, loading(problem, self.constellation))
 
 
 def _from_list(paths: Tensor, scores: Tensor, alone: Tensor, log_prior: Tensor) -> Tensor:

@@ -10,11 +10,13 @@ import torch
 from unfolded_vmbp import algebra
 from unfolded_vmbp.checks import InputError
 from unfolded_vmbp.constellations import Belief
-from unfolded_vmbp.detectors import gaussian
+from unfolded_vmbp.detectors import compiled, gaussian
 from unfolded_vmbp.detectors.base import Detector
 from unfolded_vmbp.detectors.channel_prior import channel_posterior
 from unfolded_vmbp.detectors.detection import Estimate
 from unfolded_vmbp.detectors.problem import Problem
+from unfolded_vmbp.kernels import linear as kernel
+from unfolded_vmbp.kernels.factorisation import Loading
 
 
 class LMMSE(Detector):
@@ -34,6 +36,14 @@ class LMMSE(Detector):
         belief = gaussian.cavity(problem.gram.unsqueeze(1), residual, mean, load, load * variance)
         return Estimate.from_belief(belief, points, prior)
 
+    def detect_compiled(self, problem: Problem) -> Estimate | None:
+        call = compiled.Call.of(problem, self.constellation)
+        rounding = algebra.rounding_load(problem.y.dtype, call.shape[2])
+        loading = Loading(gaussian.LEAST_VARIANCE * self.constellation.variance, rounding)
+        return call.decided(
+            kernel.detect(call.job, problem.statistics, call.alphabet, call.prior, loading)
+        )
+
 
 class RobustLMMSE(LMMSE):
     """L-MMSE that knows σ_e²: it uses the channel's posterior mean and counts the rest as noise."""
@@ -42,6 +52,9 @@ class RobustLMMSE(LMMSE):
         mean, variance = channel_posterior(problem)
         unknown = self.constellation.energy * variance.sum(dim=-1, keepdim=True)
         return super().detect(replace(problem, h=mean, noise_var=problem.noise_var + unknown))
+
+    def detect_compiled(self, problem: Problem) -> Estimate | None:
+        return None
 
 
 class ZF(Detector):

@@ -10,10 +10,12 @@ from unfolded_vmbp import algebra, checks
 from unfolded_vmbp.algebra import damp
 from unfolded_vmbp.constellations import Belief, Constellation, Described, Moments
 from unfolded_vmbp.constellations.qam import SquareQAM
-from unfolded_vmbp.detectors import gaussian
+from unfolded_vmbp.detectors import compiled, gaussian
 from unfolded_vmbp.detectors.baselines.damped import DampedDetector
 from unfolded_vmbp.detectors.detection import Estimate
 from unfolded_vmbp.detectors.problem import Problem
+from unfolded_vmbp.kernels import vep as kernel
+from unfolded_vmbp.kernels.alphabet import Alphabet
 
 _MIN_VARIANCE = 1e-6
 """The floor on a posterior variance, over the squared half distance between points. Floors from
@@ -78,7 +80,7 @@ class VEP(DampedDetector):
         constellation: Described | None = None,
     ) -> None:
         super().__init__(order, iterations, damping, constellation)
-        self.update = checks.choice("update", update, ("skip", "belief", "moments"))
+        self.update = checks.choice("update", update, kernel.UPDATES)
 
     def workspace(self, antennas: int, users: int) -> int:
         return antennas + users * (2 * users + self.order)
@@ -94,7 +96,7 @@ class VEP(DampedDetector):
         )
         gram = sites.gram.unsqueeze(1)
         rounding = algebra.rounding_load(gram.dtype, problem.h.shape[-1]) * algebra.diagonal(gram)
-        least = _MIN_VARIANCE * (points.spacing / 2) ** 2
+        least = self._least_variance
         nothing = torch.zeros_like(sites.matched)
         mean, variance = sites.posterior(Belief(nothing, nothing.real))
         precision = 1 / variance.clamp_min(least)
@@ -108,6 +110,24 @@ class VEP(DampedDetector):
             mean, variance = sites.posterior(cavity)
             projected = Moments(mean, variance.clamp_min(least))
             shift, precision = self._updated(shift, precision, cavity, projected)
+
+    @property
+    def _least_variance(self) -> float:
+        return _MIN_VARIANCE * (self.constellation.spacing / 2) ** 2
+
+    def detect_compiled(self, problem: Problem) -> Estimate | None:
+        call, update = (
+            compiled.Call.of(problem, self.constellation),
+            kernel.UPDATES.index(self.update),
+        )
+        rounding = algebra.rounding_load(problem.y.dtype, call.shape[2])
+        settings = kernel.Settings(
+            self.iterations, self.damping, update, self._least_variance, rounding
+        )
+        alphabet = Alphabet.of(self.constellation, "float64")
+        return call.decided(
+            kernel.detect(call.job, problem.statistics, alphabet, call.prior, settings)
+        )
 
     def _updated(
         self, shift: Tensor, precision: Tensor, cavity: Belief, projected: Moments

@@ -1,0 +1,112 @@
+"""Inverting loaded Gram matrices, real or complex, several side by side."""
+
+from typing import NamedTuple
+
+from unfolded_vmbp.kernels.grids import Floats, Grid, scratch
+from unfolded_vmbp.kernels.lanes import (
+    WIDTH,
+    Lanes,
+    conj,
+    dot,
+    if_less,
+    maximum,
+    minus_product,
+    plus_product,
+    zeros,
+)
+from unfolded_vmbp.kernels.runtime import allocator, helper, routine
+
+
+class Systems(NamedTuple):
+    """Matrices in slots, ``[slots, K (column), groups]``, with rows ``[slots, groups]``."""
+
+    gram: Grid  # G
+    load: Grid  # real
+    inverse: Grid  # P = (G + diag load)⁻¹
+    row: Grid  # spare
+    column: Grid  # spare
+    identity: Grid  # [16]
+
+
+@allocator
+def identity_for(like: Floats) -> Grid:
+    """In a kernel: the unit vectors of one group."""
+    identity = scratch((WIDTH,), like)
+    for i in range(WIDTH):
+        identity.scalar[i, i] = 1.0
+    return identity
+
+
+@helper
+def one_hot(systems: Systems, k: int, g: int) -> Lanes:
+    """Group ``g`` of the unit vector of user ``k``."""
+    own = systems.gram.shape[2] == 1 or k // WIDTH == g
+    return systems.identity[k % WIDTH] if own else zeros(systems.identity)
+
+
+@helper
+def diagonal(systems: Systems, matrix: Grid, g: int) -> Lanes:
+    """A group of the real diagonal of ``matrix [K, groups]``."""
+    found = zeros(matrix)
+    for k in range(g * WIDTH, min(matrix.shape[0], (g + 1) * WIDTH)):
+        found += systems.identity[k - g * WIDTH] * matrix[k, g].real
+    return found
+
+
+@helper
+def product(matrix: Grid, x: Grid, g: int) -> Lanes:
+    """A group of ``matrix [K, groups]`` times ``x [groups]``."""
+    # Two sums, or each term would wait for the last.
+    count = matrix.shape[0]
+    low, high = matrix[0, g] * 0.0, matrix[count - 1, g] * (x.scalar[count - 1] * (count % 2))
+    for j in range(count // 2):
+        low = plus_product(low, matrix[2 * j, g], x.scalar[2 * j])
+        high = plus_product(high, matrix[2 * j + 1, g], x.scalar[2 * j + 1])
+    return low + high
+
+
+@routine
+def invert(systems: Systems, first: int, count: int) -> None:
+    """Write the inverses of ``count`` slots from ``first`` on, by Gauss-Jordan sweeps.
+
+    A sweep keeps the matrix Hermitian, so its row is its column's conjugate. Sweeping -(G + load)
+    on every user leaves the inverse, and needs no pivoting.
+    """
+    size, users, groups = systems.gram.shape
+    for i in range(first, first + count):
+        slot = i - size if i >= size else i
+        for j in range(users):
+            for g in range(groups):
+                load = systems.load[slot, g] * one_hot(systems, j, g)
+                systems.inverse[slot, j, g] = -(systems.gram[slot, j, g] + load)
+    for p in range(users):
+        for i in range(first, first + count):
+            slot = i - size if i >= size else i
+            matrix = systems.inverse[slot]
+            inverse = 1.0 / (zeros(matrix) + matrix.scalar[p, p].real)
+            for g in range(groups):
+                column = if_less(one_hot(systems, p, g), 0.5, matrix[p, g], -1.0)
+                systems.row[slot, g], systems.column[slot, g] = conj(column), column * inverse
+                matrix[p, g] = 0.0
+        for i in range(first, first + count):
+            slot = i - size if i >= size else i
+            matrix, row = systems.inverse[slot], systems.row[slot]
+            for g in range(groups):
+                column, pivot = systems.column[slot, g], one_hot(systems, p, g)
+                for j in range(users):
+                    kept = if_less(pivot, 0.5, matrix[j, g], 0.0)
+                    matrix[j, g] = minus_product(kept, column, row.scalar[j])
+
+
+@helper
+def cavity(systems: Systems, slot: int, g: int, variance: Lanes) -> tuple[Lanes, Lanes]:
+    """ρ and 1/(noise·P_kk) of ``gaussian.cavity``, for stand-ins of this ``variance``."""
+    gram, inverse = systems.gram[slot], systems.inverse[slot]
+    kept, passed = (
+        maximum(diagonal(systems, inverse, g) * systems.load[slot, g], 1e-20),
+        zeros(gram),
+    )
+    for j in range(gram.shape[0]):
+        passed += dot(inverse[j, g], gram[j, g])
+    scale = 1.0 / (kept * variance)
+    return if_less(kept, 0.5, 1.0 - kept, maximum(passed, 0.0)) * scale, scale

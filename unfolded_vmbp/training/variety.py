@@ -1,0 +1,55 @@
+"""Training one set of weights for several constellations, and with a decoder's priors."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from unfolded_vmbp import checks, constellations
+from unfolded_vmbp.channels.scenario import Scenario
+from unfolded_vmbp.constellations import Constellation
+from unfolded_vmbp.detectors import registry
+from unfolded_vmbp.detectors.base import Detector
+from unfolded_vmbp.training.recipe import Recipe
+
+
+@dataclass(frozen=True)
+class Variety:
+    """The config keys of the same names; ``configs/train.yaml`` explains each."""
+
+    constellations: tuple[Constellation, ...] = ()
+    prior_share: float = 0.0
+
+    @classmethod
+    def from_config(cls, config: Mapping[str, Any]) -> "Variety":
+        """Check the keys, which a config may lack."""
+        listed: list[Any] = checks.as_list(config.get("constellations"))
+        share = checks.number("prior_share", config.get("prior_share", 0), 0, 1)
+        return cls(tuple(map(constellations.constellation, listed)), share)
+
+    @property
+    def record(self) -> dict[str, Any]:
+        """What a checkpoint keeps of it; None for what is not in use."""
+        described = [points.description for points in self.constellations]
+        return {"constellations": described or None, "prior_share": self.prior_share or None}
+
+    def links(self, scenario: Scenario, recipe: Recipe) -> list[tuple[Scenario, Recipe]]:
+        """The scenario with each constellation, at SNRs that give it the same distance to noise."""
+        links = []
+        for points in self.constellations:
+            shift = 20 * math.log10(scenario.constellation.spacing / points.spacing)
+            low, high = (snr_db + shift for snr_db in recipe.snr_db)
+            links.append((scenario.sending(points), replace(recipe, snr_db=(low, high))))
+        return links or [(scenario, recipe)]
+
+
+def sibling(detector: Detector, points: Constellation, **changes: Any) -> Detector:
+    """A detector for ``points`` that shares the weights of ``detector``, or itself."""
+    if points == detector.sent_constellation and not changes:
+        return detector
+    kept = {key: value for key, value in detector.arguments.items() if key != "order"}
+    built = registry.build(type(detector), kept | changes | {"constellation": points})
+    for name, parameter in detector.named_parameters():
+        owner, _, attribute = name.rpartition(".")
+        setattr(built.get_submodule(owner), attribute, parameter)
+    return built.train(detector.training)
