@@ -80,6 +80,13 @@ def test_names_and_overrides():
     assert (cascade.first.order, cascade.search.order, cascade.search.paths) == (4, 4, 7)
 
 
+def test_a_cascade_takes_its_search_by_name():
+    for name, width in (("kbest", 256), ("general/beam_vmbp", 5)):
+        cascade = uv.load("general/cascade", search=name, paths=width)
+        assert (cascade.search.paths, cascade.arguments["search"]) == (width, name)
+    assert uv.load("general/cascade", search="general/beam_vmbp").search.paths == 16
+
+
 def test_a_failed_write_leaves_the_old_file(tmp_path):
     path = tmp_path / "best.ckpt"
     path.write_text("old")

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import unfolded_vmbp as uv
-from tests.support import ROOT
+from tests.support import ROOT, link
 from unfolded_vmbp import checkpoint
 from unfolded_vmbp.channels.base import stream
 from unfolded_vmbp.channels.link import draw_blocks
@@ -108,6 +108,7 @@ def test_the_beam_holds_on_square_systems(case, limit):
     ("case", "limit"),
     [
         ("experiment=aoa_high snr_db=12", 0.71),
+        ("experiment=aoa_high snr_db=60", 0.9999),
         ("experiment=aoa_medium snr_db=10", 0.81),
         ("experiment=aoa_medium constellation=16qam snr_db=15", 0.895),
         ("channel=iid antennas=16 constellation=16qam snr_db=15", 0.78),
@@ -115,6 +116,17 @@ def test_the_beam_holds_on_square_systems(case, limit):
 )
 def test_the_beams_llrs_need_no_rescaling(case, limit):
     assert measured(f"{case} gmi=true", ["general/beam_vmbp"], 20_000)[0]["gmi"] > limit
+
+
+@pytest.mark.parametrize("name", ["general/beam_vmbp", "sphere"])
+@pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
+def test_llrs_follow_right_decisions_at_any_high_snr(name, dtype):
+    detector = uv.load(name) if "/" in name else uv.detector(name)
+    for noise_var in (1e-4, 1e-6, 0.0):
+        y, h, sent = link(300, 1, antennas=4, users=6, noise_var=noise_var)
+        out = detector(y.to(dtype), h.to(dtype), noise_var)
+        wrong = (out.llr > 0) != (uv.psk.bits(sent, 8) == 1)
+        assert wrong[(out.symbols == sent).all(-1)].double().mean() < 2e-3, noise_var
 
 
 def test_every_recipe_is_shipped_and_checked():

@@ -175,10 +175,13 @@ def _warn_of_change(source: object, trained: Constellation, used: Constellation)
 def cascade_of(first: Detector, **arguments: Any) -> Detector:
     """A cascade with ``first`` as its fast stage. Its ``search`` may be a name or a path."""
     points, search = first.sent_constellation, arguments.get("search")
+    width = {"paths": arguments["paths"]} if "paths" in arguments else {}
     if isinstance(search, str) and search in registry.DETECTORS:
-        arguments["search"] = registry.detector(search, constellation=points).requires_grad_(False)
+        arguments["search"] = registry.detector(
+            search, constellation=points, **width
+        ).requires_grad_(False)
     elif isinstance(search, str | os.PathLike):
-        arguments["search"] = load(search, constellation=points)
+        arguments["search"] = load(search, constellation=points, **width)
     cascade = registry.build(Cascade, {"constellation": points, "first": first, **arguments})
     del cascade.arguments["first"], cascade.arguments["iterations"]
     if isinstance(search, str | os.PathLike):

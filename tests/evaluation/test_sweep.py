@@ -262,6 +262,18 @@ def test_version_1_results_open_and_resume(tmp_path):
     )
 
 
+@quiet
+def test_the_counts_of_an_older_cascade_are_kept_apart(tmp_path):
+    cascade = ["detectors=[cascade]", "snr_db=8", "min_errors=1e9"]
+    old = counts(run_sweep(tmp_path / "a", *cascade, "max_vectors=100"))
+    stored = json.loads((tmp_path / "a" / "results.json").read_text())
+    del stored["detectors"]["cascade"]["revision"]
+    (tmp_path / "a" / "results.json").write_text(json.dumps(stored))
+    kept, new = counts(run_sweep(tmp_path / "a", *cascade, "resume=true"))
+    assert kept == old[0] | {"detector": "cascade (revision 0)"}
+    assert [new] == counts(run_sweep(tmp_path / "b", *cascade))
+
+
 def test_damaged_and_newer_results_are_explained(tmp_path):
     for text, message in [
         ("{", "corrupt"),

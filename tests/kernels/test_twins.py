@@ -179,6 +179,50 @@ with pytest.raises(IndexError):  # the checks are on
     command("-c", script, env=os.environ | plain | {"VMBP_CHECK_KERNELS": "1"})
 
 
+@pytest.mark.parametrize("name", [*ARGUMENTS, "sphere"])
+def test_a_subclass_runs_its_own_code(name):
+    parent, ran = type(uv.detector(name)), []
+
+    class Variant(parent):
+        def detect(self, problem):
+            ran.append(1)
+            return super().detect(problem)
+
+    class Renamed(parent):
+        pass
+
+    y, h, _ = link()
+    Variant().requires_grad_(False)(y, h, 0.1)
+    assert ran == [1]
+    unchanged = Renamed().requires_grad_(False)
+    unchanged.detect = None  # it still takes the kernel
+    unchanged(y, h, 0.1)
+
+
+def test_a_hooked_or_replaced_layer_runs():
+    y, h, _ = link()
+    detector, ran = uv.detector("vmbp").requires_grad_(False), []
+    with detector.layers[1].register_forward_hook(lambda *_: ran.append("hook")):
+        detector(y, h, 0.1)
+
+    class Layer(type(detector.layers[1])):
+        def forward(self, *given):
+            ran.append("layer")
+            return super().forward(*given)
+
+    detector.layers[2] = Layer(1.0, 0.0).requires_grad_(False)
+    detector(y, h, 0.1)
+    assert ran == ["hook", "layer"]
+
+
+def test_vep_loses_nothing_to_single_precision_at_a_high_snr():
+    y, h, sent = link(300, 1, antennas=16, users=20, noise_var=1e-7)
+    detector, given = uv.detector("vep", update="moments"), (y.cfloat(), h.cfloat(), 1e-7)
+    with uv.use_compiled(False):
+        expected = (detector(*given).symbols != sent).sum()
+    assert (detector(*given).symbols != sent).sum() <= 1.2 * expected + 10
+
+
 def test_a_kernel_sees_every_change_to_the_weights():
     y, h, _ = link()
     detector = uv.detector("gram_vmbp").requires_grad_(False)

@@ -120,6 +120,8 @@ def _warn_of_mismatch(
 
 def _resume(sweep: Sweep, output: Path) -> Results:
     earlier, now = Results.read(output), Results.of(sweep)
+    superseded = earlier.superseded(now)
+    earlier = earlier.relabelled(superseded)
     conflicts = earlier.conflicts(now) + checks.differences(
         {"shard": earlier.shards}, {"shard": now.shards}
     )
@@ -127,6 +129,10 @@ def _resume(sweep: Sweep, output: Path) -> Results:
         raise InputError(
             f"Cannot resume {output}: its counts come from other settings (stored vs given): "
             f"{'; '.join(conflicts)}"
+        )
+    for label, kept in superseded.items():
+        console.log.warning(
+            "Warning: %s has changed, and is counted anew. Its old rows stay, as %r", label, kept
         )
     sweep.counts = dict(earlier.counts)
     return earlier

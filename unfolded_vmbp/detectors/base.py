@@ -16,6 +16,7 @@ from unfolded_vmbp.constellations import Belief, Described, chosen
 from unfolded_vmbp.detectors.detection import Detection, Estimate
 from unfolded_vmbp.detectors.inputs import Array, prepare, require_finite
 from unfolded_vmbp.detectors.problem import Problem
+from unfolded_vmbp.detectors.stock import is_stock
 from unfolded_vmbp.detectors.weights import parameters_of
 
 __all__ = ["Detector", "IterativeDetector", "damp", "use_compiled"]
@@ -52,6 +53,8 @@ class Detector(nn.Module):
 
     joint: ClassVar[bool] = False
     """Whether a block's vectors are detected together, so that a block must not be split."""
+    revision: ClassVar[int] = 0
+    """Raised when the same arguments and weights come to give other answers."""
 
     def __init__(self, order: int | None = None, constellation: Described | None = None) -> None:
         super().__init__()
@@ -118,7 +121,7 @@ class Detector(nn.Module):
     def _from_kernel(self, problem: Problem) -> Estimate | None:
         if not (_compiled.get() and problem.y.is_cpu) or self._needs_gradient(problem):
             return None
-        estimate = self.detect_compiled(problem)
+        estimate = self.detect_compiled(problem) if is_stock(self) else None
         return estimate and estimate.completed(self.sent_constellation, problem.prior)
 
     def _needs_gradient(self, problem: Problem) -> bool:

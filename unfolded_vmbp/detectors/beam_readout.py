@@ -28,7 +28,8 @@ def marginals(levels: Sequence[Level], costs: Costs, way_back: bool) -> Tensor:
     """
     tree = costs.tree
     # What a Gaussian user adds to the log-mass, on the scale of the metrics.
-    relaxed = (algebra.diagonal(tree.variances) * tree.loads).log() - 1 + costs.rarity
+    relaxed = (algebra.diagonal(tree.variances) * tree.loads).log() + costs.rarity
+    relaxed = relaxed - tree.loads * tree.spreads / costs.noise_var
     pruned, below, found = torch.zeros_like(costs.rarity[..., :1]), None, []
     for depth, level in reversed(list(enumerate(levels))):
         subtrees = pruned.expand_as(level.children)
@@ -148,8 +149,9 @@ class Weighing(nn.Module):
         return torch.logaddexp(sure, cautious + (2 * odds - 3))
 
     def _summed(self, logits: Tensor, raw: Tensor) -> Tensor:
-        # A Gaussian's weight may be negative, but the two cannot outweigh the tree.
-        scale, others = raw[..., :1].exp(), raw[..., 1:].exp()
+        # No weight is negative: at a high SNR a Gaussian's logits are large enough to flip a sign.
+        # Not abs(), which would leave the untrained weights, all zero, without a gradient.
+        scale, others = raw[..., :1].exp(), torch.where(raw < 0, -raw, raw)[..., 1:].exp()
         weights = scale * torch.cat([torch.ones_like(scale), (others - 1) / 4], dim=-1)
         summed = (
             (logits - logits.detach().amax(dim=-2, keepdim=True)) * weights.unsqueeze(-2)

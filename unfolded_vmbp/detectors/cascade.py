@@ -30,11 +30,13 @@ class Cascade(Detector):
 
     Args:
         iterations: the layers of an untrained first stage.
-        paths: the width of ``kbest``.
+        paths: the width of ``kbest``, or of a search that ``uv.load`` is given by name.
         quantile: the share of right decisions that pass; lower is slower and more accurate.
         first: a trained first stage, in place of the untrained one.
         search: a second stage in place of ``kbest``, such as a trained ``beam_vmbp``.
     """
+
+    revision = 1  # before, the search's answer was kept even if it was the less probable one
 
     def __init__(
         self,
@@ -55,7 +57,8 @@ class Cascade(Detector):
             if stage is not None and getattr(stage, "sent_constellation", None) != points:
                 raise checks.InputError(
                     f"{name} must be a detector of order {points.order} ({points.title}), from "
-                    f"uv.detector or uv.load; got {stage!r}"
+                    f"uv.detector or uv.load; got {stage!r}. A shipped cascade, such as "
+                    "general/cascade, also takes its search by name"
                 )
         self.quantile = checks.number("quantile", quantile, 0, 1)
         self.first = GramVMBP(None, iterations, constellation=points) if first is None else first

@@ -21,6 +21,9 @@ from unfolded_vmbp.constellations import Constellation
 from unfolded_vmbp.detectors.problem import Problem
 from unfolded_vmbp.kernels.factorisation import LEAST_STAND_IN, TIE_BREAK, Loading
 
+_LEAST_ROUNDING = 1e-9
+"""With less, the inverse of a singular G is too rough for soft output even in double precision."""
+
 
 class Tree(NamedTuple):
     """All is in the order of the levels, and ``[B, L or 1, …]``. Variances are in units of σ².
@@ -50,7 +53,7 @@ class Tree(NamedTuple):
         if problem.prior is None:
             variance = variance[:, :1]
         variance = variance.clamp_min(LEAST_STAND_IN * points.variance)
-        loads = problem.loading(problem.noise_var / variance)
+        loads = problem.noise_var / variance + loading(problem, points).rounding * problem.power
         # Conditioning subtracts nearly equal numbers, so P is kept in double precision.
         gram = problem.gram.to(torch.complex128).unsqueeze(1)
         covariance = algebra.loaded_inverse(gram, loads.double())
@@ -80,9 +83,9 @@ class Tree(NamedTuple):
 
 
 def loading(problem: Problem, points: Constellation) -> Loading:
-    """How a kernel is to load G, so that it gets the tree of ``Tree.of``."""
+    """How G is loaded, in ``Tree.of`` and in the kernels."""
     rounding = algebra.rounding_load(problem.y.dtype, problem.h.shape[-1])
-    return Loading(LEAST_STAND_IN * points.variance, rounding)
+    return Loading(LEAST_STAND_IN * points.variance, max(rounding, _LEAST_ROUNDING))
 
 
 def _ordered(covariance: Tensor) -> tuple[Tensor, Tensor, Tensor]:

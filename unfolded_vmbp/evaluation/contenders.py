@@ -37,7 +37,7 @@ class Contender:
             "arguments": json.loads(json.dumps(self.detector.arguments)),
             "weights": weights.hexdigest()[:16],
             "perfect_csi": self.perfect_csi,
-        }
+        } | ({"revision": revision} if (revision := type(self.detector).revision) else {})
 
 
 def untrained_twin(trained: Detector) -> Detector:

@@ -71,6 +71,22 @@ class Results:
         """The constellation if its single-user bound applies, which is on unit-norm columns."""
         return self.constellation if self.unit_norm else None
 
+    def superseded(self, now: "Results") -> dict[str, str]:
+        """New labels for those detectors of which ``now`` has another revision."""
+        return {
+            label: f"{label} (revision {old.get('revision', 0)})"
+            for label, old in self.detectors.items()
+            if old.get("revision") != now.detectors.get(label, old).get("revision")
+        }
+
+    def relabelled(self, labels: Mapping[str, str]) -> "Results":
+        """The same counts, with some detectors under other labels."""
+        return replace(
+            self,
+            detectors={labels.get(label, label): each for label, each in self.detectors.items()},
+            counts={(labels.get(label, label), p): n for (label, p), n in self.counts.items()},
+        )
+
     def conflicts(self, other: "Results") -> list[str]:
         """Why the counts of ``other`` do not measure the same thing as these."""
         shared = self.detectors.keys() & other.detectors.keys()

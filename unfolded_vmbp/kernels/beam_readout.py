@@ -21,6 +21,7 @@ from unfolded_vmbp.kernels.inversion import one_hot, product
 from unfolded_vmbp.kernels.lanes import (
     WIDTH,
     Lanes,
+    absolute,
     dot,
     if_less,
     lane_numbers,
@@ -344,7 +345,10 @@ def _summed(
 ) -> Lanes:
     """Write ``Weighing._summed`` by label, but for its peak, which is returned."""
     scale = exp(raw[0])
-    closing, linear = scale * (exp(raw[1]) - 1.0) * 0.25, scale * (exp(raw[2]) - 1.0) * 0.25
+    closing, linear = (
+        scale * (exp(absolute(raw[1])) - 1.0) * 0.25,
+        scale * (exp(absolute(raw[2])) - 1.0) * 0.25,
+    )
     eta = closing * beliefs[_CLOSING_ETA] + linear * beliefs[_LINEAR_ETA]
     precision = (
         closing * beliefs[_CLOSING_PRECISION].real + linear * beliefs[_LINEAR_PRECISION].real
@@ -390,7 +394,10 @@ def read_out(
         room.features.scalar[g, _DEPTH, lane] = level / users
     for g in range(groups_of(users)):
         kept = room.features[g, _OWN_VARIANCE] * factors.systems.load[slot, g]
-        room.relaxed[g] = log(kept) + (beams.rarity[v, g] - 1.0)
+        stated = (
+            factors.systems.load[slot, g] * factors.variance[slot, g] / statistics.noise[vector]
+        )
+        room.relaxed[g] = log(kept) + (beams.rarity[v, g] - stated)
     _marginals(beams, factors, v, settings.way_back, alphabet, with_prior, room, spare.terms)
     if settings.weighing:
         for g in range(groups_of(users)):

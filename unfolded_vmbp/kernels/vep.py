@@ -1,4 +1,4 @@
-"""The compiled twin of ``vep``. It is in double precision, as the torch path is."""
+"""The compiled twin of ``vep``. Its sites and inverses are in double precision."""
 
 from typing import NamedTuple
 

@@ -16,5 +16,5 @@ block_length: 1
 batch_size: 160
 learning_rate: 0.02
 validation_vectors: 256
-calibration_steps: 3500
-trainer: {max_steps: 910, val_check_interval: 455, gradient_clip_val: 0.05}
+calibration_steps: 3000
+trainer: {max_steps: 1050, val_check_interval: 350, gradient_clip_val: 0.05}

@@ -16,10 +16,13 @@ from unfolded_vmbp.detectors.detection import Estimate
 from unfolded_vmbp.detectors.problem import Problem
 from unfolded_vmbp.kernels import vep as kernel
 from unfolded_vmbp.kernels.alphabet import Alphabet
+from unfolded_vmbp.kernels.grids import Floats
 
 _MIN_VARIANCE = 1e-6
 """The floor on a posterior variance, over the squared half distance between points. Floors from
 0.01 to 0.5 did no better on the correlated channels, each at its best damping."""
+_SINGLE_PRECISION_NOISE = 1e-4
+"""Below this noise, the kernel cannot use a G that was rounded to single precision."""
 
 
 class _ComplexSites:
@@ -116,18 +119,23 @@ class VEP(DampedDetector):
         return _MIN_VARIANCE * (self.constellation.spacing / 2) ** 2
 
     def detect_compiled(self, problem: Problem) -> Estimate | None:
-        call, update = (
-            compiled.Call.of(problem, self.constellation),
-            kernel.UPDATES.index(self.update),
-        )
+        call, statistics = compiled.Call.of(problem, self.constellation), problem.statistics
+        if problem.y.dtype == torch.complex128:
+            return call.decided(self._queued(problem, call))
+        if not call.job.run():
+            return None
+        if statistics.noise.min() > _SINGLE_PRECISION_NOISE * self.constellation.energy:
+            return call.decided(self._queued(problem, call))
+        exact = replace(problem, y=problem.y.to(torch.complex128), h=problem.h.to(torch.complex128))
+        beliefs = self._queued(exact, compiled.Call.of(exact, self.constellation))
+        return call.decided(beliefs.astype("float32")) if exact.job.run() else None
+
+    def _queued(self, problem: Problem, call: compiled.Call) -> Floats:
         rounding = algebra.rounding_load(problem.y.dtype, call.shape[2])
-        settings = kernel.Settings(
-            self.iterations, self.damping, update, self._least_variance, rounding
-        )
+        update, least = kernel.UPDATES.index(self.update), self._least_variance
+        settings = kernel.Settings(self.iterations, self.damping, update, least, rounding)
         alphabet = Alphabet.of(self.constellation, "float64")
-        return call.decided(
-            kernel.detect(call.job, problem.statistics, alphabet, call.prior, settings)
-        )
+        return kernel.detect(call.job, problem.statistics, alphabet, call.prior, settings)
 
     def _updated(
         self, shift: Tensor, precision: Tensor, cavity: Belief, projected: Moments
