@@ -5,28 +5,13 @@ import h5py
 import numpy as np
 import pytest
 import scipy.io
+import torch
 
+from tests.channels.writers import hdf5, matlab_73, netcdf, octave_hdf5, octave_text
 from tests.support import gaussian
 from unfolded_vmbp import read_channels
 
 H = gaussian(np.random.default_rng(0), 5, 4, 3) * 1e-5
-
-
-def matlab_73(path, name, values):
-    with h5py.File(path, "w", userblock_size=512) as file:
-        parts = np.rec.fromarrays([values.T.real, values.T.imag], names="real,imag")
-        file.create_dataset(name, data=parts).attrs["MATLAB_class"] = np.bytes_("double")
-        file.create_dataset("note", data=np.ones((5, 1), np.uint16)).attrs["MATLAB_class"] = (
-            np.bytes_("char")
-        )
-    with open(path, "r+b") as file:
-        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
-
-
-def hdf5(path, **arrays):
-    with h5py.File(path, "w") as file:
-        for name, values in arrays.items():
-            file[name] = values
 
 
 STRUCT = {
@@ -42,12 +27,20 @@ WRITERS = {
     "v7.mat": lambda p: scipy.io.savemat(p, {"title": "a", "H": H}, do_compression=True),
     "struct.mat": lambda p: scipy.io.savemat(p, STRUCT),
     "packed_struct.mat": lambda p: scipy.io.savemat(p, STRUCT, do_compression=True),
-    "v73.mat": lambda p: matlab_73(p, "H", H),
-    "struct73.mat": lambda p: matlab_73(p, "run/inner/H", H),
+    "v73.mat": lambda p: matlab_73(p, {"H": H, "note": "a"}),
+    "struct73.mat": lambda p: matlab_73(p, STRUCT),
     "plain.h5": lambda p: hdf5(p, H=H),
     "plain.npy": lambda p: np.save(p, H),
     "foreign.npy": lambda p: np.save(p, np.asfortranarray(H.astype(">c16"))),
     "packed.npz": lambda p: np.savez_compressed(p, H=H, snr=3, note="a"),
+    "octave.h5": lambda p: octave_hdf5(p, {"H": H, "note": "a", "snr": 3.0}),
+    "octave.mat": lambda p: octave_text(p, {"note": "a", "snr": 3.0, "H": H}),
+    "compound.nc": lambda p: netcdf(p, "NETCDF4", H=(H, {})),
+    "fields.npy": lambda p: np.save(p, np.rec.fromarrays([H.imag, H.real], names="Q,I")),
+    "tensor.pt": lambda p: torch.save(torch.tensor(H.conj(), requires_grad=True).conj(), p),
+    "old.pth": lambda p: torch.save(
+        {"snr": 3, "H": torch.tensor(H)}, p, _use_new_zipfile_serialization=False
+    ),
 }
 
 
@@ -70,6 +63,13 @@ def test_a_truncated_file_is_refused_by_name(path, kept):
     path.write_bytes(path.read_bytes()[: int(kept * path.stat().st_size)])
     with pytest.raises(ValueError, match=f"{path.name} is truncated"):
         read_channels(path, axes="rnk")
+
+
+def test_select_takes_a_slice_of_the_stored_axes(path):
+    part = read_channels(path, axes="rnk", select="1::2, :-1, 1:")
+    np.testing.assert_array_equal(part, H[1::2, :-1, 1:])
+    for axes in ("rnk", "nk"):
+        np.testing.assert_array_equal(read_channels(path, axes=axes, select="-1"), H[-1:])
 
 
 def test_the_size_limit(path):
@@ -136,49 +136,3 @@ def test_nothing_is_unpickled(tmp_path):
     for path in tmp_path.iterdir():
         with pytest.raises(ValueError, match="unpickled"):
             read_channels(path, axes="rnk")
-
-
-CLEAN = "1.5e-05+-2.25i,-3+0.5i\n0.25-1e-03i,4.5+6i\n"
-VALUES = [[1.5e-5 - 2.25j, -3 + 0.5j], [0.25 - 1e-3j, 4.5 + 6j]]
-TEXTS = {
-    "clean": CLEAN.encode(),
-    "bom and crlf": CLEAN.replace("\n", "\r\n").encode("utf-8-sig"),
-    "utf-16 and tabs": CLEAN.replace(",", "\t").encode("utf-16"),
-    "utf-16 unmarked": CLEAN.encode("utf-16-le"),
-    "decimal commas": CLEAN.replace(",", ";").replace(".", ",").encode(),
-    "decimal commas and spaces": CLEAN.replace(",", " ").replace(".", ",").encode(),
-    "quoted decimal commas": b'"1,5E-05-2,25i","-3+0,5i"\n"0,25-1E-03i","4,5+6i"\n',
-    "title and header": f"Kanäle; 3,5 GHz\n\nuser 1,user 2\n{CLEAN},\n\n".encode("cp1252"),
-    "year as a title": f"2024 campaign\n{CLEAN}".encode(),
-    "numpy": b"# h\n (1.5e-05-2.25j)  (-3+0.5j)\n (0.25-1e-03j)  (4.5+6j)\n",
-    "matlab display": b"   1.5e-05 - 2.25i  -3 + 0.5i\n   0.25 - 1e-03i   4.5 + 6i\n",
-    "pandas": b",0,1\n0,(1.5e-05-2.25j),(-3+0.5j)\n1,(0.25-1e-03j),(4.5+6j)\n",
-    "row names": b"a1,1.5e-05-2.25i,-3+0.5i,\na2,0.25-1e-03i,4.5+6i,\n",
-    "typeset minus": CLEAN.replace("-", "\u2212").encode(),
-}
-
-
-@pytest.mark.parametrize("form", TEXTS)
-def test_text_as_programs_write_it(form, tmp_path):
-    (tmp_path / "h.csv").write_bytes(TEXTS[form])
-    assert read_channels(tmp_path / "h.csv", axes="nk")[0].tolist() == VALUES
-
-
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [
-        (CLEAN + "1+2i\n", "line 3 has 1 cells, but line 1 has 2"),
-        (CLEAN[:-4], "looks truncated"),
-        ("1+2x,3+4i\n" + CLEAN, r"line 1, cell 1: '1\+2x' is not a number"),
-        (CLEAN + "#N/A,1+2i\n", "line 3, cell 1"),
-        ("1+2i,,3+4i\n1i,2i,3i\n", "line 1, cell 2: ''"),
-        (CLEAN + "1 5+2i,1+2i\n", "line 3, cell 1"),
-        ("just words\n", "no rows of numbers"),
-        ("1.5,2.5\n3.5,4.5\n", "is real"),
-        ("", "is empty"),
-    ],
-)
-def test_damaged_text_is_located(text, message, tmp_path):
-    (tmp_path / "h.csv").write_text(text)
-    with pytest.raises(ValueError, match=message):
-        read_channels(tmp_path / "h.csv", axes="nk")

@@ -101,9 +101,11 @@ def _keys_of(constellation: Constellation) -> dict[str, Any]:
 
 def identity(description: Mapping[str, Any]) -> dict[str, Any]:
     """The entries of a description that decide what is drawn, flattened."""
-    channel = description["channel"].items()
-    how_read = ("path", "variable", "imag_variable", "axes", "max_bytes")
-    flat = {f"channel.{key}": value for key, value in channel if key not in how_read}
+    channel = description["channel"]
+    # The fingerprint stands for how a file is read, but not for the axes that split_axis counts.
+    how_read = ["path", "variable", "imag_variable", "axes", "max_bytes", "dtype", "select"]
+    how_read += ["shape", "split_axis"] if channel.get("split_axis") is None else []
+    flat = {f"channel.{key}": value for key, value in channel.items() if key not in how_read}
     constellation = constellation_of(description)
     sent = _keys_of(constellation)
     if constellation.name == "custom":  # its points are too many for a message

@@ -61,9 +61,9 @@ def require_unused(folder: Path, remedy: str) -> None:
 def _began_as(folder: Path, config: Mapping[str, Any]) -> bool:
     """Whether the folder's run was this one, stopped before it saved anything."""
     path = folder / "config.yaml"
-    saved = OmegaConf.to_container(OmegaConf.load(path)) if path.exists() else None
-    given = OmegaConf.create({**_OPTIONAL, **config, "resume": False})
-    return isinstance(saved, dict) and OmegaConf.create({**_OPTIONAL, **saved}) == given
+    saved: Any = OmegaConf.to_container(OmegaConf.load(path)) if path.exists() else None
+    given: Any = OmegaConf.to_container(OmegaConf.create({**_OPTIONAL, **config, "resume": False}))
+    return bool(saved) and not checks.differences({**_OPTIONAL, **saved}, given)
 
 
 def save_config(folder: Path, config: Mapping[str, Any]) -> None:

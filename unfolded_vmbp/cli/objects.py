@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 
+from unfolded_vmbp.channels import stored_runs
 from unfolded_vmbp.channels.scenario import Scenario
 from unfolded_vmbp.checks import InputError
 from unfolded_vmbp.detectors.base import Detector
@@ -47,4 +48,5 @@ def scenario(config: Mapping[str, Any]) -> Scenario:
         if not isinstance(channel.get("path"), str):
             raise InputError("channel=file needs channel.path=FILE")
         channel["path"] = os.path.abspath(os.path.expanduser(channel["path"]))
+        channel = stored_runs.as_begun(channel, config)
     return Scenario.from_config({**config, "channel": channel})

@@ -1,26 +1,39 @@
-"""MATLAB files up to v7. SciPy reads the values; the headers are read here first.
+"""MATLAB files from v5 to v7. SciPy reads the values; the headers are read here first.
 
-``scipy.io.whosmat`` tells neither whether an array is complex nor what a struct holds, and does
-not notice a truncated file, and all three must be known before anything large is loaded.
+``scipy.io.whosmat`` tells neither whether an array is complex nor what a cell or struct holds, and
+does not notice a truncated file, and all three must be known before anything large is loaded.
 """
 
+import io
 import math
 import struct
 import zlib
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
-import numpy as np
-import scipy.io
 from numpy.typing import NDArray
 
-from unfolded_vmbp.channels.readers.stored import ChannelFileError, Stored, require_size
+from unfolded_vmbp.channels.readers.matlab4 import load_variable
+from unfolded_vmbp.channels.readers.stored import (
+    NOT_NUMERIC,
+    SPARSE,
+    ChannelFileError,
+    Element,
+    Request,
+    Steps,
+    Stored,
+    element_of_struct,
+    unreadable,
+    whole,
+)
 
-_HEADER, _COMPRESSED = 128, 15
-_STRUCT, _NUMERIC = 2, range(6, 16)
+OBJECT = "a MATLAB object, such as a table or a gpuArray; save it as a plain array"
+_HEADER, _INT8, _MATRIX, _COMPRESSED = 128, 1, 14, 15
+_CELL, _STRUCT, _OBJECT, _SPARSE, _NUMERIC, _OPAQUE = 1, 2, 3, 5, range(6, 16), 17
+_PROBLEMS = {_OBJECT: OBJECT, _OPAQUE: OBJECT, _SPARSE: SPARSE}
 _COMPLEX_FLAG, _LOGICAL_FLAG = 0x800, 0x200
 _PIECE = 2**16
 
@@ -28,16 +41,23 @@ _PIECE = 2**16
 class _Variable:
     """The bytes of one top-level variable, inflated only as far as they are read."""
 
-    def __init__(self, file: IO[bytes], endian: str, compressed: bool) -> None:
-        self.file, self.endian, self.position = file, endian, 0
-        self.inflater = zlib.decompressobj() if compressed else None
+    def __init__(self, file: IO[bytes], start: int, endian: str, compressed: bool) -> None:
+        self.file, self.start, self.endian, self.compressed = file, start, endian, compressed
+        self._rewind()
+
+    def _rewind(self) -> None:
+        self.position, self.offset = 0, self.start
+        self.inflater = zlib.decompressobj() if self.compressed else None
+
+    def _stored(self, count: int) -> bytes:
+        self.file.seek(self.offset)
+        self.offset += count
+        return self.file.read(count)
 
     def read(self, count: int) -> bytes:
-        if count > _PIECE * 16:
-            raise ValueError("a header of impossible size")
-        data = b"" if self.inflater else self.file.read(count)
+        data = bytearray() if self.inflater else bytearray(self._stored(count))
         while self.inflater and len(data) < count and not self.inflater.eof:
-            piece = self.inflater.unconsumed_tail or self.file.read(_PIECE)
+            piece = self.inflater.unconsumed_tail or self._stored(_PIECE)
             inflated = self.inflater.decompress(piece, count - len(data))
             if not piece and not inflated:
                 break
@@ -45,11 +65,21 @@ class _Variable:
         if len(data) < count:
             raise EOFError("a variable ends early")
         self.position += count
-        return data
+        return bytes(data)
 
-    def skip_to(self, position: int) -> None:
+    def seek(self, position: int) -> None:
+        if not self.compressed:
+            self.position, self.offset = position, self.start + position
+        if position < self.position:
+            self._rewind()
         while self.position < position:
             self.read(min(_PIECE * 16, position - self.position))
+
+    def verify(self) -> None:
+        """Inflate the rest, at whose end zlib compares the checksum."""
+        with suppress(EOFError):
+            while self.inflater:
+                self.read(_PIECE)
 
     def numbers(self, data: bytes) -> tuple[int, ...]:
         return struct.unpack(f"{self.endian}{len(data) // 4}I", data)
@@ -57,60 +87,87 @@ class _Variable:
     def element(self) -> bytes:
         tag = self.read(8)
         kind, size = self.numbers(tag)
+        if not kind >> 16 and size > _PIECE * 16:
+            raise ValueError("a header of impossible size")
         # An element of up to four bytes sits in its own tag.
         return tag[4 : 4 + (kind >> 16)] if kind >> 16 else self.read(size + -size % 8)[:size]
 
-    def arrays(
-        self, size: int, names: tuple[str, ...]
-    ) -> Iterator[tuple[tuple[str, ...], tuple[int, ...], bool]]:
-        """Names, shape and complexity of each numeric array in the matrix that starts here."""
-        flags = self.numbers(self.element())[0] if size else 0
-        if flags & 0xFF != _STRUCT and flags & 0xFF not in _NUMERIC:
-            return
-        shape, own = self.numbers(self.element()), self.element().decode()
-        names = names or (own,)
-        if flags & 0xFF in _NUMERIC:
-            if names[0] and not flags & _LOGICAL_FLAG:
-                yield names, shape, bool(flags & _COMPLEX_FLAG)
-        elif math.prod(shape) == 1:
-            (width,), fields = self.numbers(self.element()), self.element()
-            for start in range(0, len(fields), width):
-                inner = self.numbers(self.read(8))[1]
-                end = self.position + inner
-                yield from self.arrays(
-                    inner, (*names, fields[start : start + width].split(b"\0")[0].decode())
-                )
-                self.skip_to(end)
 
-
-def list_matlab(path: Path, stack: ExitStack, limit: int) -> list[Stored]:
-    """The numeric arrays, with the fields of 1×1 structs."""
+def list_matlab(path: Path, stack: ExitStack, request: Request) -> list[Stored]:
+    """The arrays, with those in cells and structs."""
     file, file_size = stack.enter_context(path.open("rb")), path.stat().st_size
     endian = {b"IM": "<", b"MI": ">"}.get(file.read(_HEADER)[-2:])
     if endian is None or file_size < _HEADER:
-        raise ChannelFileError(
-            f"{path} is truncated, or not a MATLAB v5 to v7.3 file. Save it with -v7 or -v7.3"
-        )
-    found, start = [], _HEADER
+        raise ChannelFileError(f"{path} is truncated or corrupt: its header is not whole")
+    found: list[Stored] = []
+    start = _HEADER
     while start < file_size:
         file.seek(start)
         kind, stored = struct.unpack(f"{endian}2I", file.read(8))
+        variable = _Variable(file, start + 8, endian, kind == _COMPRESSED)
         start += 8 + stored
         if start > file_size:
             raise ChannelFileError(
                 f"{path} is truncated: it needs {start:,} bytes and has {file_size:,}"
             )
-        variable = _Variable(file, endian, kind == _COMPRESSED)
         size = variable.numbers(variable.read(8))[1] if kind == _COMPRESSED else stored
-        for names, shape, is_complex in variable.arrays(size, ()):
-            if len(names) > 1:  # SciPy loads a struct whole, whichever field is wanted
-                require_size(f"The struct {names[0]} in {path}", size, limit)
-            found.append(Stored(".".join(names), shape, is_complex, partial(_load, path, names)))
+        found += _arrays(variable, size, (), request)
     return found
 
 
-def _load(path: Path, names: tuple[str, ...]) -> NDArray[Any]:
-    value = scipy.io.loadmat(path, variable_names=names[:1])[names[0]]
-    for field in names[1:]:
-        value = value[field].item()
-    return np.asarray(value)
+def _arrays(variable: _Variable, size: int, steps: Steps, request: Request) -> Iterator[Stored]:
+    """The arrays in the ``size`` bytes that come next. A top-level one has no ``steps`` yet."""
+    if not size:
+        yield unreadable(steps, "empty")
+        return
+    start, top = variable.position, not steps
+    flags = variable.numbers(variable.element())[0]
+    kind, is_complex = flags & 0xFF, bool(flags & _COMPLEX_FLAG)
+    shape = () if kind == _OPAQUE else variable.numbers(variable.element())
+    name_start, name = variable.position, variable.element().decode("latin1")
+    if top and not (name and request.may_mean(name)):  # MATLAB's store for objects has no name
+        return
+    steps = steps or (name,)
+    if kind in _NUMERIC and not flags & _LOGICAL_FLAG:
+        spans = (start, name_start), (variable.position, start + size)
+        load = (
+            partial(load_variable, variable.file, name) if top else partial(_load, variable, spans)
+        )
+        yield whole(steps, shape, is_complex, load, column_major=True)
+    elif kind in (_CELL, _STRUCT):
+        for inner in _members(variable, kind, steps, shape):
+            inner_size = variable.numbers(variable.read(8))[1]
+            end = variable.position + inner_size
+            yield from _arrays(variable, inner_size, inner, request)
+            variable.seek(end)
+        if top:
+            variable.verify()
+    else:
+        yield unreadable(steps, _PROBLEMS.get(kind, NOT_NUMERIC), is_complex)
+
+
+def _members(
+    variable: _Variable, kind: int, steps: Steps, shape: tuple[int, ...]
+) -> Iterator[Steps]:
+    """The way to each member of a cell or struct array, in the order of the file."""
+    if kind == _CELL:
+        return ((*steps, Element(position, shape)) for position in range(math.prod(shape)))
+    (width,), names = variable.numbers(variable.element()), variable.element().decode("latin1")
+    fields = [names[i : i + width].partition("\0")[0] for i in range(0, len(names), width or 1)]
+    positions = range(math.prod(shape) if fields else 0)
+    return ((*element_of_struct(steps, at, shape), field) for at in positions for field in fields)
+
+
+def _load(variable: _Variable, spans: tuple[tuple[int, int], ...]) -> NDArray[Any]:
+    """An array in a cell or struct, from the spans of bytes before and after its empty name.
+
+    SciPy loads a variable whole, so it is handed a file that holds this one array, named x.
+    """
+    pieces = []
+    for start, end in spans:
+        variable.seek(start)
+        pieces.append(variable.read(end - start))
+    pieces.insert(1, struct.pack(f"{variable.endian}2I8s", _INT8, 1, b"x"))
+    tag = struct.pack(f"{variable.endian}2I", _MATRIX, sum(map(len, pieces)))
+    variable.file.seek(0)
+    return load_variable(io.BytesIO(b"".join([variable.file.read(_HEADER), tag, *pieces])), "x")

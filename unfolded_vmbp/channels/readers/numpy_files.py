@@ -2,57 +2,72 @@
 
 import math
 import zipfile
+from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
-import numpy as np
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
-from unfolded_vmbp.channels.readers.stored import ChannelFileError, Stored
+from unfolded_vmbp.channels.readers import binary, records
+from unfolded_vmbp.channels.readers.stored import (
+    ChannelFileError,
+    Index,
+    Request,
+    Stored,
+    unreadable,
+)
+
+_PICKLED = "Python objects, which are never unpickled"
 
 
-def list_npy(path: Path, stack: ExitStack, limit: int) -> list[Stored]:
+def list_npy(path: Path, stack: ExitStack, request: Request) -> list[Stored]:
     """The one array of a ``.npy`` file."""
-    file = stack.enter_context(path.open("rb"))
-    return _numeric(path, [_describe(path, "array", file, path.stat().st_size)])
+    return _numeric(path, _describe(path, "array", lambda: path.open("rb"), path.stat().st_size))
 
 
-def list_npz(path: Path, stack: ExitStack, limit: int) -> list[Stored]:
-    """The numeric arrays of a ``.npz`` file."""
-    archive = stack.enter_context(zipfile.ZipFile(path))
-    members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
-    found = [
-        _describe(path, m.filename[:-4], stack.enter_context(archive.open(m)), m.file_size)
-        for m in members
-    ]
+def list_npz(path: Path, stack: ExitStack, request: Request) -> list[Stored]:
+    """The arrays of a ``.npz`` file."""
+    archive, found = stack.enter_context(zipfile.ZipFile(path)), []
+    for member in archive.infolist():
+        if member.filename.endswith(".npy"):
+            opener = partial(archive.open, member)
+            found += _describe(path, member.filename[:-4], opener, member.file_size)
     return _numeric(path, found)
 
 
-def _numeric(path: Path, found: list[Stored | None]) -> list[Stored]:
-    if not any(found):
+def _numeric(path: Path, found: list[Stored]) -> list[Stored]:
+    if all(stored.problem for stored in found):
         raise ChannelFileError(
             f"{path} holds no numeric array. Text and Python objects are not channels, and "
             "nothing is ever unpickled: save a complex array"
         )
-    return [stored for stored in found if stored]
+    return found
 
 
-def _describe(path: Path, name: str, file: IO[bytes], size: int) -> Stored | None:
-    first = npy.read_magic(file) == (1, 0)
-    shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(file)
-    if dtype.kind not in "iufc":
-        return None
-    needed = file.tell() + math.prod(shape) * dtype.itemsize
+def _describe(path: Path, name: str, opener: Callable[[], IO[bytes]], size: int) -> list[Stored]:
+    with opener() as file:
+        first = npy.read_magic(file) == (1, 0)
+        header = npy.read_array_header_1_0 if first else npy.read_array_header_2_0
+        (shape, fortran_order, dtype), offset = header(file), file.tell()
+    steps = tuple(name.split("/"))
+    if dtype.hasobject:
+        # A ragged list of matrices is saved so, and so is a dict of settings, which has no axes.
+        return [unreadable(steps, _PICKLED, is_complex=bool(shape))]
+    needed = offset + math.prod(shape) * dtype.itemsize
     if size < needed:
         raise ChannelFileError(
             f"{path} is truncated: {name} needs {needed:,} bytes and has {size:,}"
         )
-    return Stored(name, shape, dtype.kind == "c", partial(_load, file))
 
+    def load(index: Index) -> NDArray[Any]:
+        with opener() as file:
+            if not shape:
+                return binary.read_part(file, offset, (1,), dtype, (range(1),)).reshape(())
+            if fortran_order:
+                return binary.read_part(file, offset, shape[::-1], dtype, index[::-1]).T
+            return binary.read_part(file, offset, shape, dtype, index)
 
-def _load(file: IO[bytes]) -> NDArray[Any]:
-    file.seek(0)
-    return np.asarray(npy.read_array(file, allow_pickle=False))
+    return records.arrays(Stored(steps, shape, False, load), dtype)

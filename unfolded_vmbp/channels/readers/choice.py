@@ -1,0 +1,115 @@
+"""Which array of a file is the channel. One is chosen unasked only if no other could be."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+from unfolded_vmbp.channels.readers import part_names, variables
+from unfolded_vmbp.channels.readers.stored import ChannelFileError, Element, Shape, Stored
+
+
+def choose(
+    path: Path, found: Sequence[Stored], variable: str | None, imag_variable: str | None
+) -> list[Stored]:
+    """The complex array, or the real and the imaginary one."""
+    if variable is not None:
+        first = variables.named(path, found, "variable", variable)
+    else:
+        candidates = _candidates(found)
+        if len(candidates) != 1 or imag_variable is not None:
+            raise _undecided(path, found)
+        ((name, members),) = candidates.items()
+        first = variables.joined(path, name, members, _in_cells(members[0]))
+    if imag_variable is None:
+        return [first]
+    imag = variables.named(path, found, "imag_variable", imag_variable)
+    if (first.target or first.name) == (imag.target or imag.name):
+        raise ChannelFileError(
+            f"variable and imag_variable must be two real arrays of one shape, but both are {imag} "
+            f"in {path}"
+        )
+    return pair(path, first, imag, [first.name, imag.name])
+
+
+def pair(path: Path, real: Stored, imag: Stored, names: list[str]) -> list[Stored]:
+    """The two parts, if that is what they can be. ``names`` are what the user calls them."""
+    if real.is_complex or imag.is_complex or real.shape != imag.shape:
+        raise ChannelFileError(
+            f"variable and imag_variable must be two real arrays of one shape, got {real} and "
+            f"{imag} in {path}"
+        )
+    shared = set(part_names.words(names[0])) & set(part_names.words(names[1]))
+    own = [" ".join(w for w in part_names.words(name) if w not in shared) for name in names]
+    part_names.refuse_polar(" and ".join(names), own)
+    return [real, imag]
+
+
+def plain_choice(found: Sequence[Stored]) -> str | None:
+    """The only complex array outside cells, or the only array, where ``choose`` sees rivals."""
+    plain = [s for s in _distinct(found) if not s.problem and not _in_cells(s) and s.size > 1]
+    chosen = [stored for stored in plain if stored.is_complex] or plain
+    return chosen[0].name if len(chosen) == 1 and len(_candidates(found)) > 1 else None
+
+
+def _in_cells(stored: Stored) -> bool:
+    return any(isinstance(step, Element) for step in stored.steps)
+
+
+def _distinct(found: Sequence[Stored]) -> list[Stored]:
+    """The arrays without the second names that links give them."""
+    first: dict[object, Stored] = {}
+    for stored in found:
+        if stored.listed:
+            first.setdefault(
+                stored.name if _in_cells(stored) else stored.target or stored.name, stored
+            )
+    return list(first.values())
+
+
+def _candidates(found: Sequence[Stored]) -> dict[str, list[Stored]]:
+    """Whatever could be the channel or a part of it, by name."""
+    families = variables.families(_distinct(found))
+    shapes: dict[str, Shape] = {}
+    for name, members in families.items():
+        if readable := [member for member in members if not member.problem]:
+            largest = max(readable, key=lambda member: member.size)
+            shapes[name] = tuple(n for n in (len(readable), *largest.shape) if n != 1)
+    arrays = [name for name, shape in shapes.items() if shape and 0 not in shape]
+    chosen = [
+        name
+        for name in {*arrays, *(families.keys() - shapes.keys())}
+        if any(member.is_complex for member in families[name])
+    ]
+    real = {name: shapes[name] for name in arrays if name not in chosen}
+    chosen += _in_parts(real) if chosen else arrays or shapes
+    return {name: families[name] for name in chosen}
+
+
+def _in_parts(real: dict[str, Shape]) -> list[str]:
+    """The real arrays that could be a channel: two alike, or one with an axis for the two parts."""
+    alike: dict[Shape, list[str]] = {}
+    for name, shape in real.items():
+        alike.setdefault(shape, []).append(name)
+    return [
+        name
+        for shape, names in alike.items()
+        if (len(shape) > 2 and 2 in shape)
+        or (
+            len(names) > 1
+            and (len(shape) > 1 or part_names.cartesian(names) or part_names.polar(names))
+        )
+        for name in names
+    ]
+
+
+def _undecided(path: Path, found: Sequence[Stored]) -> ChannelFileError:
+    if all(stored.problem and not stored.is_complex for stored in found):
+        return ChannelFileError(f"{path} has no numeric array. {variables.contents(found)}")
+    patterns = [re.sub(r"\d+", "*", name) for name in variables.families(found)]
+    numbered = next((p for p in patterns[:50] if patterns.count(p) > 1), None)
+    return ChannelFileError(
+        f"Cannot tell which variable of {path} is the channel. {variables.contents(found)}. Add "
+        "variable=NAME (channel.variable=NAME), and imag_variable=NAME "
+        "(channel.imag_variable=NAME) if the imaginary part is stored apart"
+        + (f". A pattern such as variable='{numbered}' stacks its matches" if numbered else "")
+    )

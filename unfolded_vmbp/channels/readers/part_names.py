@@ -1,0 +1,56 @@
+"""What the names of columns, fields and variables say about the two parts of a complex number."""
+
+import re
+from collections.abc import Sequence
+
+from unfolded_vmbp.channels.readers.stored import ChannelFileError
+
+_CARTESIAN = (
+    (r"h?re(al)?(part)?", r"h?im(ag|aginary)?(part)?"),
+    (r"h?i|inphase", r"h?q|quad(rature)?"),
+    (r"h?r", r"h?i"),
+)
+_MAGNITUDE = r"h?(mag(nitude)?|abs|amp(l|litude)?)s?|mod(ulus)?|gain|power|db|rho|r"
+_PHASE = r"h?(ph(a|i|ase)?|ang(le)?|arg(ument)?)s?|deg(ree)?s?|rad(ian)?s?|theta"
+
+
+def words(name: str) -> list[str]:
+    """The words of a name, in lower case.
+
+    >>> words("H12_realPart [dB]"), words("|h|")
+    (['h', 'real', 'part', 'db'], ['abs'])
+    """
+    name = re.sub(r"\|[^|]+\|", " abs ", name).replace("∠", " arg ").replace("dB", " db ")
+    name = re.sub(r"(?i)in[- _]phase", "inphase", name)
+    return re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
+
+
+def _says(name: str, pattern: str) -> bool:
+    return any(re.fullmatch(pattern, word) for word in words(name))
+
+
+def cartesian(names: Sequence[str]) -> list[int | None] | None:
+    """0 for each real part's name and 1 for each imaginary one's, if there are as many of both.
+
+    >>> cartesian(["time", "Q", "I"]), cartesian(["u1", "u2"])
+    ([None, 1, 0], None)
+    """
+    for real, imag in _CARTESIAN:
+        parts = [0 if _says(name, real) else 1 if _says(name, imag) else None for name in names]
+        if parts.count(0) == parts.count(1) > 0:
+            return parts
+    return None
+
+
+def polar(names: Sequence[str]) -> bool:
+    """Whether the names speak of a magnitude and a phase."""
+    return all(any(_says(name, kind) for name in names) for kind in (_MAGNITUDE, _PHASE))
+
+
+def refuse_polar(what: str, names: Sequence[str]) -> None:
+    """Refuse a magnitude and a phase, whose units no file states in a way to rely on."""
+    if polar(names) and not cartesian(names):
+        raise ChannelFileError(
+            f"{what} name a magnitude and a phase, which are not a real and an imaginary part. "
+            "Save magnitude·exp(j·phase), from a linear magnitude and a phase in radians"
+        )

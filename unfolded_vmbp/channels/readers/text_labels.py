@@ -1,0 +1,177 @@
+"""Which rows and columns of a table are values, and which are titles, headers and labels."""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from unfolded_vmbp.channels.readers import part_names
+from unfolded_vmbp.channels.readers.stored import ChannelFileError, listing
+from unfolded_vmbp.channels.readers.text_cells import Row
+
+Value = complex | float | None
+_WORD = re.compile(r"^[^\W\d]|[^\W\d]{3}")
+_STAMP = re.compile(r"\d{1,4}([-/.])\d\d?\1\d{1,4}([ T]\d\d?:\d\d\S*)?|\d\d?:\d\d[\d:.,]*")
+_INDEX_NAMES = {"time", "timestamp", "index", "idx", "id", "freq", "frequency", "subcarrier"}
+
+
+@dataclass
+class Table:
+    """The rows of values of a text file.
+
+    Attributes:
+        headings: the rows passed over.
+        labels: the columns passed over.
+        parts: 0 or 1 for each other column, if the header calls them real and imaginary parts.
+    """
+
+    rows: list[Row] = field(default_factory=list)
+    headings: list[Row] = field(default_factory=list)
+    labels: set[int] = field(default_factory=set)
+    parts: list[int] | None = None
+
+    def notes(self) -> tuple[str, ...]:
+        """What was passed over that could be mistaken for values."""
+        lines = [f"line {row.line}" for row in self.headings if not _worded(row) or _counts(row)]
+        skipped = lines + [f"column {column + 1}" for column in sorted(self.labels)]
+        if not skipped:
+            return ()
+        beside_complex = any(row.is_complex for row in self.rows)
+        remedy = ". A real value of the channel needs +0i" if beside_complex else ""
+        return (f"passed over {listing(skipped)} as labels{remedy}",)
+
+
+def table_of(path: Path, rows: list[Row], shaped: bool) -> Table:
+    """The table in ``rows``. ``shaped`` says that the user gave a shape."""
+    complex_rows = [row for row in rows if row.is_complex]
+    table = _complex_table(rows, complex_rows) if complex_rows else _real_table(path, rows, shaped)
+    if not table.rows:
+        raise ChannelFileError(f"{path} holds no rows of numbers")
+    for row in table.headings:
+        if re.match(r"Columns? \d+( through \d+| and \d+)?:?$", " ".join(row.cells)):
+            raise ChannelFileError(
+                f"{path}, line {row.line}: this is a console's display of a matrix, cut into "
+                "groups of columns. Write it with writematrix or save"
+            )
+    return table
+
+
+def _complex_table(rows: list[Row], complex_rows: list[Row]) -> Table:
+    """Beside complex cells, a row or column with none is a label, unless it is all NaN."""
+    width = len(complex_rows[0].cells)
+    full = [row for row in complex_rows if len(row.cells) == width]
+    labels = {
+        column
+        for column in range(width)
+        if all(_could_label(row.cells[column], row.values[column]) for row in full)
+        and not all(_missing(row.values[column]) or not row.cells[column] for row in full)
+    }
+    if len(full) == 1:  # one real cell is no column, unless it leads the row
+        labels = {column for column in labels if labels >= set(range(column))}
+    table, last = Table(labels=labels), complex_rows[-1].line
+    for row in rows:
+        values = [value for column, value in enumerate(row.values) if column not in labels]
+        fits = len(row.cells) == width
+        if row.is_complex or (fits and all(map(_missing, values))):
+            is_heading = False
+        elif _may_head(row, table):
+            labelled = all(map(_could_label, row.cells, row.values))
+            is_heading = _worded(row) or (labelled and (fits or row.line < last))
+            is_heading &= not (table.rows and len(values) == 1 == width and None not in values)
+        else:
+            is_heading = fits and len(values) > 1 and None not in values
+        (table.headings if is_heading else table.rows).append(row)
+    return table
+
+
+def _real_table(path: Path, rows: list[Row], shaped: bool) -> Table:
+    """Among real cells, only words, a header's names or a count from 0 or 1 mark a label."""
+    # In a list of integer samples, 1 2 is as likely a value as any other.
+    numbers = (value for row in rows for value in row.values if isinstance(value, float))
+    countable = not (shaped and all(number.is_integer() for number in numbers))
+    table = Table()
+    for row in rows:
+        numbered = _counts(row) and (not row.cells[0] or (countable and not table.rows))
+        is_heading = _may_head(row, table) and (numbered or _worded(row))
+        (table.headings if is_heading else table.rows).append(row)
+    if not table.rows:
+        return table
+    first, width = table.rows[0], len(table.rows[0].cells)
+    above = [row for row in rows if row.line <= first.line]
+    lines = [
+        cells
+        for row in above
+        for cells in [*map(_names, row.comments), *([row.cells] if row is not first else [])]
+    ]
+    header = next((cells for cells in reversed(lines) if len(cells) == width), [])
+    parts = part_names.cartesian(header)
+    if parts:
+        table.labels = {column for column, part in enumerate(parts) if part is None}
+        table.parts = [part for part in parts if part is not None]
+        return table
+    for names in (header, [name for cells in lines for name in cells]):
+        part_names.refuse_polar(f"The headings of {path}", names)
+    if width > 1 and all(len(row.cells) > 1 for row in table.rows):
+        table.labels = _real_labels(table.rows, header, countable)
+    return table
+
+
+def _real_labels(rows: list[Row], header: list[str], countable: bool) -> set[int]:
+    width = min(len(row.cells) for row in rows)
+    labels = {c for c in range(width) if all(_is_text(row.cells[c], row.values[c]) for row in rows)}
+    labels |= {
+        column
+        for column, name in enumerate(header)
+        if _INDEX_NAMES & set(part_names.words(name)[:1]) and not re.search(r"\d", name)
+    }
+    index = [row.cells[0] for row in rows]
+    period = index.index(index[0], 1) if index[0] in index[1:] else len(index)
+    counted = _is_count(index[:period]) and index == index[:period] * (len(index) // period)
+    # pandas leaves the corner above its index empty.
+    if (countable and counted) or header[:1] == [""]:
+        labels.add(0)
+    return labels if len(labels) < width else set()
+
+
+def _may_head(row: Row, table: Table) -> bool:
+    """Whether a heading can stand here: on top, after a gap or another heading, or repeated."""
+    if not table.rows or row.blanks > table.rows[-1].blanks * (len(table.rows) > 1):
+        return True
+    return bool(table.headings) and (
+        table.headings[-1].line > table.rows[-1].line
+        or any(row.cells == above.cells for above in table.headings[:8])
+    )
+
+
+def _names(comment: str) -> list[str]:
+    return re.split(r"\s*[,;\t]\s*" if re.search(r"[,;\t]", comment) else r"\s+", comment.strip())
+
+
+def _missing(value: Value) -> bool:
+    return isinstance(value, float) and not math.isfinite(value)
+
+
+def _is_text(cell: str, value: Value) -> bool:
+    """Whether a cell starts with a letter, holds a word or is a date, and is no NaN or the like."""
+    return value is None and bool(_WORD.search(cell.lstrip("\"'([")) or _STAMP.fullmatch(cell))
+
+
+def _could_label(cell: str, value: Value) -> bool:
+    return isinstance(value, float) or not cell or _is_text(cell, value)
+
+
+def _worded(row: Row) -> bool:
+    """Whether a row is a title or a header. One that is merely damaged is not, to be reported."""
+    cells = zip(row.cells, row.values, strict=True)
+    worded = any(not cell or cell[0] == "|" or _is_text(cell, value) for cell, value in cells)
+    return worded and 2 * sum(value is not None for value in row.values) <= len(row.cells)
+
+
+def _counts(row: Row) -> bool:
+    return _is_count(row.cells if row.cells[0] else row.cells[1:])
+
+
+def _is_count(cells: Sequence[str]) -> bool:
+    counts = ([str(first + i) for i in range(len(cells))] for first in (0, 1))
+    return len(cells) > 1 and list(cells) in counts
