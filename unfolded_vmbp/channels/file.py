@@ -19,7 +19,7 @@ class FileChannels(ArrayChannels):
         antennas, users, normalize, split, shuffle: as in ``ArrayChannels``.
         path, variable, imag_variable, axes, max_bytes, shape, dtype, select: as in
             ``read_channels``.
-        split_axis: the position in ``axes`` of the r that the split cuts, between its indices.
+        split_axis: the stored r axis, counted from 0, between whose indices the split cuts.
             None cuts the realisations in their order: by file, and then by the first r.
     """
 

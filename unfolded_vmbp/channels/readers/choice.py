@@ -48,7 +48,8 @@ def plain_choice(found: Sequence[Stored]) -> str | None:
     """The only complex array outside cells, or the only array, where ``choose`` sees rivals."""
     plain = [s for s in _distinct(found) if not s.problem and not _in_cells(s) and s.size > 1]
     chosen = [stored for stored in plain if stored.is_complex] or plain
-    return chosen[0].name if len(chosen) == 1 and len(_candidates(found)) > 1 else None
+    names = [stored.name for stored in chosen]
+    return names[0] if len(names) == 1 and list(_candidates(found)) != names else None
 
 
 def _in_cells(stored: Stored) -> bool:
