@@ -9,8 +9,9 @@ RETRAIN := $(patsubst configs/recipe/%.yaml,retrain/%,$(wildcard configs/recipe/
 
 run: $(READY)  ## Train a small detector and sweep it against the baselines.
 	$(BIN)/python train.py model=gram_vmbp trainer.max_steps=300 calibration_steps=300 output_dir=$(RUN)/train
-	$(BIN)/python evaluate.py checkpoint=$(RUN)/train/best.ckpt 'detectors=[lmmse,ep,kbest,vmbp]' \
-		'snr_db=[8,10,12,14,16]' iteration_snr_db=null output_dir=$(RUN)/sweep
+	$(BIN)/python evaluate.py 'checkpoint={name:$(RUN)/train/best.ckpt,label:trained/gram_vmbp}' \
+		'detectors=[lmmse,ep,kbest,vmbp]' 'snr_db=[8,10,12,14,16]' iteration_snr_db=null \
+		output_dir=$(RUN)/sweep
 	@echo "The plot is $(RUN)/sweep/ser.png"
 	@echo "The TensorBoard logs are in $(RUN); view them with: $(BIN)/tensorboard --logdir runs"
 

@@ -4,10 +4,12 @@ defaults:
   - channel: rayleigh
   - experiment: rayleigh
   - optional channel_recipe: ${channel}/evaluate
+  - link: uncoded
+  - override hydra/help: evaluate
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
-output_dir: runs/evaluate/${now:%Y-%m-%d_%H-%M-%S}
+output_dir: runs/evaluate/${now:%Y-%m-%d_%H-%M-%S_%f}
 checkpoint: null              # a checkpoint, or a list of them, to add to `detectors`
 trust: null                   # import paths of your own detector classes
 default_detectors: null       # set for you: the list that may lose what cannot take the constellation
@@ -19,7 +21,9 @@ iteration_max_vectors: 10000  # a lower cap for the counts by iteration, which r
 max_reuse: 64                 # a long sweep works up to this many vectors a channel
 
 gmi: false                    # also read the LLRs, and report the GMI a bit
+turbo_passes: 0               # with link=coded: the detections after the first
+plots: true                   # false writes only the tables, which suits shards
 compiled: true                # false forces the torch path
-tune: false                   # choose each untrained detector's damping on validation draws
-tune_vectors: 2000            # for each damping and point
+tune: false                   # choose the baselines' settings on validation draws
+tune_vectors: 2000            # for each setting and point
 shard: null                   # a number picks that shard's draws and writes to output_dir/shard-N

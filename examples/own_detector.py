@@ -4,8 +4,6 @@ python examples/own_detector.py --output runs/own_detector
 """
 
 import argparse
-import subprocess
-import sys
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -32,41 +30,25 @@ class SoftCanceller(uv.IterativeDetector):
             mean, _ = uv.psk.posterior(belief, self.order)
 
 
-def run(command: str, *overrides: str) -> None:
-    """Run ``vmbp-train`` or ``vmbp-evaluate`` from this folder, where the class can be imported."""
-    module = f"unfolded_vmbp.cli.{command}"
-    subprocess.run(
-        [sys.executable, "-m", module, *overrides], check=True, cwd=Path(__file__).parent
-    )
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description="Train, reload and sweep your own detector")
     parser.add_argument("--steps", type=int, default=300)
     parser.add_argument("--output", type=Path, default=Path("runs/own_detector"))
     arguments = parser.parse_args()
-    output, target = arguments.output.resolve(), "own_detector.SoftCanceller"
-    best = output / "train" / "best.ckpt"
+    trainer = {"max_steps": arguments.steps}
+    path = arguments.output / "mine.ckpt"
 
-    run(
-        "train",
-        "model=custom",
-        f"model._target_={target}",
-        f"trainer.max_steps={arguments.steps}",
-        "learning_rate=0.1",
-        f"output_dir='{best.parent}'",
+    uv.save(uv.train(model=SoftCanceller(), learning_rate=0.1, trainer=trainer), path)
+    # A checkpoint never makes code be imported: you name the class.
+    trained = uv.load(path, cls=SoftCanceller)
+    print("Reloaded", trained)
+    results = uv.sweep(
+        detectors={"trained": trained, "lmmse": "lmmse", "untrained": SoftCanceller()},
+        snr_db=[12, 14, 16],
+        iteration_snr_db=None,
+        output_dir=arguments.output / "sweep",
     )
-    # A checkpoint never makes code be imported: you name the class, here and with trust= below.
-    print("Reloaded", uv.load(best, cls=SoftCanceller))
-    run(
-        "evaluate",
-        f"checkpoint='{best}'",
-        f"trust={target}",
-        f"detectors=[lmmse,{target}]",
-        "snr_db=[12,14,16]",
-        "iteration_snr_db=null",
-        f"output_dir='{output / 'sweep'}'",
-    )
+    print(results)
 
 
 if __name__ == "__main__":

@@ -83,7 +83,7 @@ def test_names_and_overrides():
 def test_a_cascade_takes_its_search_by_name():
     for name, width in (("kbest", 256), ("general/beam_vmbp", 5)):
         cascade = uv.load("general/cascade", search=name, paths=width)
-        assert (cascade.search.paths, cascade.arguments["search"]) == (width, name)
+        assert cascade.search.paths == width and cascade.arguments["search"] is cascade.search
     assert uv.load("general/cascade", search="general/beam_vmbp").search.paths == 16
 
 

@@ -4,7 +4,9 @@ import os
 import re
 import shutil
 
+import nbformat
 import pytest
+from nbclient import NotebookClient
 
 from tests.support import ROOT, SMALL_SWEEP, SMALL_TRAINING, command, read_csv
 
@@ -46,11 +48,16 @@ def test_the_wheel_works_in_another_folder(tmp_path):
     assert read_csv(tmp_path / "b" / "results.csv")[0]["detector"] == "a/best.ckpt"
 
 
-def test_in_a_coded_link_ours_beats_sionnas_linear_detector(tmp_path):
-    command("examples/coded_link.py", "--frames", 8, "--snr-db", 9, "--output", tmp_path)
-    errors = {row["detector"]: int(row["block_errors"]) for row in read_csv(tmp_path / "bler.csv")}
-    assert errors["gram_vmbp"] < errors["Sionna linear"] / 2
-    assert (tmp_path / "bler.png").stat().st_size > 1000
+def test_in_a_pusch_receiver_ours_is_no_worse_than_sionnas():
+    printed = command("examples/pusch_uplink.py", "--slots", 12, "--snr-db", 8).stdout
+    ours, *theirs = map(int, re.findall(r"(\d+) of 48 transport blocks", printed))
+    assert len(theirs) == 4 and ours <= min(theirs) and ours < 0.75 * theirs[0]
+
+
+def test_the_notebook_goes_from_an_array_to_a_plot(tmp_path):
+    notebook = nbformat.read(ROOT / "examples" / "own_channels.ipynb", as_version=4)
+    NotebookClient(notebook, timeout=400, resources={"metadata": {"path": tmp_path}}).execute()
+    assert "image/png" in notebook.cells[-1].outputs[-1]["data"]
 
 
 def test_a_users_own_detector_trains_reloads_and_sweeps(tmp_path):
@@ -71,8 +78,9 @@ def test_the_benchmark_runs():
     assert len(re.findall(r"\| [\d.]+ \|$", ratios, re.MULTILINE)) == 17
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/api.md"])
-def test_python_snippets_run(page):
+@pytest.mark.parametrize("page", ["README.md", "docs/api.md", "docs/python.md"])
+def test_python_snippets_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     snippets = re.findall(
         r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL
     )

@@ -3,8 +3,14 @@
 import numpy as np
 import pytest
 import torch
+from sionna.phy import ofdm
 from sionna.phy.mapping import Demapper, Mapper
-from sionna.phy.mimo import LinearDetector, MaximumLikelihoodDetector, MMSEPICDetector
+from sionna.phy.mimo import (
+    LinearDetector,
+    MaximumLikelihoodDetector,
+    MMSEPICDetector,
+    StreamManagement,
+)
 
 import unfolded_vmbp as uv
 from tests.support import CONSTELLATIONS, decoder_prior, gaussian, link, points
@@ -129,3 +135,52 @@ def test_a_bad_covariance_is_explained():
         detector(y, h, torch.eye(5))
     with pytest.raises(ValueError, match="positive definite"):
         detector(y, h, torch.ones(6, 6))
+
+
+@pytest.mark.parametrize("spread", [0.0, 1.0])
+def test_a_diagonal_covariance_is_not_factorised(spread, monkeypatch):
+    y, h, _ = link(5, 2, antennas=6, users=2, noise_var=0.1)
+    s = torch.diag_embed(0.1 + spread * torch.arange(60.0).reshape(5, 2, 6) / 60).to(y)
+    options = {"constellation": constellation(8, "double"), "precision": "double"}
+    expected = MaximumLikelihoodDetector("bit", "app", 2, **options)(y, h.expand(5, 2, 6, 2), s)
+    monkeypatch.setattr(torch.linalg, "cholesky_ex", None)
+    torch.testing.assert_close(SionnaDetector(uv.detector("ml"))(y, h, s), expected)
+
+
+@pytest.mark.parametrize("name", ["lmmse", "vmbp"])
+@pytest.mark.parametrize("diagonal", [[0.3, 0.3, 0.3], [0.2, 0.3, 0.5]])
+def test_every_entry_of_the_covariance_gets_its_gradient(name, diagonal):
+    y, h, _ = link(1, 2, antennas=3, users=2)
+    detector = SionnaDetector(uv.detector(name))
+    root = torch.diag(torch.tensor(diagonal)).to(y).requires_grad_()
+    assert torch.autograd.gradcheck(lambda s: detector(y, h, (s + s.mH) / 2), [root], atol=1e-4)
+
+
+@pytest.mark.parametrize("output", ["bit", "symbol"])
+@pytest.mark.parametrize("receivers", [1, 2])
+def test_inside_sionnas_ofdm_detectors_it_equals_sionnas_ml(output, receivers):
+    torch.manual_seed(0)
+    grid = ofdm.ResourceGrid(
+        3, 4, 30e3, 2, 2, pilot_pattern="kronecker", pilot_ofdm_symbol_indices=[1]
+    )
+    # With two receivers, each has the other's user as a coloured interferer.
+    streams = StreamManagement(np.eye(2, dtype=int) if receivers == 2 else np.ones((1, 2), int), 2)
+    h = torch.randn(3, receivers, 5, 2, 2, 3, 4, dtype=torch.complex64)
+    y, error_var = torch.randn(3, receivers, 5, 3, 4, dtype=h.dtype), 0.1 * torch.rand(h.shape)
+    prior = torch.randn((3, 2, 2, 16) if output == "bit" else (3, 2, 2, 8, 4))
+    if output == "symbol":  # the other users' count by their bits, so these are independent
+        prior = CONSTELLATIONS["qpsk"].log_prior(prior[..., :2])
+    qpsk, noise_var = {"constellation_type": "qam", "num_bits_per_symbol": 2}, torch.tensor(0.5)
+    ours = SionnaDetector(uv.detector("ml", constellation="qpsk"), output, extrinsic=False)
+    theirs = MaximumLikelihoodDetector(output, "app", 4 // receivers, **qpsk)
+    for wrapper, keys, known in (
+        (ofdm.OFDMDetector, {}, []),
+        # It hands every receiver the priors of all streams, which Sionna's detectors refuse too.
+        *[(ofdm.OFDMDetectorWithPrior, qpsk, [prior])] * (receivers == 1),
+    ):
+        got, expected = (
+            wrapper(each, output, grid, streams, **keys)(y, h, *known, error_var, noise_var)
+            for each in (ours, theirs)
+        )
+        expected = expected if output == "bit" else expected.log_softmax(-1)
+        torch.testing.assert_close(got, expected, atol=2e-3, rtol=1e-3)

@@ -1,17 +1,23 @@
 """Deep-unfolded von Mises belief propagation for massive MIMO detection."""
 
-from unfolded_vmbp import psk
-from unfolded_vmbp.channels.readers import read_channels
-from unfolded_vmbp.checkpoint import CheckpointError, MismatchWarning, load, shipped
-from unfolded_vmbp.checks import InputError
-from unfolded_vmbp.constellations import Belief, Constellation, constellation
-from unfolded_vmbp.detectors.base import Detector, IterativeDetector, use_compiled
-from unfolded_vmbp.detectors.detection import Detection, Estimate
-from unfolded_vmbp.detectors.joint_vmbp import DivergenceWarning
-from unfolded_vmbp.detectors.problem import Problem
-from unfolded_vmbp.detectors.registry import detector
+import importlib
+import importlib.util
+from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+if TYPE_CHECKING:
+    from unfolded_vmbp import psk
+    from unfolded_vmbp.api import SweepResults, read_results, sweep, train
+    from unfolded_vmbp.channels.readers import read_channels
+    from unfolded_vmbp.checkpoint import CheckpointError, MismatchWarning, load, save, shipped
+    from unfolded_vmbp.checks import InputError
+    from unfolded_vmbp.constellations import Belief, Constellation, constellation
+    from unfolded_vmbp.detectors.base import Detector, IterativeDetector, use_compiled
+    from unfolded_vmbp.detectors.detection import Detection, Estimate
+    from unfolded_vmbp.detectors.joint_vmbp import DivergenceWarning
+    from unfolded_vmbp.detectors.problem import Problem
+    from unfolded_vmbp.detectors.registry import detector
+
+__version__ = "0.2.0"
 
 __all__ = [
     "Belief",
@@ -25,11 +31,48 @@ __all__ = [
     "IterativeDetector",
     "MismatchWarning",
     "Problem",
+    "SweepResults",
     "constellation",
     "detector",
     "load",
     "psk",
     "read_channels",
+    "read_results",
+    "save",
     "shipped",
+    "sweep",
+    "train",
     "use_compiled",
 ]
+
+# A name is imported when it is first used, so that the commands can set up torch's threads first.
+_HOMES = {
+    "api": ("SweepResults", "read_results", "sweep", "train"),
+    "channels.readers": ("read_channels",),
+    "checkpoint": ("CheckpointError", "MismatchWarning", "load", "save", "shipped"),
+    "checks": ("InputError",),
+    "constellations": ("Belief", "Constellation", "constellation"),
+    "detectors.base": ("Detector", "IterativeDetector", "use_compiled"),
+    "detectors.detection": ("Detection", "Estimate"),
+    "detectors.joint_vmbp": ("DivergenceWarning",),
+    "detectors.problem": ("Problem",),
+    "detectors.registry": ("detector",),
+}
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
+
+def _find(name: str) -> Any:
+    home = next((home for home, names in _HOMES.items() if name in names), None)
+    if home is not None:
+        globals()[name] = getattr(importlib.import_module(f"{__name__}.{home}"), name)
+        return globals()[name]
+    if name.isidentifier() and importlib.util.find_spec(f"{__name__}.{name}"):
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+if not TYPE_CHECKING:
+    __getattr__ = _find

@@ -6,12 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from unfolded_vmbp import bitwise, checks, constellations
+from unfolded_vmbp import algebra, bitwise, checks, constellations, extras
 from unfolded_vmbp.checks import InputError
 from unfolded_vmbp.constellations.qam import SquareQAM
 from unfolded_vmbp.detectors.base import Detector
 from unfolded_vmbp.detectors.detection import Detection
 from unfolded_vmbp.detectors.inputs import Array, signals
+from unfolded_vmbp.detectors.precision import full_precision
 
 
 def constellation(
@@ -21,10 +22,9 @@ def constellation(
 
     There, a point's index is its bit label.
     """
-    try:
-        from sionna.phy.mapping import Constellation
-    except ModuleNotFoundError as error:
-        raise ModuleNotFoundError("This needs Sionna: pip install sionna-no-rt") from error
+    extras.require_sionna("The constellation for Sionna")
+    from sionna.phy.mapping import Constellation
+
     ours, where = constellations.constellation(order), {"precision": precision, "device": device}
     if isinstance(ours, SquareQAM):
         return Constellation("qam", ours.bits, **where)
@@ -73,7 +73,11 @@ class SionnaDetector(nn.Module):
         their bits' marginals, as in Sionna's MMSE-PIC.
         """
         y, h = signals(y, h)
-        given, points = _whitened(y, h, torch.as_tensor(s)), self.detector.sent_constellation
+        with full_precision(y.device):
+            return self._detect(y, h, torch.as_tensor(s), prior)
+
+    def _detect(self, y: Tensor, h: Tensor, s: Tensor, prior: Array | None) -> Tensor:
+        given, points = _whitened(y, h, s), self.detector.sent_constellation
         if prior is None:
             return self._returned(self.detector(*given), y)
         if self.output == "bit" or np.shape(prior)[-1:] != (points.order,):
@@ -112,14 +116,27 @@ def _whitened(y: Tensor, h: Tensor, s: Tensor) -> tuple[Tensor, Tensor, Tensor |
             f"s must have shape [..., {antennas}, {antennas}] and broadcast against y "
             f"{list(y.shape)}, got {list(s.shape)}"
         )
-    # One matrix expanded over the batch is factorised once, and leaves blocks intact.
-    s = s[tuple(slice(1) if step == 0 else slice(None) for step in s.stride()[:-2])].to(y)
-    noise_var = s[..., 0, 0].real
-    if torch.equal(s, torch.diag_embed(noise_var.unsqueeze(-1).expand(s.shape[:-1])).to(s)):
-        return y, h, noise_var
+    # Each entry of s has a gradient, even one that is zero or a copy, so no short cut serves that.
+    differentiated = s.requires_grad and torch.is_grad_enabled()
+    if not differentiated:
+        # One matrix expanded over the batch is whitened once, and leaves blocks intact.
+        s = s[tuple(slice(1) if step == 0 else slice(None) for step in s.stride()[:-2])]
+    s = s.to(y)
+    variances = algebra.diagonal(s)
+    if not differentiated and _is_real_diagonal(s):
+        if (variances == variances[..., :1]).all():
+            return y, h, variances[..., 0]
+        if (variances > 0).all():
+            gain = variances.rsqrt()
+            return y * gain, h * gain.unsqueeze(-1), 1.0
     factor, failed = torch.linalg.cholesky_ex(s)
     skew = (s - s.mH).abs().amax(dim=(-2, -1)) > 1e-3 * s.abs().amax(dim=(-2, -1))
     if failed.any() or skew.any():
         raise InputError("s must be a Hermitian, positive definite noise covariance, and is not")
     white_y = torch.linalg.solve_triangular(factor, y.unsqueeze(-1), upper=False).squeeze(-1)
     return white_y, torch.linalg.solve_triangular(factor, h, upper=False), 1.0
+
+
+def _is_real_diagonal(s: Tensor) -> bool:
+    parts = torch.view_as_real(s.resolve_conj())
+    return bool(parts.count_nonzero() == algebra.diagonal(s).count_nonzero())

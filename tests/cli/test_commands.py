@@ -153,7 +153,8 @@ def test_the_default_detectors_lose_those_that_cannot_take_qam(call, tmp_path, c
     call(evaluate, *link, "max_vectors=16", "snr_db=20", "output_dir=a")
     assert "Leaving out vmbp, rayleigh/vmbp, which cannot take 16-QAM" in capsys.readouterr().out
     saved = OmegaConf.load(tmp_path / "a" / "config.yaml")
-    ran = ["lmmse", "ep", "gamp", "vep", "kbest", "rayleigh/gram_vmbp"]
+    ran = ["lmmse", "ep", "gamp", "vep", "kbest", "sphere", "rayleigh/gram_vmbp"]
+    ran += ["general/beam_vmbp"]
     assert saved.detectors == list(Results.read(tmp_path / "a").detectors) == ran
     assert (saved.order, saved.constellation) == (16, "16qam")
 

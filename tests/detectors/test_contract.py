@@ -6,6 +6,7 @@ import pickle
 import numpy as np
 import pytest
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import unfolded_vmbp as uv
 from tests.support import assert_same_beliefs, link, perturbed
@@ -114,6 +115,44 @@ def test_follows_the_input_to_another_device(name):
     out = uv.detector(name)(y.to("meta"), h.to("meta"), 0.1, 0.01)
     assert out.symbols.is_meta and out.llr.is_meta
     assert out.llr.shape == (3, 2, 3, 3)
+
+
+def test_a_device_that_may_lack_double_precision_is_given_none(name):
+    class Watch(TorchDispatchMode):
+        def __torch_dispatch__(self, operation, types, given=(), keys=None):
+            result = operation(*given, **(keys or {}))
+            for x in result if isinstance(result, tuple | list) else [result]:
+                wide = getattr(x, "dtype", None) in (torch.float64, torch.complex128)
+                assert not (wide and x.is_meta), operation
+            return result
+
+    y, h = (x.cfloat().to("meta") for x in link()[:2])
+    detector, prior = uv.detector(name).to("meta"), torch.ones(3, 3, dtype=torch.float64)
+    with Watch():
+        assert detector(y, h, 0.1, torch.tensor(0.01, dtype=torch.float64), prior).llr.is_meta
+
+
+def test_autocast_changes_nothing(name, either_path):
+    y, h = (x.cfloat() for x in link()[:2])
+    detector, prior = perturbed(uv.detector(name)), torch.ones(3, 3)
+    with torch.autocast("cpu", torch.bfloat16):
+        inside = detector(y, h, 0.1, prior=prior.bfloat16())
+        llr, logits = inside.llr, inside.logits
+        assert detector(y.real.bfloat16(), h.real.bfloat16(), 0.1).llr.dtype == torch.float32
+    outside = detector(y, h, 0.1, prior=prior)
+    assert torch.equal(llr, outside.llr) and torch.equal(logits, outside.logits)
+
+
+def test_soft_output_read_late_is_that_of_the_call(name, either_path):
+    y, h, _ = link(noise_var=0.3)
+    detector, noise_var = perturbed(uv.detector(name)), torch.full((3, 2), 0.3, dtype=torch.float64)
+    early, late = (detector(y, h, noise_var) for _ in range(2))
+    expected = early.llr, early.logits
+    perturbed(detector), late.symbols.zero_(), noise_var.fill_(9)
+    if late.forwarded is not None:
+        late.forwarded.logical_not_()
+    detector(y, h, 0.1)
+    assert torch.equal(late.llr, expected[0]) and torch.equal(late.logits, expected[1])
 
 
 def test_input_is_left_alone_and_results_can_travel(name, either_path):

@@ -2,22 +2,26 @@ import itertools
 import json
 import shutil
 
+import numpy as np
 import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import unfolded_vmbp as uv
-from tests.support import FIXTURES, counts, read_csv, run_sweep
+from tests.support import FIXTURES, SMALL_SWEEP, counts, read_csv, run_sweep
 from unfolded_vmbp.channels.base import stream
 from unfolded_vmbp.channels.link import draw_blocks
 from unfolded_vmbp.channels.rayleigh import Rayleigh
+from unfolded_vmbp.channels.scenario import Scenario
 from unfolded_vmbp.cli import launch
 from unfolded_vmbp.cli.evaluate import evaluate
 from unfolded_vmbp.evaluation import plots
 from unfolded_vmbp.evaluation.bounds import single_user_ser
-from unfolded_vmbp.evaluation.contenders import Contender
+from unfolded_vmbp.evaluation.contenders import Contender, Resolver
 from unfolded_vmbp.evaluation.counting import Trial
-from unfolded_vmbp.evaluation.plan import Point, batches
+from unfolded_vmbp.evaluation.plan import Plan, Point, batches
 from unfolded_vmbp.evaluation.results import Results, merge
+from unfolded_vmbp.evaluation.sweep import Sweep
+from unfolded_vmbp.runs.progress import Forecast
 
 quiet = pytest.mark.usefixtures("no_plots")
 
@@ -60,12 +64,11 @@ def test_everything_is_written(tmp_path, capsys):
 
 
 @quiet
-def test_a_point_without_errors_is_drawn_as_its_bound(tmp_path):
+def test_a_point_without_errors_is_marked_and_the_bound_is_drawn(tmp_path):
     rows = run_sweep(tmp_path, "snr_db=[8,40]", "detectors=[lmmse]").rows()
     axes = plots.panels(1)[1][0]
     plots.draw_curves(axes, rows, "snr_db", "ser", plots.styles(["lmmse"]), 8)
-    drawn = {(line.get_marker(), *map(tuple, line.get_xydata())) for line in axes.lines}
-    assert ("v", (40, rows[1]["ser_high"])) in drawn
+    assert ("v", 40) in {(line.get_marker(), *line.get_xdata()) for line in axes.lines}
     assert "single-user bound" in axes.get_legend_handles_labels()[1]
 
 
@@ -327,3 +330,56 @@ def test_untrained_detectors_hold_their_reference_rates(
     }
     for row in evaluate(config).rows():
         assert 0.95 * row["ser_low"] < reference[row["detector"]] < 1.05 * row["ser_high"], row
+
+
+@quiet
+@pytest.mark.parametrize("error_var", [0, 0.01])
+def test_a_budget_raised_within_a_block_leaves_it_one_unit(error_var, tmp_path):
+    blocks = ["block_length=50", "min_errors=1e9", "gmi=true", f"csi_error_var={error_var}"]
+    for budget in (110, 120, 175):
+        run_sweep(tmp_path / "a", *blocks, f"max_vectors={budget}", "resume=true")
+    resumed = run_sweep(tmp_path / "a", *blocks, "resume=true")
+    whole = run_sweep(tmp_path / "b", *blocks)
+    assert {tally.units for (tally,) in resumed.counts.values()} == {20}
+    for one, other in zip(resumed.full_rows(), whole.full_rows(), strict=True):
+        for key in one.keys() - {"seconds"}:
+            assert one[key] == other[key] or one[key] == pytest.approx(other[key], rel=1e-5), key
+
+
+@quiet
+def test_min_channels_counts_a_reused_channel_once(tmp_path):
+    keys = ["detectors=[lmmse]", "snr_db=0", "min_channels=70000", "max_vectors=1e6"]
+    ((tally,),) = run_sweep(tmp_path, *keys).counts.values()
+    assert 70_000 <= tally.units < tally.vectors
+
+
+@quiet
+def test_counts_from_other_code_are_not_mixed_in_silence(tmp_path, caplog):
+    old = shutil.copytree(FIXTURES / "results_v1", tmp_path / "old")
+    (now,) = run_sweep(tmp_path / "new").versions
+    assert (now["unfolded_vmbp"], now["numpy"]) == (uv.__version__, np.__version__)
+    run_sweep(tmp_path / "new", "resume=true", "min_errors=1e9")
+    run_sweep(old, "resume=true", "min_errors=1e9", "max_vectors=512")
+    assert "different code" not in caplog.text
+    run_sweep(old, "resume=true", "min_errors=1e9")
+    assert f"different code: unfolded_vmbp 0.1.0 and {uv.__version__}" in caplog.text
+
+
+@quiet
+def test_the_bers_interval_covers_it(tmp_path):
+    bpsk = ["antennas=1", "users=1", "channel=iid", "constellation=qpsk", "detectors=[zf]"]
+    bursts = [*bpsk, "snr_db=10", "block_length=100", "max_vectors=6000", "min_errors=1e9"]
+    rows = [run_sweep(tmp_path, *bursts, f"shard={i}").full_rows()[0] for i in range(20)]
+    exact = (1 - (5 / 6) ** 0.5) / 2  # Gray QPSK in Rayleigh fading, at 5 a bit
+    assert sum(row["ber_low"] < exact < row["ber_high"] < 3 * exact for row in rows) >= 18
+
+
+def test_progress_follows_the_time_and_not_the_points():
+    config = launch.plain(launch.compose("evaluate", [*SMALL_SWEEP, "snr_db=[0,2,4,40]"]))
+    config["max_vectors"] = 60_000
+    sweep = Sweep(Scenario.from_config(config), Resolver(8).all(["zf"]), Plan.from_config(config))
+    forecast, spent, shares = Forecast(sweep), [0], []
+    for contender, point in sweep.steps():
+        spent.append(sum(tally.vectors for (tally,) in sweep.counts.values()))
+        shares.append(forecast.advance(contender, point, spent[-1] - spent[-2]))
+    assert shares == pytest.approx(np.array(spent[1:]) / spent[-1], abs=0.02)

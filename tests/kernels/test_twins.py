@@ -109,6 +109,8 @@ def test_kernel_matches_torch(
 
 def assert_twins(name, arguments, points, sizes, prior_kind, seed, dtype=torch.complex128):
     detector = uv.detector(name, constellation=points, **arguments)
+    if name == "vmbp" and (seed + sizes[0]) % 2:
+        detector.add_calibration()
     detector = perturbed(detector, 0.1).requires_grad_(False)
     y, h, sent = link(*sizes, order=points, seed=seed)
     prior = None if prior_kind == "none" else decoder_prior(points, sent, seed=seed)
@@ -213,6 +215,13 @@ def test_a_hooked_or_replaced_layer_runs():
     detector.layers[2] = Layer(1.0, 0.0).requires_grad_(False)
     detector(y, h, 0.1)
     assert ran == ["hook", "layer"]
+    patched = uv.detector("gram_vmbp", iterations=1).requires_grad_(False)
+    believe = patched.layers[1].believe
+    patched.layers[1].believe = lambda *given: ran.append("patch") or believe(*given)
+    patched(y, h, 0.1)
+    with torch.nn.modules.module.register_module_forward_hook(lambda *_: ran.append("all")):
+        uv.detector("vmbp", iterations=1).requires_grad_(False)(y, h, 0.1)
+    assert ran[2:] == ["patch", "all", "all", "all"]
 
 
 def test_vep_loses_nothing_to_single_precision_at_a_high_snr():

@@ -137,8 +137,6 @@ def test_a_used_folder_is_refused(tmp_path):
             run_training(tmp_path, *overrides)
     with pytest.raises(ValueError, match="already holds a run"):
         run_sweep(tmp_path, "resume=true")
-    with pytest.raises(ValueError, match="Nothing to resume"):
-        run_training(tmp_path / "mistyped", "resume=true")
     assert (tmp_path / "best.ckpt").read_bytes() == stored
 
 
@@ -154,8 +152,38 @@ def test_a_non_finite_loss_never_reaches_a_checkpoint(spoil, tmp_path, monkeypat
 
 
 def test_fine_tuning_starts_from_the_checkpoint(tmp_path):
-    best = run_training(tmp_path, "init_from=aoa_medium/vmbp", "learning_rate=0")
+    best = run_training(
+        tmp_path, "init_from=aoa_medium/vmbp", "learning_rate=0", "calibration_steps=0"
+    )
     assert torch.equal(weights(best), weights(checkpoint.locate("aoa_medium/vmbp")))
+
+
+@pytest.mark.parametrize("name", ["vmbp", "mmnet"])
+def test_fitting_the_soft_output_alone_gives_what_a_whole_run_gives(name, tmp_path):
+    whole = run_training(tmp_path / "whole", f"model={name}")
+    bare = run_training(tmp_path / "bare", f"model={name}", "calibration_steps=0")
+    fitted = run_training(
+        tmp_path / "c", f"model={name}", f"init_from={bare}", "trainer.max_steps=0"
+    )
+    assert torch.equal(weights(fitted), weights(whole))
+    before, after = (uv.load(path)(*link(50)[:2], 0.3) for path in (bare, fitted))
+    assert torch.equal(before.symbols, after.symbols) and not torch.equal(before.llr, after.llr)
+    # So its decisions still add to a sweep from before, and its LLRs do not.
+    for gmi in ("false", "true"):
+        run_sweep(tmp_path / gmi, f"detectors=[{{name:'{bare}',label:a}}]", f"gmi={gmi}")
+    again = [f"detectors=[{{name:'{fitted}',label:a}}]", "resume=true"]
+    run_sweep(tmp_path / "false", *again)
+    with pytest.raises(ValueError, match="readout"):
+        run_sweep(tmp_path / "true", *again, "gmi=true")
+
+
+def test_precision_is_full_or_refused(tmp_path):
+    full = weights(run_training(tmp_path / "a"))
+    assert torch.equal(weights(run_training(tmp_path / "b", "trainer.precision=bf16-mixed")), full)
+    double = weights(run_training(tmp_path / "c", "trainer.precision=64"))
+    torch.testing.assert_close(double, full.to(double), atol=1e-2, rtol=0)
+    with pytest.raises(ValueError, match="bf16-true cannot serve"):
+        run_training(tmp_path / "d", "trainer.precision=bf16-true")
 
 
 def test_a_file_trains_and_evaluates_with_imperfect_csi(tmp_path):

@@ -64,3 +64,12 @@ class ChannelModel:
     def draw(self, rng: np.random.Generator, count: int, split: str) -> Complex:
         """``count`` channels for one of ``SPLITS``, ``[count, N, K]``."""
         raise NotImplementedError
+
+    def draw_runs(
+        self, rng: np.random.Generator, runs: int, length: int, split: str
+    ) -> tuple[Complex, NDArray[np.int64] | None]:
+        """The channels of ``runs`` transmissions, ``length`` in a row for each.
+
+        Also each channel's drop, if the model has drops: channels of one drop are alike.
+        """
+        return self.draw(rng, runs * length, split), None

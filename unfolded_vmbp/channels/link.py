@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from unfolded_vmbp import constellations
@@ -21,6 +22,7 @@ class Draw:
         h: the true channels, ``[B, 1, N, K]``.
         noise: CN(0, 1), ``[B, L, N]``.
         csi_error: CN(0, 1) in the shape of ``h``, if estimates are imperfect.
+        drops: each block's drop, ``[B]``, if the channel has drops.
     """
 
     constellation: Constellation
@@ -28,6 +30,7 @@ class Draw:
     h: Tensor
     noise: Tensor
     csi_error: Tensor | None
+    drops: NDArray[np.int64] | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "constellation", constellations.constellation(self.constellation))
@@ -69,13 +72,18 @@ def draw_blocks(
     blocks: int,
     length: int,
     imperfect: bool = False,
+    run: int = 1,
 ) -> Draw:
-    """Draw ``blocks`` channels with ``length`` vectors each, of uniform points."""
+    """Draw ``blocks`` channels with ``length`` vectors each, of uniform points.
+
+    Every ``run`` blocks belong to one transmission.
+    """
     sent = constellations.constellation(constellation)
-    h = np.ascontiguousarray(channel.draw(rng, blocks, split))[:, None]
+    h, drops = channel.draw_runs(rng, blocks // run, run, split)
+    h = np.ascontiguousarray(h)[:, None]
     antennas, users = h.shape[-2:]
     symbols = torch.from_numpy(rng.integers(sent.order, size=(blocks, length, users)))
     noise = torch.from_numpy(gaussian(rng, blocks, length, antennas))
     # Drawn last, so that asking for it changes nothing else.
     error = torch.from_numpy(gaussian(rng, *h.shape)) if imperfect else None
-    return Draw(sent, symbols, torch.from_numpy(h), noise, error)
+    return Draw(sent, symbols, torch.from_numpy(h), noise, error, drops)

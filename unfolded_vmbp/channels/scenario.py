@@ -7,6 +7,7 @@ from typing import Any
 
 from unfolded_vmbp import checks, constellations
 from unfolded_vmbp.channels.aoa import FixedAngles, RandomAngles
+from unfolded_vmbp.channels.array import ArrayChannels
 from unfolded_vmbp.channels.base import ChannelModel
 from unfolded_vmbp.channels.file import FileChannels
 from unfolded_vmbp.channels.iid import IID
@@ -14,6 +15,7 @@ from unfolded_vmbp.channels.kronecker import Kronecker
 from unfolded_vmbp.channels.mixed import Mixed
 from unfolded_vmbp.channels.rayleigh import Rayleigh
 from unfolded_vmbp.channels.rician import Rician
+from unfolded_vmbp.channels.tr38901 import CDL, UMa, UMi
 from unfolded_vmbp.constellations import Constellation
 from unfolded_vmbp.constellations.names import DEFAULT_ORDER
 from unfolded_vmbp.constellations.psk import PSK
@@ -26,7 +28,11 @@ CHANNELS: dict[str, type[ChannelModel]] = {
     "aoa_fixed": FixedAngles,
     "aoa_random": RandomAngles,
     "mixed": Mixed,
+    "uma": UMa,
+    "umi": UMi,
+    "cdl": CDL,
     "file": FileChannels,
+    "array": ArrayChannels,
 }
 _TITLES = {
     "rayleigh": "Rayleigh",
@@ -36,7 +42,11 @@ _TITLES = {
     "aoa_fixed": "fixed AoA",
     "aoa_random": "random AoA",
     "mixed": "mixed channels",
+    "uma": "3GPP UMa",
+    "umi": "3GPP UMi",
+    "cdl": "3GPP CDL-{model}",
     "file": "file",
+    "array": "given channels",
 }
 
 
@@ -79,8 +89,9 @@ class Scenario:
         constellation = constellation_of(config)
         if not model.mixed_sizes:
             sizes = {"antennas": channel.antennas, "users": channel.users}
-        description = {**_keys_of(constellation), **sizes, "channel": dict(config["channel"])}
-        if isinstance(channel, FileChannels):
+        keys = {key: value for key, value in config["channel"].items() if key != "values"}
+        description = {**_keys_of(constellation), **sizes, "channel": keys}
+        if isinstance(channel, ArrayChannels):
             # A file is known by its values, wherever it has moved to.
             description["file_fingerprint"] = channel.fingerprint
         return cls(channel, constellation, description)
@@ -103,7 +114,16 @@ def identity(description: Mapping[str, Any]) -> dict[str, Any]:
     """The entries of a description that decide what is drawn, flattened."""
     channel = description["channel"]
     # The fingerprint stands for how a file is read, but not for the axes that split_axis counts.
-    how_read = ["path", "variable", "imag_variable", "axes", "max_bytes", "dtype", "select"]
+    how_read = [
+        "path",
+        "variable",
+        "imag_variable",
+        "axes",
+        "max_bytes",
+        "dtype",
+        "select",
+        "cache",
+    ]
     how_read += ["shape", "split_axis"] if channel.get("split_axis") is None else []
     flat = {f"channel.{key}": value for key, value in channel.items() if key not in how_read}
     constellation = constellation_of(description)

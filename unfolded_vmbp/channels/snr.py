@@ -11,12 +11,12 @@ from unfolded_vmbp.constellations import Constellation
 LOWEST_DB, HIGHEST_DB = -120, 200
 
 
-def bit_energy_db(constellation: Constellation, column_power: float) -> float:
-    """Eb = E|x|²·E‖h_k‖²/bits, what all antennas together receive of a bit.
+def bit_energy_db(constellation: Constellation, column_power: float, rate: float = 1) -> float:
+    """Eb = E|x|²·E‖h_k‖²/(bits·code rate), what all antennas receive of an information bit.
 
     N0 is σ², so this is ``ebno_db - snr_db``.
     """
-    return 10 * math.log10(constellation.energy * column_power / constellation.bits)
+    return 10 * math.log10(constellation.energy * column_power / (constellation.bits * rate))
 
 
 def axis_of(config: Mapping[str, Any]) -> str:
@@ -24,12 +24,14 @@ def axis_of(config: Mapping[str, Any]) -> str:
     return "snr_db" if config.get("ebno_db") is None else "ebno_db"
 
 
-def snrs_of(config: Mapping[str, Any], scenario: Scenario | None = None) -> list[object]:
+def snrs_of(
+    config: Mapping[str, Any], scenario: Scenario | None = None, rate: float = 1
+) -> list[object]:
     """A config's noise levels as values of ``snr_db``. ``scenario`` saves building it again."""
     if axis_of(config) == "snr_db":
         return checks.as_list(config["snr_db"])
     scenario = scenario or Scenario.from_config(config)
-    offset = bit_energy_db(scenario.constellation, scenario.channel.column_power)
+    offset = bit_energy_db(scenario.constellation, scenario.channel.column_power, rate)
     levels = [
         checks.number("ebno_db", level, LOWEST_DB + offset, HIGHEST_DB + offset)
         for level in checks.as_list(config["ebno_db"])
@@ -40,6 +42,8 @@ def snrs_of(config: Mapping[str, Any], scenario: Scenario | None = None) -> list
     return [round(level - offset, 10) for level in levels]
 
 
-def ebno_of(snr_db: float, constellation: Constellation, column_power: float) -> float:
+def ebno_of(
+    snr_db: float, constellation: Constellation, column_power: float, rate: float = 1
+) -> float:
     """Eb/N0 in dB, rounded so that a value given as ``ebno_db`` comes back as it was typed."""
-    return round(snr_db + bit_energy_db(constellation, column_power), 8) + 0.0  # never -0.0
+    return round(snr_db + bit_energy_db(constellation, column_power, rate), 8) + 0.0  # never -0.0

@@ -1,5 +1,6 @@
 """How the commands talk: short messages, and no traceback for a user's mistake."""
 
+import io
 import logging
 import sys
 import warnings
@@ -12,6 +13,9 @@ from rich.table import Table
 from unfolded_vmbp.checkpoint import MismatchWarning
 from unfolded_vmbp.checks import InputError
 from unfolded_vmbp.detectors.joint_vmbp import DivergenceWarning
+from unfolded_vmbp.evaluation import report
+from unfolded_vmbp.evaluation.results import Results
+from unfolded_vmbp.signals import Terminated
 
 log = logging.getLogger("unfolded_vmbp")
 
@@ -20,6 +24,20 @@ def show(table: Table) -> None:
     """Print a table. In a pipe or a log file it takes the width that it needs."""
     console = Console()
     (console if console.is_terminal else Console(width=250)).print(table)
+
+
+def show_results(results: Results) -> None:
+    """Print a sweep's table."""
+    show(report.table(results))
+    for line in report.crossings(results):
+        log.info("%s", line)
+
+
+def tolerate_any_text() -> None:
+    """Print an escape for a character that the terminal lacks, where Python would raise."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper) and stream.errors in ("strict", "surrogateescape"):
+            stream.reconfigure(errors="backslashreplace")
 
 
 @contextmanager
@@ -51,11 +69,24 @@ def messages() -> Iterator[None]:
 @contextmanager
 def plain_errors(to_go_on: str = "add resume=true and the same output_dir") -> Iterator[None]:
     """End the process with one message for bad input, a file that fails, or Ctrl-C."""
+    tolerate_any_text()
     try:
-        yield
+        with stopping(to_go_on):
+            yield
     except (InputError, OSError) as error:
         print(f"Error: {error}", file=sys.stderr)
         raise SystemExit(2) from None
-    except KeyboardInterrupt:
-        print(f"Interrupted. To go on, {to_go_on}.", file=sys.stderr)
-        raise SystemExit(130) from None
+
+
+@contextmanager
+def stopping(to_go_on: str) -> Iterator[None]:
+    """End the process with one message, and the signal's status, on Ctrl-C or SIGTERM."""
+    try:
+        yield
+    except (KeyboardInterrupt, Terminated) as stop:
+        terminated = isinstance(stop, Terminated)
+        print(
+            f"{'Terminated' if terminated else 'Interrupted'}. To go on, {to_go_on}",
+            file=sys.stderr,
+        )
+        raise SystemExit(143 if terminated else 130) from None

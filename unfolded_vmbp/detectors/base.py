@@ -1,7 +1,7 @@
 """The call that all detectors share: checks, broadcasting, scaling and the choice of path."""
 
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import replace
@@ -13,13 +13,15 @@ from torch import Tensor, nn
 from unfolded_vmbp import checks
 from unfolded_vmbp.algebra import damp
 from unfolded_vmbp.constellations import Belief, Described, chosen
+from unfolded_vmbp.detectors.arguments import recording
 from unfolded_vmbp.detectors.detection import Detection, Estimate
 from unfolded_vmbp.detectors.inputs import Array, prepare, require_finite
+from unfolded_vmbp.detectors.precision import full_precision
 from unfolded_vmbp.detectors.problem import Problem
-from unfolded_vmbp.detectors.stock import is_stock
+from unfolded_vmbp.detectors.stock import ends_with_its_iterations, is_stock
 from unfolded_vmbp.detectors.weights import parameters_of
 
-__all__ = ["Detector", "IterativeDetector", "damp", "use_compiled"]
+__all__ = ["Detector", "IterativeDetector", "damp", "evaluating", "use_compiled"]
 
 _CHUNK_ELEMENTS = 2**19
 _compiled = ContextVar("compiled", default=True)
@@ -35,6 +37,19 @@ def use_compiled(enabled: bool) -> Iterator[None]:
         _compiled.reset(token)
 
 
+@contextmanager
+def evaluating(modules: Iterable[nn.Module]) -> Iterator[None]:
+    """Put ``modules`` in eval mode, and then each of their parts back as it was."""
+    modes = [(part, part.training) for module in modules for part in module.modules()]
+    for part, _ in modes:
+        part.training = False
+    try:
+        yield
+    finally:
+        for part, mode in modes:
+            part.training = mode
+
+
 class Detector(nn.Module):
     """A detector of the symbols of one constellation. A subclass implements ``detect``.
 
@@ -47,8 +62,9 @@ class Detector(nn.Module):
         sent_constellation: the same. The package reads this one, so that a subclass may use the
             shorter name for something of its own.
         order: its number of points.
-        arguments: the constructor's arguments, if it was built by name or from a checkpoint.
-        trained_on: the scenario of its checkpoint, if it was loaded from one.
+        arguments: the constructor's arguments.
+        trained_on: the scenario that it was trained on, if that is known.
+        trained_with: likewise, the settings of that training.
     """
 
     joint: ClassVar[bool] = False
@@ -56,6 +72,12 @@ class Detector(nn.Module):
     revision: ClassVar[int] = 0
     """Raised when the same arguments and weights come to give other answers."""
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "__init__" in vars(cls):
+            cls.__init__ = recording(cls.__init__)  # type: ignore[method-assign]
+
+    @recording
     def __init__(self, order: int | None = None, constellation: Described | None = None) -> None:
         super().__init__()
         self.sent_constellation = chosen(order, constellation)
@@ -64,6 +86,7 @@ class Detector(nn.Module):
             self.constellation = self.sent_constellation
         self.arguments: dict[str, Any] = {}
         self.trained_on: dict[str, Any] | None = None
+        self.trained_with: dict[str, Any] | None = None
 
     def register_buffer(self, name: str, tensor: Tensor | None, persistent: bool = True) -> None:
         if name == "constellation":
@@ -107,7 +130,8 @@ class Detector(nn.Module):
         problem, layout = prepare(
             y, h, noise_var, csi_error_var, prior, self.sent_constellation.bits
         )
-        return Detection(self.solve(problem), layout, problem.prior)
+        with full_precision(problem.y.device):
+            return Detection(self.solve(problem), layout, problem.prior)
 
     def solve(self, problem: Problem) -> Estimate:
         """Detect on the fastest path that serves the call."""
@@ -168,7 +192,8 @@ class Detector(nn.Module):
         return replace(estimate, channel=problem.h.clone()) if self.joint else estimate
 
     def extra_repr(self) -> str:
-        return ", ".join(f"{key}={value}" for key, value in self.arguments.items())
+        shown = {k: v for k, v in self.arguments.items() if not isinstance(v, nn.Module)}
+        return ", ".join(f"{key}={value}" for key, value in shown.items())
 
 
 class IterativeDetector(Detector):
@@ -199,10 +224,16 @@ class IterativeDetector(Detector):
         problem, layout = prepare(
             y, h, noise_var, csi_error_var, prior, self.sent_constellation.bits
         )
-        if problem.y.numel() == 0:
-            estimates = [self._nothing(problem)] * (self.iterations + 1)
-        else:
-            estimates = self._in_chunks(problem, lambda part: list(self.iterate(part)))
+        with full_precision(problem.y.device):
+            if problem.y.numel() == 0:
+                estimates = [self._nothing(problem)] * (self.iterations + 1)
+            else:
+                estimates = self._in_chunks(problem, lambda part: list(self.iterate(part)))
+            results = [Detection(estimate, layout, problem.prior) for estimate in estimates]
             # The last one is the call's own result, to the last digit.
-            estimates[-1] = self._from_kernel(problem) or estimates[-1]
-        return [Detection(estimate, layout, problem.prior) for estimate in estimates]
+            if not ends_with_its_iterations(self):
+                known = {} if prior is None else {"prior": prior}
+                results[-1] = self(y, h, noise_var, csi_error_var, **known)
+            elif problem.y.numel() and (last := self._from_kernel(problem)):
+                results[-1] = Detection(last, layout, problem.prior)
+        return results

@@ -6,8 +6,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
 
+from unfolded_vmbp.algebra import abs2
 from unfolded_vmbp.constellations import Belief, Constellation, constellation
+from unfolded_vmbp.detectors.detection import Estimate, SoftOutput
 from unfolded_vmbp.kernels.calibration import FEATURES, HIDDEN
+from unfolded_vmbp.kernels.statistics import SILENT
 
 
 class Calibration(nn.Module):
@@ -37,6 +40,26 @@ class Calibration(nn.Module):
         with torch.enable_grad():
             parts = (self.hidden.flatten(), self.hidden_bias, self.output[0], self.output_bias)
             return torch.cat(parts)
+
+    def read_out(
+        self,
+        belief: Belief,
+        residual: Tensor,
+        power: Tensor,
+        noise_var: Tensor,
+        prior: Tensor | None,
+    ) -> Estimate:
+        """The calibrated estimate from the last belief and its ``residual`` = z - Gm."""
+        points, weights = self.constellation, self.snapshot()
+        snr = power * points.energy / noise_var
+        misfit = abs2(residual) / (power + SILENT) / noise_var
+
+        def calibrated() -> Belief:
+            return self(belief, snr, misfit, weights)
+
+        # How sure a belief is matters to the decision only when it is weighed against a prior.
+        symbols = points.nearest(belief if prior is None else calibrated(), prior)
+        return Estimate(symbols, SoftOutput.of_belief(calibrated, points, prior))
 
     def forward(self, belief: Belief, snr: Tensor, misfit: Tensor, weights: Tensor) -> Belief:
         """Raise the beliefs ``[B, L, K]`` to a power each.

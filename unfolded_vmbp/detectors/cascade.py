@@ -13,6 +13,7 @@ from unfolded_vmbp.detectors.base import Detector
 from unfolded_vmbp.detectors.baselines.kbest import KBest
 from unfolded_vmbp.detectors.detection import Estimate, SoftOutput
 from unfolded_vmbp.detectors.gram_vmbp import GramVMBP
+from unfolded_vmbp.detectors.precision import widened
 from unfolded_vmbp.detectors.problem import Problem
 from unfolded_vmbp.detectors.search import TreeSearch
 from unfolded_vmbp.kernels import residual as kernel
@@ -170,7 +171,7 @@ class Cascade(Detector):
         if prior is not None:
             labels = points.labels.to(prior.device)
             flips = labels[searched.symbols[real]] - labels[quick.symbols[forwarded]]
-            gain = gain + (flips * prior[forwarded].detach().double().clamp(-1e30, 1e30)).sum(
+            gain = gain + (flips * widened(prior[forwarded].detach()).clamp(-1e30, 1e30)).sum(
                 (1, 2)
             )
         better = gain >= 0

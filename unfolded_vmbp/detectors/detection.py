@@ -1,6 +1,7 @@
 """What detectors return."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
@@ -10,6 +11,7 @@ from torch import Tensor
 from unfolded_vmbp.checks import InputError
 from unfolded_vmbp.constellations import Belief, Constellation, constellation
 from unfolded_vmbp.detectors.inputs import Layout
+from unfolded_vmbp.detectors.precision import full_precision
 
 
 @dataclass(frozen=True)
@@ -155,7 +157,7 @@ class Detection:
         if not isinstance(soft, SoftOutput):  # an estimate that no detector's call has completed
             soft = SoftOutput.of_logits(soft, constellation(soft().shape[-1]), prior)
         self._soft, self._layout, self._prior = soft, layout, prior
-        self._grad_enabled = torch.is_grad_enabled()
+        self._grad_enabled, self._device = torch.is_grad_enabled(), estimate.symbols.device
         self.symbols, channel = layout.unfold(estimate.symbols), estimate.channel
         self.channel = None if channel is None else channel.reshape(layout.channel_shape)
         self.forwarded, self.diverged, self.certified = (
@@ -168,15 +170,14 @@ class Detection:
         """A-posteriori log-probabilities of the points up to a constant, ``[..., K, M]``."""
         if self._prior is None:
             return self.extrinsic_logits
-        with torch.set_grad_enabled(self._grad_enabled):
+        with self._as_at_the_call():
             own = self._soft.constellation.log_prior(self._prior)
             return self.extrinsic_logits + self._layout.unfold(own)
 
     @cached_property
     def extrinsic_logits(self) -> Tensor:
         """``logits`` without each user's own prior."""
-        # Reading late must give what reading at once would have given.
-        with torch.set_grad_enabled(self._grad_enabled):
+        with self._as_at_the_call():
             return self._layout.unfold(self._soft.logits())
 
     @cached_property
@@ -184,19 +185,25 @@ class Detection:
         """A-posteriori log P(1)/P(0) of the labels' bits, top bit first, ``[..., K, bits]``."""
         if self._prior is None:
             return self.extrinsic
-        with torch.set_grad_enabled(self._grad_enabled):
+        with self._as_at_the_call():
             return self.extrinsic + self._layout.unfold(self._prior)
 
     @cached_property
     def extrinsic(self) -> Tensor:
         """What the detector adds to each bit's prior, ``[..., K, bits]``. It is always finite."""
-        with torch.set_grad_enabled(self._grad_enabled):
+        with self._as_at_the_call():
             return self._layout.unfold(self._soft.extrinsic())
+
+    @contextmanager
+    def _as_at_the_call(self) -> Iterator[None]:
+        """Reading late must give what reading at once would have given."""
+        with torch.set_grad_enabled(self._grad_enabled), full_precision(self._device):
+            yield
 
     @property
     def forwarded_share(self) -> float | None:
         """The share of vectors that a cascade sent on."""
-        return None if self.forwarded is None else float(self.forwarded.double().mean())
+        return None if self.forwarded is None else float(self.forwarded.cpu().double().mean())
 
     def __getstate__(self) -> dict[str, object]:
         # A closure cannot be pickled, so a result that leaves its process takes its values along.

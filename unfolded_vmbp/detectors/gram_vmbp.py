@@ -9,15 +9,13 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from unfolded_vmbp import checks
-from unfolded_vmbp.algebra import abs2
 from unfolded_vmbp.constellations import Belief, Described
 from unfolded_vmbp.detectors import compiled
 from unfolded_vmbp.detectors.base import IterativeDetector
 from unfolded_vmbp.detectors.calibration import Calibration
-from unfolded_vmbp.detectors.detection import Estimate, SoftOutput
+from unfolded_vmbp.detectors.detection import Estimate
 from unfolded_vmbp.detectors.gram_layer import (
     DETAIL,
-    SILENT,
     Coupling,
     GramLayer,
     Scalars,
@@ -105,16 +103,7 @@ class GramNetwork(IterativeDetector):
         prior: Tensor | None = None,
     ) -> Estimate:
         """The calibrated estimate from the last belief and its ``residual`` = z - Gm."""
-        points, weights = self.constellation, self.calibration.snapshot()
-        snr = power * points.energy / noise_var
-        misfit = abs2(residual) / (power + SILENT) / noise_var
-
-        def calibrated() -> Belief:
-            return self.calibration(belief, snr, misfit, weights)
-
-        # How sure a belief is matters to the decision only when it is weighed against a prior.
-        symbols = points.nearest(belief if prior is None else calibrated(), prior)
-        return Estimate(symbols, SoftOutput.of_belief(calibrated, points, prior))
+        return self.calibration.read_out(belief, residual, power, noise_var, prior)
 
 
 class GramVMBP(GramNetwork):
@@ -141,7 +130,7 @@ class GramVMBP(GramNetwork):
             self,
             (dtype, self.switches),
             lambda: [
-                x.to(dtype).numpy(force=True)
+                x.detach().to(dtype, copy=True).numpy()
                 for x in (self.table(dtype), self.calibration.snapshot())
             ],
         )

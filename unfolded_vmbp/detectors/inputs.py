@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from unfolded_vmbp.checks import InputError
+from unfolded_vmbp.detectors.precision import autocasts, widest
 from unfolded_vmbp.detectors.problem import Problem
 
 Array = Tensor | ArrayLike
@@ -138,6 +139,8 @@ def _tensor(name: str, value: Array, device: torch.device) -> Tensor:
 
 def _signal(name: str, value: Array, shape: str, axes: int, device: torch.device) -> Tensor:
     x = _tensor(name, value, device)
+    if x.dtype in (torch.float16, torch.bfloat16) and autocasts(x.device):
+        x = x.float()
     if x.dtype not in _SIGNAL_TYPES:
         raise InputError(
             f"{name} must be complex or real, in single or double precision; got {x.dtype}"
@@ -170,7 +173,8 @@ def _variance(name: str, value: Array, layout: Layout, y: Tensor) -> Tensor:
         # Not torch.full: on a large batch it would wake torch's threads, which then spin.
         same = np.empty((y.shape[0], 1, 1))
         same.fill(value)
-        return torch.from_numpy(same) if y.is_cpu else torch.from_numpy(same).to(y.device)
+        variance = torch.from_numpy(same)
+        return variance if y.is_cpu else variance.to(widest(y.device)).to(y.device)
     x = _tensor(name, value, _CPU)
     if x.is_complex() or x.dtype == torch.bool:
         raise InputError(f"{name} must be real, got {x.dtype}")
@@ -179,7 +183,7 @@ def _variance(name: str, value: Array, layout: Layout, y: Tensor) -> Tensor:
             f"{name} must be a number or broadcast to the leading axes {list(layout.shape)}, "
             f"got shape {list(x.shape)}"
         )
-    x = x.double()
+    x = x.to(widest(x.device)).to(widest(y.device))
     if not x.is_meta and x.numel():
         for end in map(float, torch.aminmax(x.detach())):
             if not 0 <= end < math.inf:
@@ -189,7 +193,7 @@ def _variance(name: str, value: Array, layout: Layout, y: Tensor) -> Tensor:
 
 def _prior(value: Array, layout: Layout, y: Tensor, shape: tuple[int, int]) -> Tensor:
     """``[B, L, K, bits]``, as a copy: soft output may be read after the caller has changed it."""
-    x = _tensor("prior", value, y.device)
+    x = _tensor("prior", value, _CPU)
     if x.is_complex() or x.dtype == torch.bool:
         raise InputError(f"prior must hold real LLRs, got {x.dtype}")
     if x.shape[-2:] != shape or not layout.takes(x.shape[:-2]):
@@ -202,7 +206,7 @@ def _prior(value: Array, layout: Layout, y: Tensor, shape: tuple[int, int]) -> T
             f"prior must not be NaN, got {int(x.isnan().sum())} such entries. An unknown bit has "
             "0, and a known one ±inf"
         )
-    return layout.fold(x.to(y.real, copy=True).flatten(-2)).unflatten(-1, shape)
+    return layout.fold(x.to(y.real.dtype, copy=True).to(y.device).flatten(-2)).unflatten(-1, shape)
 
 
 def _one_a_block(error: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from unfolded_vmbp import checks
 from unfolded_vmbp.algebra import abs2, damp
 from unfolded_vmbp.constellations import Described
-from unfolded_vmbp.detectors.base import IterativeDetector
+from unfolded_vmbp.detectors.calibratable import Calibratable
 from unfolded_vmbp.detectors.detection import Estimate
 from unfolded_vmbp.detectors.problem import Problem
 from unfolded_vmbp.detectors.vmbp import (
@@ -19,6 +19,7 @@ from unfolded_vmbp.detectors.vmbp import (
     cancel_others,
     on_unit_circle,
     prior_message,
+    read_out,
     require_circle,
     symbol_means,
 )
@@ -90,7 +91,7 @@ class JointLayer(nn.Module):
         )
 
 
-class JointVMBP(IterativeDetector):
+class JointVMBP(Calibratable):
     """vM-BP on symbols and channel entries over a block, at O(NKL) a layer.
 
     Untrained, it is the paper's algorithm with its two misprints corrected. A block that diverges
@@ -155,8 +156,12 @@ class JointVMBP(IterativeDetector):
                 diverged = diverged | runaway
                 problem, messages = self._restart(problem, messages, runaway, *known)
                 channel = _channel_belief(problem, messages)
-            belief = messages.to_symbol.sum(dim=-2) * points.energy**-0.5
-            estimate = Estimate.from_belief(belief, points, prior)
+            belief = messages.to_symbol.sum(dim=-2)
+            if layer is self.layers[-1] and self.calibration is not None:
+                refined = _refined(problem, messages, channel)
+                estimate = read_out(self.calibration, refined, belief, *known)
+            else:
+                estimate = Estimate.from_belief(belief * points.energy**-0.5, points, prior)
             flags = diverged.unsqueeze(1).expand(problem.y.shape[:2])
             yield replace(estimate, channel=channel, diverged=flags)
 
@@ -177,6 +182,13 @@ class JointVMBP(IterativeDetector):
 
 def _others(message: Tensor) -> Tensor:
     return message.sum(dim=1, keepdim=True) - message
+
+
+def _refined(problem: Problem, messages: Messages, channel: Tensor) -> Problem:
+    """The problem on the refined channel, whose remaining error counts as noise."""
+    error_var = problem.csi_error_var
+    left = error_var / (1 + error_var * messages.precision.sum(dim=1))
+    return replace(problem, h=channel, noise_var=problem.noise_var + channel.shape[-1] * left)
 
 
 def _channel_belief(problem: Problem, messages: Messages) -> Tensor:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from unfolded_vmbp import algebra
+from unfolded_vmbp.detectors.precision import widened
 from unfolded_vmbp.kernels.runtime import Given, Job, floats
 from unfolded_vmbp.kernels.statistics import Statistics, measure
 
@@ -65,6 +66,10 @@ class Problem:
     def tensors(self) -> dict[str, Tensor]:
         """The fields that are given. All but ``h`` are ``[B, L or 1, …]``."""
         return {name: x for name in _FIELDS if isinstance(x := getattr(self, name), Tensor)}
+
+    def widened(self) -> "Problem":
+        """The same problem with y and h in double precision, where the device has it."""
+        return replace(self, y=widened(self.y), h=widened(self.h))
 
     def part(self, blocks: slice | Tensor, vectors: slice = slice(None)) -> "Problem":
         """Some of the blocks, and some of their vectors."""

@@ -4,6 +4,8 @@ import inspect
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from unfolded_vmbp import checks
 from unfolded_vmbp.constellations import chosen
 from unfolded_vmbp.constellations.psk import PSK
@@ -66,12 +68,6 @@ def build(cls: type[Detector], arguments: Mapping[str, Any]) -> Detector:
             f"{name_of(cls)} was given the constellation {given['constellation'].name} and did "
             "not take it: its constructor must pass `constellation` on to super().__init__"
         )
-    if "order" in complete:
-        complete["order"] = built.order
-    # PSK is recorded by its order alone, as in files of format 1.
-    if complete.pop("constellation", None) is not None or not isinstance(points, PSK):
-        complete["constellation"] = points.description
-    built.arguments = complete
     return built
 
 
@@ -95,6 +91,18 @@ def _with_constellation(
             "its constructor the argument `constellation` and pass that on to super().__init__"
         )
     return arguments | {"constellation": points}
+
+
+def plain_arguments(detector: Detector) -> dict[str, Any]:
+    """Its arguments, with each detector among them as its name and its own arguments."""
+    return {
+        key: {"detector": name_of(type(value)), "arguments": plain_arguments(value)}
+        if isinstance(value, Detector)
+        else value.item()
+        if isinstance(value, np.generic)
+        else value
+        for key, value in detector.arguments.items()
+    }
 
 
 def name_of(cls: type[Detector]) -> str:

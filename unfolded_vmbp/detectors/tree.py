@@ -18,6 +18,7 @@ from torch import Tensor
 from unfolded_vmbp import algebra
 from unfolded_vmbp.algebra import abs2
 from unfolded_vmbp.constellations import Constellation
+from unfolded_vmbp.detectors.precision import widened
 from unfolded_vmbp.detectors.problem import Problem
 from unfolded_vmbp.kernels.factorisation import LEAST_STAND_IN, TIE_BREAK, Loading
 
@@ -55,8 +56,8 @@ class Tree(NamedTuple):
         variance = variance.clamp_min(LEAST_STAND_IN * points.variance)
         loads = problem.noise_var / variance + loading(problem, points).rounding * problem.power
         # Conditioning subtracts nearly equal numbers, so P is kept in double precision.
-        gram = problem.gram.to(torch.complex128).unsqueeze(1)
-        covariance = algebra.loaded_inverse(gram, loads.double())
+        gram = widened(problem.gram).unsqueeze(1)
+        covariance = algebra.loaded_inverse(gram, widened(loads))
         residual = problem.matched_residual(means).to(gram)
         centres = means + algebra.apply(covariance, residual).to(means)
         users, variances, slopes = _ordered(covariance)

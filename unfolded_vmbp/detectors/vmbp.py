@@ -8,9 +8,10 @@ from torch import Tensor, nn
 
 from unfolded_vmbp import checks, von_mises
 from unfolded_vmbp.algebra import abs2, damp
-from unfolded_vmbp.constellations import Constellation, Described
+from unfolded_vmbp.constellations import Belief, Constellation, Described
 from unfolded_vmbp.detectors import compiled
-from unfolded_vmbp.detectors.base import IterativeDetector
+from unfolded_vmbp.detectors.calibratable import Calibratable
+from unfolded_vmbp.detectors.calibration import Calibration
 from unfolded_vmbp.detectors.detection import Estimate
 from unfolded_vmbp.detectors.problem import Problem
 from unfolded_vmbp.detectors.weights import Derived
@@ -74,6 +75,19 @@ def antenna_message(h: Tensor, cleaned: Tensor, noise_var: Tensor) -> Tensor:
     return h.conj() * cleaned * (2 / noise_var.unsqueeze(-1))
 
 
+def read_out(
+    readout: Calibration, unit: Problem, eta: Tensor, known: Tensor | None = None
+) -> Estimate:
+    """The calibrated estimate of the last belief ``eta``, with ``known`` the prior's message."""
+    radius = readout.constellation.energy**0.5
+    mean = first_moment(eta if known is None else eta + known)
+    residual = radius * (unit.residual(mean) @ unit.h.conj())
+    # Any precision describes the same belief on a circle. This one centres it there.
+    belief = Belief(eta / radius, (eta.abs() + 1e-12) / (2 * radius**2))
+    power = abs2(unit.h).sum(dim=1, keepdim=True)
+    return readout.read_out(belief, residual, power, unit.noise_var * radius**2, unit.prior)
+
+
 class VMBPLayer(nn.Module):
     """One iteration: symbols to antennas, then antennas to symbols, damped.
 
@@ -106,7 +120,7 @@ class VMBPLayer(nn.Module):
         return new if to_symbol is None else damp(new, to_symbol, damping)
 
 
-class VMBP(IterativeDetector):
+class VMBP(Calibratable):
     """vM-BP with one layer an iteration, at O(NK) a layer. Untrained, it is the paper's algorithm.
 
     It takes constant-modulus constellations. A prior enters as one more von Mises message.
@@ -146,7 +160,7 @@ class VMBP(IterativeDetector):
         """Every layer's damping, noise scale and noise floor, ``[iterations + 1, 3]``."""
         layers = [layer for layer in self.layers if isinstance(layer, VMBPLayer)]
         raw = torch.stack([layer.raw for layer in layers]).detach().to("cpu", dtype)
-        return raw.new_tensor(layers[0].start) * raw.exp()
+        return raw.new_tensor([layer.start for layer in layers]) * raw.exp()
 
     def learned_values(self) -> dict[str, Tensor]:
         return dict(zip(("damping", "noise_scale", "noise_floor"), self.table().T, strict=True))
@@ -159,9 +173,9 @@ class VMBP(IterativeDetector):
         first, *layers = self.layers
         to_symbol = first(*given, None, *known)
         belief = to_symbol.sum(dim=-2)
-        yield Estimate.from_belief(belief / radius, points, prior)
         settled = torch.zeros_like(belief[..., :1], dtype=torch.bool)
         for layer in layers:
+            yield Estimate.from_belief(belief / radius, points, prior)
             if self.tolerance is None:
                 to_symbol = layer(*given, to_symbol, *known)
                 belief = to_symbol.sum(dim=-2)
@@ -171,11 +185,26 @@ class VMBP(IterativeDetector):
                 before, belief = belief, torch.where(settled, belief, to_symbol.sum(dim=-2))
                 moved = abs2(first_moment(belief) - first_moment(before))
                 settled = moved.amax(dim=-1, keepdim=True) <= self.tolerance**2
+        if self.calibration is None:
             yield Estimate.from_belief(belief / radius, points, prior)
+        else:
+            yield read_out(self.calibration, unit, belief, *known)
 
     def detect_compiled(self, problem: Problem) -> Estimate | None:
         call = compiled.Call.of(problem, self.constellation)
         dtype = problem.y.dtype.to_real()
-        table = self._for_kernel.get(self, dtype, lambda: self.table(dtype).numpy())
-        beliefs = kernel.detect(problem.arrays(), call.alphabet, call.prior, table, self.tolerance)
-        return None if beliefs is None else call.decided(beliefs)
+        readout, starts = self.calibration, tuple(layer.start for layer in self.layers)
+        table, *weights = self._for_kernel.get(
+            self,
+            (dtype, starts),
+            lambda: [
+                x.detach().to(dtype, copy=True).numpy()
+                for x in (self.table(dtype), *([readout.snapshot()] if readout else []))
+            ],
+        )
+        found = kernel.detect(
+            problem.arrays(), call.alphabet, call.prior, table, self.tolerance, bool(readout)
+        )
+        if found is None:
+            return None
+        return call.calibrated(*found, readout, *weights) if readout else call.decided(found[0])

@@ -4,7 +4,6 @@ import math
 import time
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import torch
@@ -18,7 +17,7 @@ from unfolded_vmbp.detectors.base import IterativeDetector
 from unfolded_vmbp.detectors.detection import Detection
 from unfolded_vmbp.evaluation.contenders import Contender
 from unfolded_vmbp.evaluation.plan import Point
-from unfolded_vmbp.evaluation.tally import Tally
+from unfolded_vmbp.evaluation.tally import Scores, Tally
 
 
 @dataclass(frozen=True)
@@ -28,12 +27,15 @@ class Trial:
     Attributes:
         fixed_channel: whether all its blocks share one matrix.
         gmi: whether to read the LLRs, in the detector's time, and score them.
+        continues: whether the vectors before those asked for have been counted. The tally is then
+            what must be added to theirs, so that a block that was begun stays one unit.
     """
 
     draw: Draw
     point: Point
     fixed_channel: bool
     gmi: bool = False
+    continues: bool = False
 
     @cached_property
     def _received(self) -> Tensor:
@@ -41,91 +43,91 @@ class Trial:
 
     @cached_property
     def _estimate(self) -> Tensor:
-        return (
-            self.draw.estimate(self.point.csi_error_var)
-            if self.point.csi_error_var
-            else self.draw.h
-        )
+        error_var = self.point.csi_error_var
+        return self.draw.estimate(error_var) if error_var else self.draw.h
+
+    def given(self, contender: Contender, blocks: slice) -> tuple[Tensor, Tensor, float, float]:
+        """The arguments of the contender's call on ``blocks``."""
+        h = (self.draw.h if contender.perfect_csi else self._estimate)[blocks]
+        error_var = 0.0 if contender.perfect_csi else self.point.csi_error_var
+        return self._received[blocks], h, self.point.noise_var, error_var
 
     def run(self, contender: Contender, vectors: range) -> tuple[Tally, ...]:
         """Count over ``vectors`` of the draw: one tally, or one an iteration if the point asks."""
         length, detector = self.draw.symbols.shape[1], contender.detector
         # Whole blocks are detected, because a joint detector needs them, and then counted in part.
         blocks = slice(vectors.start // length, -(-vectors.stop // length))
-        numbers = np.arange(blocks.start * length, blocks.stop * length).reshape(-1, length)
-        counted = (numbers >= vectors.start) & (numbers < vectors.stop)
-        h = (self.draw.h if contender.perfect_csi else self._estimate)[blocks]
-        error_var = 0.0 if contender.perfect_csi else self.point.csi_error_var
-        given = (self._received[blocks], h, self.point.noise_var, error_var)
+        given = self.given(contender, blocks)
         began = time.perf_counter()
         if self.point.by_iteration and isinstance(detector, IterativeDetector):
             results = detector.trace(*given)
         else:
             results = [detector(*given)]
-        decisions = [result.symbols.cpu().numpy() for result in results]
-        soft = [result.llr.cpu() if self.gmi else None for result in results]
+        results[-1].symbols.cpu()  # waits for an accelerator
+        soft = [contender.handling.applied(r.llr.cpu()) if self.gmi else None for r in results]
         seconds = time.perf_counter() - began
+        fresh = int(self.continues and vectors.start % length > 0)
         return tuple(
-            replace(self._count(result, decided, llr, h, blocks, counted), seconds=seconds)
-            for result, decided, llr in zip(results, decisions, soft, strict=True)
+            replace(self._tally(self.scores(result, llr, blocks), blocks, vectors), seconds=seconds)
+            + self.channel_tally(contender, result, blocks, fresh)
+            for result, llr in zip(results, soft, strict=True)
         )
 
-    def _count(
-        self,
-        result: Detection,
-        decided: NDArray[np.int64],
-        llr: Tensor | None,
-        h: Tensor,
-        blocks: slice,
-        counted: NDArray[np.bool_],
-    ) -> Tally:
-        sent = self.draw.symbols[blocks].cpu().numpy()
-        users, bits = sent.shape[-1], self.draw.constellation.bits
-        diverged, forwarded, certified = (
-            counted & (False if flags is None else flags.cpu().numpy())
-            for flags in (result.diverged, result.forwarded, result.certified)
-        )
-        wrong = (decided != sent) & (counted & ~diverged)[..., None]
-        positions = np.flatnonzero(wrong)
-        labels = self.draw.constellation.label_numbers
+    def scores(self, result: Detection, llr: Tensor | None, blocks: slice) -> Scores:
+        """What each vector adds to a tally, ``[B, L]``."""
+        sent, decided = self.draw.symbols[blocks].cpu().numpy(), result.symbols.cpu().numpy()
+        shape, users, bits = sent.shape[:2], sent.shape[-1], self.draw.constellation.bits
+        scores: Scores = {
+            name: np.zeros(shape, np.int64) + (0 if flags is None else flags.cpu().numpy())
+            for name in ("diverged", "forwarded", "certified")
+            for flags in [getattr(result, name)]
+        }
+        positions, labels = np.flatnonzero(decided != sent), self.draw.constellation.label_numbers
         flipped = labels[decided.reshape(-1)[positions]] ^ labels[sent.reshape(-1)[positions]]
         # A diverged vector gave no decision of this algorithm's: all of it counts as wrong.
-        errors = np.bincount(positions // users, minlength=counted.size).reshape(counted.shape)
-        errors += users * diverged
-        bit_errors = np.bitwise_count(flipped).sum(dtype=np.int64)
-        losses = None
+        for name, weights, most in (
+            ("symbol_errors", None, users),
+            ("bit_errors", np.bitwise_count(flipped), users * bits),
+        ):
+            errors = np.bincount(positions // users, weights, math.prod(shape)).reshape(shape)
+            scores[name] = np.where(scores["diverged"], most, errors.astype(np.int64))
         if llr is not None:
             # Nor does it tell a decoder anything: it loses every bit, as LLRs of zero do.
-            by_vector = np.where(diverged, users * bits, self._bit_loss(llr, sent))
-            losses = self._by_unit(by_vector, counted)
-        sizes = self._by_unit(np.full(counted.shape, users), counted)
-        tally = Tally.of_units(self._by_unit(errors, counted), sizes, losses)
-        if self.point.csi_error_var:
-            true, used = (
-                self.draw.h[blocks].to(torch.complex128),
-                h if result.channel is None else result.channel,
-            )
-            tally = replace(
-                tally,
-                channel_error=float(abs2(used - true).sum()),
-                channel_energy=float(abs2(true).sum()),
-            )
-        return replace(
-            tally,
-            vectors=int(counted.sum()),
-            bit_errors=int(bit_errors + users * bits * diverged.sum()),
-            forwarded=int(forwarded.sum()),
-            diverged=int(diverged.sum()),
-            certified=int(certified.sum()),
+            scores["loss"] = np.where(scores["diverged"], users * bits, self._bit_loss(llr, sent))
+        return scores | {"vectors": np.ones(shape, np.int64), "symbols": np.full(shape, users)}
+
+    def channel_tally(
+        self, contender: Contender, result: Detection, blocks: slice, first: int = 0
+    ) -> Tally:
+        """The error of the channel that the detector used, from its block ``first`` on."""
+        if not self.point.csi_error_var:
+            return Tally()
+        used = self.given(contender, blocks)[1] if result.channel is None else result.channel
+        true = self.draw.h[blocks][first:].cpu().to(torch.complex128)
+        return Tally(
+            channel_error=float(abs2(used[first:].cpu() - true).sum()),
+            channel_energy=float(abs2(true).sum()),
         )
+
+    def _tally(self, scores: Scores, blocks: slice, vectors: range) -> Tally:
+        length = self.draw.symbols.shape[1]
+        start, stop = (end - blocks.start * length for end in (vectors.start, vectors.stop))
+        if self.fixed_channel and not self.point.csi_error_var:  # every vector is a unit
+            return Tally.of({name: x.ravel()[start:stop] for name, x in scores.items()})
+        drops = None if self.draw.drops is None else self.draw.drops[blocks]
+
+        def between(start: int, stop: int) -> Tally:
+            count = -(-stop // length)
+            numbers = np.arange(count * length).reshape(count, length)
+            counted = (numbers >= start) & (numbers < stop)
+            units = {name: x[:count].sum(axis=1, where=counted) for name, x in scores.items()}
+            return Tally.of(units, None if drops is None else drops[:count])
+
+        if self.continues and start and drops is None:
+            return between(0, stop) - between(0, start)
+        return between(start, stop)
 
     def _bit_loss(self, llr: Tensor, sent: NDArray[np.int64]) -> NDArray[np.float64]:
         """Σ log₂(1 + exp(∓LLR)) over each vector's bits, with - where a 1 was sent: ``[B, L]``."""
         signs = (1 - 2 * self.draw.constellation.labels).to(llr)[torch.from_numpy(sent)]
         return softplus(signs * llr).numpy().sum(axis=(-2, -1), dtype=np.float64) / math.log(2)
-
-    def _by_unit(self, values: NDArray[Any], counted: NDArray[np.bool_]) -> NDArray[Any]:
-        """Sum the counted vectors' ``values [B, L]`` over each independent unit."""
-        if self.fixed_channel and not self.point.csi_error_var:
-            return values[counted]
-        return values.sum(axis=1, where=counted)

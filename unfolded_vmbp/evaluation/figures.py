@@ -36,7 +36,8 @@ def side_by_side(sweeps: Sequence[Results], by_iteration: bool) -> tuple[Figure,
 
 
 def _generic(label: str) -> str:
-    return f"trained/{label.partition('/')[2]}" if "/" in label else label
+    general = label.startswith("general/")
+    return f"trained/{label.partition('/')[2]}" if "/" in label and not general else label
 
 
 def operation_counts() -> tuple[Figure, list[Row]]:

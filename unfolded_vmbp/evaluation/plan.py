@@ -9,6 +9,7 @@ from unfolded_vmbp import checks
 from unfolded_vmbp.channels import snr
 from unfolded_vmbp.channels.base import ChannelModel
 from unfolded_vmbp.channels.scenario import Scenario
+from unfolded_vmbp.evaluation.coding import Coding
 
 _FIRST_VECTORS, _FIRST_BLOCKS, _BATCH_ELEMENTS = 512, 16, 2**20
 _FRESH_CHANNELS = 2**14
@@ -36,6 +37,7 @@ class Plan:
     Attributes:
         gmi: whether the detectors' LLRs are read and scored.
         axis: "snr_db" or "ebno_db", in which the points are shown.
+        coding: the code of a coded link, whose errors are wrong codewords.
     """
 
     points: tuple[Point, ...]
@@ -49,13 +51,17 @@ class Plan:
     split: str = "evaluation"
     gmi: bool = False
     axis: str = "snr_db"
+    coding: Coding | None = None
 
     @classmethod
     def from_config(cls, config: Mapping[str, Any], scenario: Scenario | None = None) -> "Plan":
         """From the evaluation's config keys: every SNR with every block length and σ_e²."""
-        snrs = snr.snrs_of(config, scenario)
+        coding = Coding.from_config(config)
+        snrs = snr.snrs_of(config, scenario, coding.rate if coding else 1)
         values = {"snr_db": snrs} | {key: checks.as_list(config[key]) for key in Point._fields[1:3]}
         levels = {"snr_db": snrs, "iteration_snr_db": checks.as_list(config["iteration_snr_db"])}
+        if coding and levels["iteration_snr_db"]:
+            raise checks.InputError("link=coded has no counts by iteration: iteration_snr_db=null")
         limits = (snr.LOWEST_DB, snr.HIGHEST_DB)
         lengths = [checks.integer("block_length", value) for value in values["block_length"]]
         errors = [checks.number("csi_error_var", value, low=0) for value in values["csi_error_var"]]
@@ -77,11 +83,17 @@ class Plan:
             checks.integer("max_reuse", config["max_reuse"]),
             gmi=checks.flag("gmi", config.get("gmi", False)),
             axis=snr.axis_of(config),
+            coding=coding,
         )
+
+    @property
+    def soft(self) -> bool:
+        """Whether LLRs are read."""
+        return self.gmi or self.coding is not None
 
     def stream_of(self, point: Point) -> tuple[int, int]:
         """The block length and the reuse of a point's draws. Points that agree share them."""
-        free = point.block_length == 1 and not point.csi_error_var
+        free = point.block_length == 1 and not point.csi_error_var and not self.coding
         return point.block_length, self.max_reuse if free else 1
 
     def budget(self, point: Point) -> int:

@@ -1,7 +1,9 @@
 """Error-rate plots fit for a paper. They use no pyplot, so no display and no global state."""
 
+import io
 import itertools
 import math
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,7 +12,9 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
+from matplotlib.transforms import offset_copy
 
 from unfolded_vmbp import storage
 from unfolded_vmbp.constellations import Described
@@ -19,6 +23,9 @@ from unfolded_vmbp.evaluation.bounds import single_user_ser
 Row = Mapping[str, Any]
 Style = dict[str, Any]
 
+_RATES = ("ser", "ber", "bler")
+_NOTES = ("no errors (at the foot)", "single-user bound", "not wholly exact")
+_UNNAMED = re.compile(r"(_child\d+)?")
 _LEVELS = ("snr_db", "ebno_db")
 _AXES = {
     "snr_db": "SNR (dB)",
@@ -28,6 +35,7 @@ _AXES = {
     "iteration": "Iteration",
     "ser": "Symbol error rate",
     "ber": "Bit error rate",
+    "bler": "Block error rate",
     "gmi": "GMI a bit",
     "channel_nmse": "Channel NMSE",
 }
@@ -54,9 +62,24 @@ _LOOKS = {
     "mmnet": ("#999933", ">"),
     "joint_vmbp": ("#009E73", "^"),
     "robust_lmmse": ("#E69F00", "D"),
+    "mmse_pic": ("#0072B2", "s"),
 }
 _SPARE_LOOKS = (("#117733", "h"), ("#44AA99", "P"), ("#AA4499", "X"), ("#661100", "d"))
 _DASHES = ("-", "--", "-.", (0, (3, 1, 1, 1, 1, 1)), (0, (1, 1)))
+
+
+class Plot(Figure):
+    """A figure that shows itself in a notebook, where one made without pyplot does not."""
+
+    def _repr_png_(self) -> bytes:
+        image = io.BytesIO()
+        self.savefig(image, format="png", dpi=110)
+        return image.getvalue()
+
+
+def as_text(text: str) -> str:
+    """A user's words, kept from being read as a formula."""
+    return text.replace("$", r"\$")
 
 
 def styles(labels: Sequence[str]) -> dict[str, Style]:
@@ -97,8 +120,8 @@ def draw_curves(
             look["markevery"] = max(1, len(own) // 10)
         values = [row[y] if row[y] or y == "gmi" else math.nan for row in own]
         axes.plot([row[x] for row in own], values, label=label, **look)
-        if y == "ser":
-            _draw_intervals(axes, own, x, look["color"])
+        if y in _RATES:
+            _draw_intervals(axes, own, x, y, look["color"])
         elif y == "gmi":
             places, lows, highs = ([row[key] for row in own] for key in (x, "gmi_low", "gmi_high"))
             axes.vlines(places, lows, highs, colors=look["color"], linewidth=0.7, alpha=0.6)
@@ -106,6 +129,8 @@ def draw_curves(
     _scale(axes, [row[y] for row in rows], y)
     if bound is not None and y == "ser" and rows:
         _draw_bound(axes, rows, x, bound)
+    if y in _RATES:
+        _mark_clean(axes, rows, x, y, looks)
     if x == "block_length":
         axes.set_xscale("log")
         axes.xaxis.set_major_formatter(ScalarFormatter())
@@ -123,33 +148,62 @@ def is_uncertified(row: Row) -> bool:
 
 def _mark_uncertified(axes: Axes, rows: Sequence[Row], x: str, y: str) -> None:
     marked = [row for row in rows if is_uncertified(row) and row[y]]
-    if marked and y in ("ser", "ber"):
+    if marked and y in _RATES:
         places = ([row[key] for row in marked] for key in (x, y))
         look: Style = {"color": "black", "markersize": 9, "markerfacecolor": "none"}
-        axes.plot(*places, "s", label="not wholly exact", **look)
+        axes.plot(*places, "s", label=_NOTES[2], **look)
 
 
 def _scale(axes: Axes, values: Sequence[float], y: str) -> None:
     if y != "gmi":
         axes.set_yscale("log")
-        if not any(values) and y != "ser":
+        if not any(values):
             axes.set_ylim(1e-6, 1)
     elif any(value > 0 for value in values):
         # Overconfident LLRs score far below zero, and must not flatten the other curves.
         axes.set_ylim(max(axes.get_ylim()[0], 0), min(axes.get_ylim()[1], 1.02))
 
 
-def _draw_intervals(axes: Axes, rows: Sequence[Row], x: str, colour: str) -> None:
-    seen = [row for row in rows if row["ser"] and "ser_low" in row]
+def _draw_intervals(axes: Axes, rows: Sequence[Row], x: str, y: str, colour: str) -> None:
+    seen = [row for row in rows if row[y] and f"{y}_low" in row]
     # A lower end many decades down, from one or two bursts, must not stretch the axis.
-    lows = [max(row["ser_low"], row["ser"] / 20) for row in seen]
-    highs = [row["ser_high"] for row in seen]
+    lows = [max(row[f"{y}_low"], row[y] / 20) for row in seen]
+    highs = [row[f"{y}_high"] for row in seen]
     axes.vlines([row[x] for row in seen], lows, highs, colors=colour, linewidth=0.7, alpha=0.6)
-    clean = [row for row in rows if not row["ser"] and "ser_high" in row]
-    if clean:
-        bounds = ([row[x] for row in clean], [row["ser_high"] for row in clean])
-        axes.plot(*bounds, "v", color=colour, markersize=4, alpha=0.6)
-        axes.plot([], [], "v", color="#555555", markersize=4, label="no errors: 95% upper bound")
+
+
+def _mark_clean(
+    axes: Axes, rows: Sequence[Row], x: str, y: str, looks: Mapping[str, Style]
+) -> None:
+    """Points with no errors stand side by side below all curves, each in its detector's colour.
+
+    Drawn at its upper bound, which allows for unseen bursts, one could lie above a worse detector.
+    """
+    clean: dict[float, list[str]] = {}
+    for row in rows:
+        if not row[y]:
+            clean.setdefault(row[x], []).append(row["detector"])
+    if not clean:
+        return
+    bottom, top = axes.get_ylim()
+    step, across, lines = 5.5, 1 if x == "iteration" else 4, 1
+    for place, labels in clean.items():
+        axes.update_datalim([(place, top)], updatey=False)
+        for i, label in enumerate(labels):
+            line, column = divmod(i, across)
+            right, lines = column - (min(across, len(labels)) - 1) / 2, max(lines, line + 1)
+            foot = offset_copy(
+                axes.get_xaxis_transform(),
+                axes.get_figure(root=True),
+                x=step * right,
+                y=step * (line + 0.8),
+                units="points",
+            )
+            look: Style = {"color": looks[label]["color"], "markersize": 4.5, "transform": foot}
+            axes.add_artist(Line2D([place], [0], marker="v", linestyle="", **look))
+    axes.autoscale_view(scaley=False)
+    axes.set_ylim(bottom * (bottom / top) ** (0.03 * lines), top)
+    axes.plot([], [], "v", color="#555555", markersize=4, label=_NOTES[0])
 
 
 def _draw_bound(axes: Axes, rows: Sequence[Row], x: str, constellation: Described) -> None:
@@ -159,9 +213,7 @@ def _draw_bound(axes: Axes, rows: Sequence[Row], x: str, constellation: Describe
     shifts = places - rows[0][x] if x in _LEVELS else np.zeros_like(places)
     bound = [single_user_ser(constellation, rows[0]["snr_db"] + shift) for shift in shifts]
     marker = "_" if places[0] == places[-1] else ""
-    axes.plot(
-        places, bound, ":", marker=marker, color="black", linewidth=1.2, label="single-user bound"
-    )
+    axes.plot(places, bound, ":", marker=marker, color="black", linewidth=1.2, label=_NOTES[1])
     # The bound soon falls below anything measurable; the axis follows it by a decade at most.
     axes.set_ylim(max(min(bottom, 0.7 * min(bound)), bottom / 10), min(top, 1.2))
 
@@ -171,22 +223,30 @@ def panels(count: int, columns: int = 3) -> tuple[Figure, list[Axes]]:
     columns = 2 if count == 4 else min(count, columns)
     lines = math.ceil(count / columns)
     size = (7.0, 4.2) if count == 1 else (3.7 * columns + 2.2, 3.2 * lines + 0.5)
-    figure = Figure(figsize=size, layout="constrained")
+    figure = Plot(figsize=size, layout="constrained")
     return figure, [figure.add_subplot(lines, columns, i + 1) for i in range(count)]
 
 
 def add_legend(figure: Figure) -> None:
     """One legend for all panels, beside them."""
-    entries: dict[str, Any] = {}
-    for axes in figure.axes:
-        handles, labels = axes.get_legend_handles_labels()
-        entries |= dict(zip(labels, handles, strict=True))
-    notes_last = sorted(entries, key=lambda label: "bound" in label or "exact" in label)
-    short = [label if len(label) <= 40 else f"{label[:12]}…{label[-27:]}" for label in notes_last]
-    handles = [entries[label] for label in notes_last]
-    figure.legend(
-        handles, short, loc="outside right center", fontsize=8, frameon=False, handlelength=3
+    # Not Matplotlib's own list, which leaves out a label that starts with an underscore.
+    lines = (line for axes in figure.axes for line in axes.lines)
+    entries = {
+        label: line for line in lines if not _UNNAMED.fullmatch(label := str(line.get_label()))
+    }
+    labels = sorted(entries, key=lambda label: label in _NOTES)
+    legend = figure.legend(
+        [entries[label] for label in labels],
+        ["-"] * len(labels),
+        loc="outside right center",
+        fontsize=8,
+        frameon=False,
+        handlelength=3,
     )
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set(
+            text=label if len(label) <= 40 else f"{label[:12]}…{label[-27:]}", parse_math=False
+        )
 
 
 def sweep_figure(
@@ -208,9 +268,10 @@ def sweep_figure(
         own = [row for row in rows if tuple(row[key] for key in others) == group]
         draw_curves(axes, own, x, y, looks, bound)
         caption = [_CAPTIONS[key].format(value) for key, value in zip(others, group, strict=True)]
-        axes.set_title(", ".join([title] * (len(groups) == 1) + caption), fontsize=10)
+        heading = ", ".join([as_text(title)] * (len(groups) == 1) + caption)
+        axes.set_title(heading, fontsize=10 if len(heading) < 60 else 8)
     if len(groups) > 1:
-        figure.suptitle(title, fontsize=11)
+        figure.suptitle(as_text(title), fontsize=11)
     add_legend(figure)
     return figure
 

@@ -2,19 +2,20 @@
 
 import csv
 import io
+import itertools
 import math
 from collections.abc import Sequence
 from pathlib import Path
 
 from matplotlib.figure import Figure
 from rich import box
-from rich.markup import escape
+from rich.console import Console
 from rich.table import Table
+from rich.text import Text
 from torch.utils.tensorboard import SummaryWriter
 
 from unfolded_vmbp import storage
-from unfolded_vmbp.channels import scenario
-from unfolded_vmbp.evaluation import plots
+from unfolded_vmbp.evaluation import plots, versions
 from unfolded_vmbp.evaluation.results import Results, Row
 
 _LEVEL_HEADINGS = {"snr_db": "dB", "ebno_db": "Eb/N0 dB"}
@@ -25,56 +26,81 @@ def write_csv(path: Path, rows: Sequence[Row]) -> None:
     text = io.StringIO()
     writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
     writer.writeheader()
-    writer.writerows(rows)
+    writer.writerows({key: _inert(value) for key, value in row.items()} for row in rows)
     storage.write_text(path, text.getvalue())
+
+
+def _inert(value: object) -> object:
+    """Text that a spreadsheet would run as a formula gets an apostrophe before it."""
+    return f"'{value}" if isinstance(value, str) and value.startswith(tuple("=+-@\t\r")) else value
 
 
 def save_counts(results: Results, folder: Path) -> None:
     """Write ``results.json`` and the CSV files."""
     results.save(folder)
-    for name, rows in (("results.csv", results.rows()), ("iterations.csv", results.rows(True))):
-        if rows:
+    for name, by_iteration in (("results.csv", False), ("iterations.csv", True)):
+        if rows := results.full_rows(by_iteration):
             write_csv(folder / name, rows)
 
 
 def save_report(results: Results, folder: Path) -> None:
     """Write the counts, the plots and the TensorBoard events."""
     save_counts(results, folder)
-    figures = _figures(results)
-    for name, figure in figures.items():
-        plots.save(figure, folder / name)
+    figures = {name: figure(results, name) for name in plotted(results)}
+    for name, each in figures.items():
+        plots.save(each, folder / name)
     # A resumed sweep writes everything again; the purge hides what it wrote before.
-    with SummaryWriter(str(folder), purge_step=-(2**31)) as writer:
-        for name, figure in figures.items():
-            writer.add_figure(f"sweep/{name}", figure, close=False)
+    with (
+        storage.writing(folder / "events.out.tfevents.*"),
+        SummaryWriter(str(folder), purge_step=-(2**31)) as writer,
+    ):
+        for name, each in figures.items():
+            writer.add_figure(f"sweep/{name}", each, close=False)
         rows = results.rows()
         for row in rows:
             case = ""
             if _has_cases(rows):
                 case = f"/L={row['block_length']} csi_error_var={row['csi_error_var']:g}"
-            for key in ("ser", "ber", "gmi", "channel_nmse"):
-                value = None if key in ("ser", "ber") and not row["symbol_errors"] else row[key]
-                if value is not None:
+            for key in ("ser", "ber", "bler", "gmi", "channel_nmse"):
+                if (value := row[key]) or (value == 0 and key in ("gmi", "channel_nmse")):
                     writer.add_scalar(
                         f"{key}/{row['detector']}{case}", value, round(10 * row[results.axis])
                     )
 
 
-def _figures(results: Results) -> dict[str, Figure]:
-    rows = results.rows()
+def plotted(results: Results) -> dict[str, list[Row]]:
+    """The plots that apply, the main one first, each with its rows."""
+    rows = results.full_rows()
     wanted = {
-        "ser": (rows, "ser"),
-        "ber": (rows, "ber"),
-        "gmi": (rows if results.gmi else [], "gmi"),
-        "ser_by_iteration": (results.rows(by_iteration=True), "ser"),
-        "channel_nmse": ([row for row in rows if row["channel_nmse"]], "channel_nmse"),
+        "bler": rows if results.coding else [],
+        "ser": rows,
+        "ber": rows,
+        "gmi": rows if results.gmi else [],
+        "ser_by_iteration": results.full_rows(by_iteration=True),
+        "channel_nmse": [row for row in rows if row["channel_nmse"]],
     }
-    title, bound = scenario.title(results.scenario), results.bound
-    return {
-        name: plots.sweep_figure(own, y, title, bound, results.axis)
-        for name, (own, y) in wanted.items()
-        if own
-    }
+    return {name: own for name, own in wanted.items() if own}
+
+
+def figure(results: Results, name: str) -> Figure:
+    """One of the plots that apply."""
+    # With a decoder's feedback, decisions can beat the single-user bound.
+    bound = None if results.coding and results.coding.turbo_passes else results.bound
+    y = name.removesuffix("_by_iteration")
+    return plots.sweep_figure(plotted(results)[name], y, results.title, bound, results.axis)
+
+
+def crossing(rows: Sequence[Row], axis: str, target: float = 0.1) -> float | None:
+    """Where one curve's BLER falls through ``target``, log-linear between its two neighbours.
+
+    None unless it has a point with errors on either side.
+    """
+    curve = sorted(rows, key=lambda row: row[axis])
+    for above, below in itertools.pairwise(curve):
+        if above["bler"] >= target > below["bler"] > 0:
+            share = math.log(above["bler"] / target) / math.log(above["bler"] / below["bler"])
+            return float(above[axis] + share * (below[axis] - above[axis]))
+    return None
 
 
 def _has_cases(rows: Sequence[Row]) -> bool:
@@ -90,17 +116,25 @@ def table(results: Results) -> Table:
     )
     lines = [_cells(row, _has_cases(rows), results.axis) for row in rows]
     columns = [name for name in lines[0] if any(line[name] for line in lines)]
-    shown = Table(
-        title=escape(scenario.title(results.scenario)), box=box.SIMPLE_HEAD, pad_edge=False
-    )
+    shown = Table(title=Text(results.title, "italic"), box=box.SIMPLE_HEAD, pad_edge=False)
     for name in columns:
         shown.add_column(name, justify="left" if name == "detector" else "right", overflow="fold")
     level = _LEVEL_HEADINGS[results.axis]
     for line, following in zip(lines, [*lines[1:], lines[-1]], strict=True):
         shown.add_row(
-            *(line[name] for name in columns), end_section=line[level] != following[level]
+            *(Text(line[name]) for name in columns), end_section=line[level] != following[level]
         )
     return shown
+
+
+def as_text(results: Results) -> str:
+    """The table, and what goes with it."""
+    if not results.rows():
+        return f"{results.title}: nothing counted by SNR"
+    text = io.StringIO()
+    Console(file=text, width=250, force_jupyter=False, color_system=None).print(table(results))
+    lines = [line.rstrip() for line in text.getvalue().splitlines()]
+    return "\n".join(lines + crossings(results) + caveats(results))
 
 
 def caveats(results: Results) -> list[str]:
@@ -114,21 +148,39 @@ def caveats(results: Results) -> list[str]:
                 f"{label} is not exact at {levels} dB: some vectors ran out of nodes, and got the "
                 "best answer found. Raise settings.sphere.max_nodes"
             )
+    if mixed := versions.differences(results.versions):
+        found.append(
+            f"These counts were made with different code: {'; '.join(mixed)}. Before you publish "
+            "them, run the sweep again into a new folder"
+        )
     return found
 
 
+def crossings(results: Results) -> list[str]:
+    """For a coded link, a line for each curve that falls through a BLER of 0.1."""
+    rows, curves = results.rows() if results.coding else [], dict[str, list[Row]]()
+    for row in rows:
+        case = f" (L={row['block_length']}, csi_error_var={row['csi_error_var']:g})"
+        curves.setdefault(row["detector"] + case * _has_cases(rows), []).append(row)
+    levels = {label: crossing(own, results.axis) for label, own in curves.items()}
+    return [f"{label}: BLER 0.1 at {at:.2f} dB" for label, at in levels.items() if at is not None]
+
+
 def _cells(row: Row, with_cases: bool, axis: str) -> dict[str, str]:
-    errors, nmse, share = row["symbol_errors"], row["channel_nmse"], row["forwarded_share"]
-    certified = row["certified_share"]
+    nmse, share, certified = row["channel_nmse"], row["forwarded_share"], row["certified_share"]
+    rate, wrong, sent = ("ser", "symbol_errors", "symbols")
+    if row["codewords"]:
+        rate, wrong, sent = ("bler", "codeword_errors", "codewords")
+    errors, low, high = row[wrong], row[f"{rate}_low"], row[f"{rate}_high"]
     return {
-        "detector": escape(row["detector"]),
-        "σe²": f"{row['csi_error_var']:g}" if with_cases else "",
+        "detector": row["detector"],
+        "CSI error": f"{row['csi_error_var']:g}" if with_cases else "",
         "L": str(row["block_length"]) if with_cases else "",
         _LEVEL_HEADINGS[axis]: f"{row[axis]:g}",
-        "SER": f"{row['ser']:.2e}" if errors else f"<{row['ser_high']:.1e}",
-        "95% interval": f"{row['ser_low']:.1e}–{row['ser_high']:.1e}" if errors else "",
+        rate.upper(): f"{row[rate]:.2e}" if errors else f"<{high:.1e}",
+        "95% interval": f"{low:.1e}–{high:.1e}" if errors else "",
         "errors": str(errors),
-        "symbols": f"{row['symbols']:.1e}",
+        sent: f"{row[sent]:.1e}",
         "BER": f"{row['ber']:.1e}" if errors else "",
         "GMI": "" if row["gmi"] is None else f"{row['gmi']:.4f}",
         "NMSE": "" if nmse is None else f"{nmse:.2e}",

@@ -2,18 +2,23 @@
 
 import json
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from unfolded_vmbp import checks, storage
 from unfolded_vmbp.channels import scenario, snr
+from unfolded_vmbp.channels.drops import Drops
 from unfolded_vmbp.checks import InputError
 from unfolded_vmbp.constellations import Constellation
+from unfolded_vmbp.evaluation import versions
+from unfolded_vmbp.evaluation.coding import Coding
 from unfolded_vmbp.evaluation.plan import Point
+from unfolded_vmbp.evaluation.rivals import Rival
 from unfolded_vmbp.evaluation.sweep import Counts, Sweep
 from unfolded_vmbp.evaluation.tally import Tally
+from unfolded_vmbp.evaluation.versions import Versions
 
 FORMAT_VERSION = 2
 """Fields may be added within a version if their default is zero, false or null: see ``_known``."""
@@ -29,6 +34,8 @@ class Results:
         column_power: the channel's E‖h_k‖², for Eb/N0. None if a version-1 file does not tell it.
         gmi: whether every tally holds the loss of its LLRs, and its time includes reading them.
         axis: "snr_db" or "ebno_db", in which the points are shown.
+        coding: the code of a coded link.
+        versions: those of the package and its libraries, for each run that has added counts.
     """
 
     scenario: dict[str, Any]
@@ -42,11 +49,23 @@ class Results:
     column_power: float | None = None
     gmi: bool = False
     axis: str = "snr_db"
+    coding: Coding | None = None
+    versions: list[Versions] = field(default_factory=list)
 
     @classmethod
     def of(cls, sweep: Sweep, earlier: "Results | None" = None) -> "Results":
         """The present state of ``sweep``. Detectors that only ``earlier`` has are kept."""
-        identities = {contender.label: contender.identity for contender in sweep.contenders}
+        identities = {
+            contender.label: {
+                key: value
+                for key, value in contender.identity.items()
+                if sweep.plan.soft or key != "soft"
+            }
+            for contender in sweep.contenders
+        }
+        parts = [sweep.plan.coding, sweep.scenario.channel, *(c.detector for c in sweep.contenders)]
+        now = versions.current(any(isinstance(part, Coding | Drops | Rival) for part in parts))
+        advanced = earlier is None or earlier.counts != sweep.counts
         return cls(
             sweep.scenario.description,
             sweep.scenario.channel.unit_norm,
@@ -59,7 +78,15 @@ class Results:
             sweep.scenario.channel.column_power,
             sweep.plan.gmi,
             sweep.plan.axis,
+            sweep.plan.coding,
+            versions.joined(earlier.versions if earlier else [], [now] * advanced),
         )
+
+    @property
+    def title(self) -> str:
+        """A short name for tables and plots."""
+        link = scenario.title(self.scenario)
+        return f"{link}, {self.coding.title}" if self.coding else link
 
     @cached_property
     def constellation(self) -> Constellation:
@@ -93,12 +120,21 @@ class Results:
         mine, theirs = (
             scenario.identity(r.scenario)
             | {"seed": r.seed, "max_reuse": r.max_reuse, "gmi": r.gmi}
-            | {label: r.detectors[label] for label in shared}
+            | {"link": "coded" if r.coding else "uncoded"}
+            | ({"code": vars(r.coding)} if r.coding and self.coding and other.coding else {})
+            | {f"detector {label}": r.detectors[label] for label in shared}
             for r in (self, other)
         )
         return checks.differences(mine, theirs)
 
     def rows(self, by_iteration: bool = False) -> list[Row]:
+        """``full_rows`` without the BER's interval, which counts of format 1 can only bound."""
+        return [
+            {key: value for key, value in row.items() if key not in ("ber_low", "ber_high")}
+            for row in self.full_rows(by_iteration)
+        ]
+
+    def full_rows(self, by_iteration: bool = False) -> list[Row]:
         """A row for each simulated detector and point, or for each of their iterations."""
         rank = {label: i for i, label in enumerate(self.detectors)}
         cells = sorted(self.counts, key=lambda cell: (rank[cell[0]], cell[1][1:], cell[1].snr_db))
@@ -108,15 +144,21 @@ class Results:
             | self._link_columns(point)
             | self._gmi_columns(tally)
             | {"certified_share": self._certified_share(label, tally)}
+            | self._code_columns(tally)
+            | dict(zip(("ber_low", "ber_high"), tally.bit_interval(self._bits(tally)), strict=True))
             for label, point in cells
             if point.by_iteration == by_iteration
             for i, tally in enumerate(self.counts[label, point])
         ]
 
+    def _bits(self, tally: Tally) -> int:
+        if self.coding:
+            return tally.codewords * self.coding.information
+        return tally.symbols * self.constellation.bits
+
     def _row(self, label: str, point: Point, tally: Tally) -> Row:
         low, high = tally.interval()
-        bits = tally.symbols * self.constellation.bits
-        cascade = self.detectors[label]["detector"] == "cascade"
+        cascade = self.detectors[label]["detector"] == "cascade" or tally.forwarded
         return {
             "detector": label,
             "snr_db": point.snr_db,
@@ -125,7 +167,7 @@ class Results:
             "ser": tally.ser,
             "ser_low": low,
             "ser_high": high,
-            "ber": tally.bit_errors / bits,
+            "ber": tally.bit_errors / self._bits(tally),
             "seconds": round(tally.seconds, 6),
             "bit_errors": tally.bit_errors,
             "vectors": tally.vectors,
@@ -140,12 +182,22 @@ class Results:
 
     def _link_columns(self, point: Point) -> Row:
         sent, power = self.constellation, self.column_power
+        rate = self.coding.rate if self.coding else 1
         return {
             "antennas": self.scenario["antennas"],
             "users": self.scenario["users"],
             "constellation": sent.name,
-            "ebno_db": None if power is None else snr.ebno_of(point.snr_db, sent, power),
+            "ebno_db": None if power is None else snr.ebno_of(point.snr_db, sent, power, rate),
         }
+
+    def _code_columns(self, tally: Tally) -> Row:
+        names = ["codewords", "codeword_errors", "bler", "bler_low", "bler_high"]
+        names += ["code_length", "code_rate", "turbo_passes"]
+        if (code := self.coding) is None:
+            return dict.fromkeys(names)
+        sent, wrong = tally.codewords, tally.codeword_errors
+        values = (sent, wrong, wrong / sent, *tally.codeword_interval())
+        return dict(zip(names, (*values, code.length, code.rate, code.turbo_passes), strict=True))
 
     def _certified_share(self, label: str, tally: Tally) -> float | None:
         certifies = self.detectors[label]["detector"] == "sphere" or tally.certified
@@ -160,10 +212,11 @@ class Results:
     def save(self, folder: Path) -> None:
         """Write ``results.json`` atomically."""
         cells = [
-            {"detector": label, **point._asdict(), "tallies": [asdict(tally) for tally in tallies]}
+            {"detector": label, **point._asdict(), "tallies": list(map(vars, tallies))}
             for (label, point), tallies in self.counts.items()
         ]
-        own = {field.name: getattr(self, field.name) for field in fields(self)}
+        own = {each.name: getattr(self, each.name) for each in fields(self)}
+        own["coding"] = self.coding and vars(self.coding)
         content = {"format_version": FORMAT_VERSION, **own, "counts": cells}
         storage.write_text(folder / FILE, json.dumps(content) + "\n")
 
@@ -179,6 +232,11 @@ class Results:
             if version <= FORMAT_VERSION:
                 if version == 1:
                     content["column_power"] = _version_1_column_power(content["scenario"])
+                    content["versions"] = [versions.UNRECORDED]
+                if content.get("coding"):
+                    content["coding"] = Coding(
+                        **_known(content["coding"], Coding.__dataclass_fields__)
+                    )
                 content["counts"] = dict(map(_cell, content["counts"]))
                 return cls(**_known(content, cls.__dataclass_fields__))
         except _NewerFieldError as error:
@@ -246,4 +304,5 @@ def merge(folders: Sequence[Path]) -> Results:
         for cell in first.counts
     }
     power = next((part.column_power for part in parts if part.column_power), None)
-    return replace(first, shards=sorted(owner), counts=counts, column_power=power)
+    used = versions.joined(*(part.versions for part in parts))
+    return replace(first, shards=sorted(owner), counts=counts, column_power=power, versions=used)

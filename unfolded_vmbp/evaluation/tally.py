@@ -1,13 +1,24 @@
 """Error counts and soft losses, and intervals for their rates that allow for bursts."""
 
 import math
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import stats
 
+Scores = dict[str, NDArray[Any]]
+"""What each vector or unit adds to the tally's fields of these names."""
 _TAIL = 0.025
+_MOMENTS = {
+    "symbol_errors": ("errors_squared", "errors_by_size", "largest_burst"),
+    "bit_errors": ("bit_errors_squared", "bit_errors_by_size", "largest_bit_burst"),
+    "codeword_errors": ("codeword_errors_squared", "codeword_errors_by_size", "largest_word_burst"),
+    "loss": ("loss_squared", "loss_by_size", "largest_loss"),
+}
+"""For a sum: the sums of its terms' squares and products with their unit's size; its largest."""
+_BY_DROP = ("symbols", *_MOMENTS)
 
 
 @dataclass(frozen=True)
@@ -18,6 +29,12 @@ class Tally:
     The *loss* of a bit is log₂(1 + exp(∓LLR)).
 
     Every field is stored. One that a file lacks is zero, so zero must mean "none counted".
+
+    Attributes:
+        bit_errors: in a coded link, of the information bits after decoding.
+        bit_units: the units whose bit errors have their moments; format 1 kept none.
+        by_drop: on a channel with drops, the sums of each. A drop comes up again and again, and
+            stays one unit.
     """
 
     vectors: int = 0
@@ -39,6 +56,26 @@ class Tally:
     loss_by_size: float = 0.0
     largest_loss: float = 0.0
     certified: int = 0
+    bit_units: int = 0
+    bit_errors_squared: int = 0
+    bit_errors_by_size: int = 0
+    largest_bit_burst: int = 0
+    codewords: int = 0
+    codeword_errors: int = 0
+    codeword_errors_squared: int = 0
+    codeword_errors_by_size: int = 0
+    largest_word_burst: int = 0
+    by_drop: dict[str, list[Any]] | None = None
+
+    @classmethod
+    def of(cls, scores: Scores, drops: NDArray[np.int64] | None = None) -> "Tally":
+        """From the scores of units, ``[units]``; those of one drop are taken together."""
+        tally = cls(**{name: values.sum().item() for name, values in scores.items()})
+        if drops is None:
+            return replace(tally, **_moments(scores))
+        nothing = np.zeros(len(drops), np.int64)
+        columns = {name: scores.get(name, nothing) for name in _BY_DROP}
+        return tally._with_drops(columns | {"drop": drops})
 
     @classmethod
     def of_units(
@@ -48,29 +85,33 @@ class Tally:
         losses: NDArray[np.float64] | None = None,
     ) -> "Tally":
         """From each unit's number of symbol errors and of symbols, and the loss of its bits."""
-        hard = cls(
-            symbols=int(sizes.sum()),
-            symbol_errors=int(errors.sum()),
-            units=len(errors),
-            errors_squared=int(errors @ errors),
-            errors_by_size=int(errors @ sizes),
-            size_squared=int(sizes @ sizes),
-            largest_burst=int(errors.max()),
-        )
-        if losses is None:
-            return hard
-        return replace(
-            hard,
-            loss=float(losses.sum()),
-            loss_squared=float(np.square(losses).sum()),
-            loss_by_size=float((losses * sizes).sum()),
-            largest_loss=float(losses.max()),
-        )
+        soft: Scores = {} if losses is None else {"loss": losses}
+        return cls.of({"symbol_errors": errors, "symbols": sizes, **soft})
+
+    def _with_drops(self, columns: Scores) -> "Tally":
+        drops, places = np.unique(columns["drop"], return_inverse=True)
+        sums = {
+            name: np.bincount(places, columns[name]).astype(columns[name].dtype)
+            for name in _BY_DROP
+        }
+        table = {name: values.tolist() for name, values in (sums | {"drop": drops}).items()}
+        return replace(self, by_drop=table, **_moments(sums))
 
     def __add__(self, other: "Tally") -> "Tally":
-        pairs = {f.name: (getattr(self, f.name), getattr(other, f.name)) for f in fields(self)}
+        total = self._combined(other, 1)
+        if not (self.by_drop and other.by_drop):
+            return replace(total, by_drop=self.by_drop or other.by_drop)
+        pairs = ((name, own + other.by_drop[name]) for name, own in self.by_drop.items())
+        return total._with_drops({name: np.array(values) for name, values in pairs})
+
+    def __sub__(self, earlier: "Tally") -> "Tally":
+        """What must be added to ``earlier``, which counts a part of the same units."""
+        return self._combined(earlier, -1)
+
+    def _combined(self, other: "Tally", sign: int) -> "Tally":
+        pairs = ((k, a, getattr(other, k)) for k, a in vars(self).items() if k != "by_drop")
         return Tally(
-            **{k: max(a, b) if k.startswith("largest_") else a + b for k, (a, b) in pairs.items()}
+            **{k: max(a, b) if k.startswith("largest_") else a + sign * b for k, a, b in pairs}
         )
 
     @property
@@ -87,17 +128,31 @@ class Tally:
         With no error, nothing is known of bursts, so the upper end is that for the share of units
         with any error, which the SER cannot exceed.
         """
-        errors, rate = self.symbol_errors, self.ser
+        return self._interval("symbol_errors", self.symbols)
+
+    def bit_interval(self, bits: float) -> tuple[float, float]:
+        """Likewise for the BER, with so many ``bits`` sent in all."""
+        if self.bit_units == self.units:
+            return self._interval("bit_errors", bits)
+        low, high = self.interval()  # a wrong symbol has from one to all of its bits wrong
+        return low * self.symbols / bits, high
+
+    def codeword_interval(self) -> tuple[float, float]:
+        """Likewise for the BLER."""
+        return self._interval("codeword_errors", self.codewords)
+
+    def _interval(self, name: str, trials: float) -> tuple[float, float]:
+        errors, squared, by_size, largest = (getattr(self, k) for k in (name, *_MOMENTS[name]))
         if self.units < 2:
             return 0.0, 1.0
         unseen = 1 - _TAIL ** (1 / self.units)
         if errors == 0:
             return 0.0, unseen
-        if errors == self.symbols:
+        if errors == trials:
             return 1 - unseen, 1.0
-        variance = self._variance(errors, self.errors_squared, self.errors_by_size)
-        low, high = self._ends(errors, max(variance, errors * (1 - rate)), self.largest_burst)
-        return low / self.symbols, min(high / self.symbols, 1.0)
+        variance = max(self._variance(errors, squared, by_size), errors * (1 - errors / trials))
+        low, high = self._ends(errors, variance, largest)
+        return low / trials, min(high / trials, 1.0)
 
     def gmi(self, bits: int) -> float:
         """The GMI a bit, 1 - the mean loss, for symbols of so many ``bits``."""
@@ -123,6 +178,16 @@ class Tally:
         burst = max(1.0, largest - total / self.units)
         low = _gamma_quantile(_TAIL, total, variance) if variance else total
         return low, _gamma_quantile(1 - _TAIL, total + burst, variance + burst**2)
+
+
+def _moments(scores: Scores) -> dict[str, Any]:
+    sizes = scores["symbols"]
+    found = {"units": len(sizes), "size_squared": int(sizes @ sizes)}
+    for name in _MOMENTS.keys() & scores.keys():
+        terms = scores[name]
+        sums = (np.square(terms).sum(), (terms * sizes).sum(), terms.max())
+        found |= {key: value.item() for key, value in zip(_MOMENTS[name], sums, strict=True)}
+    return found | {"bit_units": len(sizes) * ("bit_errors" in scores)}
 
 
 def _gamma_quantile(level: float, mean: float, variance: float) -> float:

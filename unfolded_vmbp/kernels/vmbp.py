@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from unfolded_vmbp.kernels.alphabet import Alphabet, factor_priors, posterior, read_prior
 from unfolded_vmbp.kernels.functions import bessel_ratio
-from unfolded_vmbp.kernels.grids import Floats, Grid, at, complex_scratch, load
+from unfolded_vmbp.kernels.grids import Floats, Grid, at, complex_grid, complex_scratch, empty, load
 from unfolded_vmbp.kernels.lanes import (
     WIDTH,
     Lanes,
@@ -17,12 +17,13 @@ from unfolded_vmbp.kernels.lanes import (
     odds,
     pair,
     plus_product,
+    sqrt,
     total,
     zeros,
 )
 from unfolded_vmbp.kernels.runtime import Given, groups_of, helper, kernel, routine, run
 from unfolded_vmbp.kernels.soft import ETA, PRECISIONS, Spare, new_beliefs, rows_of, spare_for
-from unfolded_vmbp.kernels.statistics import bounded_noise, safe_gain
+from unfolded_vmbp.kernels.statistics import SILENT, bounded_noise, safe_gain
 
 _DAMPING, _NOISE_SCALE, _NOISE_FLOOR = range(3)
 
@@ -159,6 +160,30 @@ def _iterate(
             break
 
 
+@routine
+def _measure(graph: Graph, y: Floats, vector: int, gain: float, noise: float, signs: Grid) -> None:
+    """Write g/σ² + j·|Hᴴ(y - Hm)|²/(g·σ²) for the readout, with m the last beliefs' means."""
+    (antennas, groups), means, matched = graph.h.shape, graph.informed, graph.means
+    for g in range(groups):
+        means[g] = _moment(graph.prior[g] + graph.belief[g])
+        matched[g], signs[g] = 0.0, 0.0
+    for n in range(antennas):
+        expected = means[0] * graph.h[n, 0]
+        for g in range(1, groups):
+            expected += means[g] * graph.h[n, g]
+        sample = 2 * (vector * antennas + n)
+        residual = complex(
+            at(y, sample) * gain - total(expected.real),
+            at(y, sample + 1) * gain - total(expected.imag),
+        )
+        for g in range(groups):
+            matched[g] += conj(graph.h[n, g]) * residual
+            signs[g] += pair(dot(graph.h[n, g], graph.h[n, g]), 0.0)
+    for g in range(groups):
+        power = signs[g].real
+        signs[g] = pair(power, dot(matched[g], matched[g]) / (power + SILENT)) * (1 / noise)
+
+
 @helper
 def _detect_all(
     start: int,
@@ -169,6 +194,7 @@ def _detect_all(
     table: Floats,
     tolerance: float,
     beliefs: Floats,
+    signs: Floats,
     graph: Graph,
     spare: Spare,
 ) -> bool:
@@ -188,6 +214,12 @@ def _detect_all(
                 return False
             # Any precision describes the same belief on a circle.
             rows[vector, g, ETA], rows[vector, g, PRECISIONS] = eta * scale, 1 + 1j
+            if len(signs):  # the readout asks for the one that centres it on the circle
+                precision = (sqrt(dot(eta, eta)) + 1e-12) * (scale * scale / 2)
+                rows[vector, g, PRECISIONS] = pair(precision, precision)
+        if len(signs):
+            own = complex_grid(signs, signs.shape[:2])[vector]
+            _measure(graph, given.y, vector, gain * scale, noise, own)
     return True
 
 
@@ -201,6 +233,7 @@ def _detect(
     table: Floats,
     tolerance: float,
     beliefs: Floats,
+    signs: Floats,
 ) -> bool:
     groups, like = groups_of(given.h.shape[2] // 2), table.ravel()
     edges, each = (given.h.shape[1], groups), (groups,)
@@ -214,18 +247,27 @@ def _detect(
         means=complex_scratch(each, like),
     )
     spare = spare_for(alphabet, alphabet.factors.shape[1], like)
-    return _detect_all(start, stop, given, alphabet, prior, table, tolerance, beliefs, graph, spare)
+    return _detect_all(
+        start, stop, given, alphabet, prior, table, tolerance, beliefs, signs, graph, spare
+    )
 
 
 def detect(
-    given: Given, alphabet: Alphabet, prior: Floats, table: Floats, tolerance: float | None
-) -> Floats | None:
-    """The beliefs; None if the input is not finite.
+    given: Given,
+    alphabet: Alphabet,
+    prior: Floats,
+    table: Floats,
+    tolerance: float | None,
+    with_signs: bool,
+) -> tuple[Floats, Floats] | None:
+    """The beliefs, and the readout's signs if they are asked for; None if the input is not finite.
 
     Args:
         table: each layer's damping, noise scale and noise floor.
     """
     blocks, length, antennas, users = given.sizes
     beliefs = new_beliefs(blocks * length, users, table.dtype)
+    signs = empty((len(beliefs) * with_signs, beliefs.shape[1], 2), table.dtype)
     work, stop_at = 80 * antennas * users * len(table), -1.0 if tolerance is None else tolerance
-    return beliefs if run(_detect, given, work, alphabet, prior, table, stop_at, beliefs) else None
+    finite = run(_detect, given, work, alphabet, prior, table, stop_at, beliefs, signs)
+    return (beliefs, signs) if finite else None

@@ -1,12 +1,15 @@
 """What TensorBoard shows of a training run, besides the loss."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
+import torch
 from lightning.pytorch.loggers import TensorBoardLogger
 
 from unfolded_vmbp.channels.scenario import title
+from unfolded_vmbp.checks import InputError
 from unfolded_vmbp.detectors import registry
 from unfolded_vmbp.detectors.base import Detector
 from unfolded_vmbp.evaluation import plots
@@ -14,8 +17,6 @@ from unfolded_vmbp.evaluation.contenders import untrained_twin
 from unfolded_vmbp.training import validation
 from unfolded_vmbp.training.lessons import lessons, validate
 from unfolded_vmbp.training.module import DetectorTraining
-
-_CURVES = ("trained", "untrained", "lmmse")
 
 
 class Board:
@@ -31,9 +32,12 @@ class Board:
     def _references(self) -> validation.Rows:
         task = self.task
         detectors: dict[str, Detector] = {
-            "untrained": untrained_twin(task.detector).eval(),
-            "lmmse": registry.detector("lmmse", constellation=task.scenario.constellation),
+            "lmmse": registry.detector("lmmse", constellation=task.scenario.constellation)
         }
+        # A module that was changed after it was built may have no twin.
+        with suppress(InputError, TypeError), torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(task.recipe.seed)
+            detectors = {"untrained": untrained_twin(task.detector)} | detectors
         return [
             row
             for label, detector in detectors.items()
@@ -52,7 +56,7 @@ class Board:
             f"validation/ser_{name}": validation.score(
                 [row for row in rows if row["detector"] == name]
             )
-            for name in _CURVES
+            for name in dict.fromkeys(row["detector"] for row in rows)
         }
         if not self._begun:
             self._begun = True

@@ -1,6 +1,7 @@
 """Fitting the soft output's readout, after the layers are trained."""
 
 from collections.abc import Sequence
+from typing import TypeGuard
 
 import torch
 from rich.progress import track
@@ -9,6 +10,8 @@ from torch.nn.functional import softplus
 
 from unfolded_vmbp.detectors.base import Detector
 from unfolded_vmbp.detectors.beam_vmbp import BeamVMBP
+from unfolded_vmbp.detectors.calibratable import Calibratable
+from unfolded_vmbp.detectors.detection import Detection
 from unfolded_vmbp.detectors.gram_vmbp import GramNetwork
 from unfolded_vmbp.detectors.inputs import prepare
 from unfolded_vmbp.training import data
@@ -19,47 +22,62 @@ from unfolded_vmbp.training.recipe import one_cycle
 _LEARNING_RATE, _TOP_WEIGHT = 0.02, 8.0
 
 
+def has_readout(detector: Detector) -> TypeGuard[GramNetwork | BeamVMBP | Calibratable]:
+    """Whether there is a soft output to fit."""
+    return isinstance(detector, GramNetwork | BeamVMBP | Calibratable)
+
+
 def readout_of(detector: Detector) -> nn.Module | None:
     """The part of a detector that shapes its soft output and no decision, if it has one."""
-    return detector.calibration if isinstance(detector, GramNetwork | BeamVMBP) else None
+    return detector.calibration if has_readout(detector) else None
 
 
-def calibrate(readout: nn.Module, taught: Sequence[Lesson], steps: int, quiet: bool) -> None:
-    """Fit ``readout``, which the lessons' detectors share, on fresh, unselected training draws."""
-    taught[0].detector.requires_grad_(False)
+def calibrate(detector: Detector, taught: Sequence[Lesson], steps: int, quiet: bool) -> None:
+    """Fit the readout, which the lessons' detectors share, on fresh, unselected training draws."""
+    if isinstance(detector, Calibratable) and steps:
+        detector.add_calibration()
+        taught = [lesson.sharing(detector) for lesson in taught]
+    readout = readout_of(detector.requires_grad_(False))
+    if readout is None:
+        return
     parameters = list(readout.requires_grad_(True).parameters())
     optimizer = torch.optim.Adam(parameters, betas=(0.9, 0.99))
+    by_symbol = isinstance(detector, GramNetwork)
     for step in track(range(steps), "Calibrating", transient=True, disable=quiet):
         lesson = taught[step % len(taught)]
-        detector, batch = lesson.detector, lesson.batch(data.CALIBRATION, step)
-        beam = isinstance(detector, BeamVMBP)
-        loss = (_bit_loss if beam else _symbol_loss)(detector, batch)
-        if not loss.requires_grad:  # an ablation has turned the readout off
+        batch = lesson.batch(data.CALIBRATION, step)
+        loss = (_symbol_loss if by_symbol else _bit_loss)(lesson.detector, batch)
+        if not loss.requires_grad:  # an ablation or a subclass has turned the readout off
             return
         optimizer.zero_grad()
         torch.autograd.backward(loss)
-        if torch.nn.utils.clip_grad_norm_(parameters, 0.05 if beam else 5.0).isfinite():
+        if torch.nn.utils.clip_grad_norm_(parameters, 5.0 if by_symbol else 0.05).isfinite():
             optimizer.param_groups[0]["lr"] = _LEARNING_RATE * one_cycle(step / steps)
             optimizer.step()
+
+
+def _detected(detector: Detector, batch: data.Batch) -> Detection:
+    """The call, with a gradient through the readout alone, so that the layers run compiled."""
+    if isinstance(detector, BeamVMBP):  # its readout runs within the search
+        return detector(*batch.given, **batch.known)
+    with torch.no_grad():
+        problem, layout = prepare(*batch.given, batch.prior, detector.sent_constellation.bits)
+        estimate = detector.solve(problem)
+    return Detection(estimate, layout, problem.prior)
 
 
 def _bit_loss(detector: Detector, batch: data.Batch) -> Tensor:
     """What the GMI loses. A-posteriori, so that a prior that echoes in the extrinsic part costs."""
     signs = 1 - 2 * detector.sent_constellation.labels[batch.symbols]
-    return softplus(signs * detector(*batch.given, **batch.known).llr).mean()
+    return softplus(signs * _detected(detector, batch).llr).mean()
 
 
 def _symbol_loss(detector: Detector, batch: data.Batch) -> Tensor:
     """Cross-entropy alone widens every belief to cover the few errors that land far away. So most
     of the weight goes to the same loss on one question: is the most likely point the right one?
     """
-    points = detector.sent_constellation
-    with torch.no_grad():
-        problem, layout = prepare(*batch.given, batch.prior, points.bits)
-        estimate = detector.solve(problem)
-    logits, decided = layout.unfold(estimate.logits()), layout.unfold(estimate.symbols)
-    if batch.prior is not None:
-        logits = logits + points.log_prior(batch.prior)
+    found = _detected(detector, batch)
+    logits, decided = found.logits, found.symbols
     others = logits.scatter(-1, decided.unsqueeze(-1), -1e30).logsumexp(dim=-1)
     margin = logits.gather(-1, decided.unsqueeze(-1)).squeeze(-1) - others
     top = softplus(torch.where(decided == batch.symbols, -margin, margin))

@@ -13,8 +13,8 @@ from unfolded_vmbp.channels.scenario import Scenario
 from unfolded_vmbp.detectors.base import Detector
 from unfolded_vmbp.training.recipe import Recipe
 
-DESCENT, CALIBRATION = 0, 1
-"""The two phases of training, which have streams of their own."""
+DESCENT, CALIBRATION, TORCH = 0, 1, 2
+"""The two phases of training and torch's own generator, which have a stream each."""
 _PRIOR_MEANS = (0.3, 10.0)
 
 

@@ -1,4 +1,4 @@
-"""Writing ``best.ckpt`` and ``last.ckpt``."""
+"""Keeping the best detector, and writing ``best.ckpt`` and ``last.ckpt``."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -9,7 +9,6 @@ import lightning
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from unfolded_vmbp import checkpoint
-from unfolded_vmbp.training import validation
 from unfolded_vmbp.training.module import DetectorTraining
 
 
@@ -31,6 +30,7 @@ class Keeper(lightning.Callback):
     The starting point is validated too, so ``best.ckpt`` is never worse than where training began.
 
     Args:
+        folder: None keeps the best in memory alone.
         provenance: how the run was made, in plain types.
         report: called with the step after each validation.
     """
@@ -38,12 +38,30 @@ class Keeper(lightning.Callback):
     def __init__(
         self,
         task: DetectorTraining,
-        folder: Path,
+        folder: Path | None,
         provenance: Mapping[str, Any],
         report: Callable[[int], None],
     ) -> None:
         self.task, self.folder, self.provenance, self.report = task, folder, provenance, report
         self.best, self.step = math.inf, -1
+        self._record: dict[str, Any] | None = None
+
+    def best_record(self) -> dict[str, Any] | None:
+        """The checkpoint record of the best detector so far."""
+        if self.folder is None or not (self.folder / "best.ckpt").exists():
+            return self._record
+        return checkpoint.read(self.folder / "best.ckpt")
+
+    def keep_best(self, record: dict[str, Any]) -> None:
+        """Take ``record`` for the best."""
+        self._record = record
+        if self.folder:
+            checkpoint.write({checkpoint.KEY: record}, self.folder / "best.ckpt")
+
+    def save_last(self, trainer: lightning.Trainer) -> None:
+        """Write the state that a run resumes from."""
+        if self.folder:
+            trainer.save_checkpoint(self.folder / "last.ckpt", weights_only=False)
 
     def state_dict(self) -> dict[str, Any]:
         return {"step": self.step}
@@ -51,40 +69,37 @@ class Keeper(lightning.Callback):
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.step = state["step"]
         # Read from the file: a run killed between its two writes has a newer best than its state.
-        path = self.folder / "best.ckpt"
-        self.best = checkpoint.read(path)["training"]["score"] if path.exists() else math.inf
+        record = self.best_record()
+        self.best = record["training"]["score"] if record else math.inf
 
     def on_train_start(self, trainer: lightning.Trainer, _: lightning.LightningModule) -> None:
-        self._catch_up(trainer)
+        if self.best == math.inf:
+            self._keep(trainer)
 
     def on_validation_end(self, trainer: lightning.Trainer, _: lightning.LightningModule) -> None:
         if not trainer.sanity_checking:
             self._keep(trainer)
 
     def on_train_end(self, trainer: lightning.Trainer, _: lightning.LightningModule) -> None:
-        self._catch_up(trainer)
+        if self.step != trainer.global_step:
+            self._keep(trainer)
 
     def on_save_checkpoint(
         self, trainer: lightning.Trainer, _: lightning.LightningModule, content: dict[str, Any]
     ) -> None:
         content.update(self._content(trainer))
 
-    def _catch_up(self, trainer: lightning.Trainer) -> None:
-        if self.step != trainer.global_step or self.best == math.inf:
-            self.task.measure()
-            self._keep(trainer)
-
-    def _content(self, trainer: lightning.Trainer) -> dict[str, Any]:
-        score = validation.score(self.task.validation_rows)
-        training = {**self.provenance, "step": trainer.global_step, "score": score}
+    def _content(self, trainer: lightning.Trainer, **more: Any) -> dict[str, Any]:
+        score = self.task.score() if self.step == trainer.global_step else None
+        training = {**self.provenance, "step": trainer.global_step, "score": score, **more}
         return checkpoint.describe(self.task.detector, self.task.scenario.description, training)
 
     def _keep(self, trainer: lightning.Trainer) -> None:
-        score, self.step = validation.score(self.task.validation_rows), trainer.global_step
+        score, self.step = self.task.score(), trainer.global_step
         if score <= self.best:
             self.best = score
             if trainer.is_global_zero:
-                checkpoint.write(self._content(trainer), self.folder / "best.ckpt")
-        trainer.save_checkpoint(self.folder / "last.ckpt", weights_only=False)
+                self.keep_best(self._content(trainer, finished=False)[checkpoint.KEY])
+        self.save_last(trainer)
         if trainer.is_global_zero:
             self.report(self.step)

@@ -20,6 +20,10 @@ class Lesson(NamedTuple):
     recipe: Recipe
     prior_share: float
 
+    def sharing(self, detector: Detector) -> "Lesson":
+        """The same lesson for ``detector``, as it now is."""
+        return self._replace(detector=sibling(detector, self.scenario.constellation))
+
     def batch(self, *position: int, surplus: int = 1) -> data.Batch:
         """The batch at a position of the training stream."""
         return data.training_batch(
@@ -42,7 +46,5 @@ def validate(taught: list[Lesson], label: str, device: torch.device) -> validati
     """The rows of every lesson's validation set."""
     rows = []
     for detector, scenario, recipe, _ in taught:
-        was_training = detector.training
-        rows += validation.measure(scenario, recipe, {label: detector.eval()}, device)
-        detector.train(was_training)
+        rows += validation.measure(scenario, recipe, {label: detector}, device)
     return rows

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from unfolded_vmbp.channels.base import stream
 from unfolded_vmbp.channels.scenario import Scenario
 from unfolded_vmbp.checks import InputError
 from unfolded_vmbp.detectors.base import Detector
@@ -44,7 +45,7 @@ class DetectorTraining(lightning.LightningModule):
         self.variety = variety or Variety()
         self.lessons = lessons(detector, scenario, recipe, self.variety)
         self.validation_rows: validation.Rows = []
-        self._skipped = 0
+        self._skipped, self._validated = 0, -1
 
     @property
     def progress(self) -> float:
@@ -75,11 +76,22 @@ class DetectorTraining(lightning.LightningModule):
         return data.hardest(batch, self.lesson.detector, surplus) if surplus > 1 else batch
 
     def training_step(self, tick: int, index: int) -> Tensor:
-        batch = self.batch(index % self.trainer.accumulate_grad_batches)
+        part = index % self.trainer.accumulate_grad_batches
+        # For a user's detector with dropout or the like, which must resume as it would go on.
+        position = (data.TORCH, self.global_rank, self.global_step, part)
+        torch.manual_seed(stream(self.recipe.seed, "train", *position).integers(2**32))
+        batch = self.batch(part)
         loss = training_loss(self.lesson.detector, batch, self.recipe, self.progress)
         self.log("train/loss", loss, prog_bar=True, batch_size=1)
         # Spoiling the gradient tells every rank of a non-finite loss, so that all skip the step.
         return loss if loss.is_meta or loss.isfinite() else loss * math.nan
+
+    def on_load_checkpoint(self, content: dict[str, Any]) -> None:
+        """Go back to the last whole step: gradients that were being accumulated are not saved."""
+        progress = content["loops"]["fit_loop"]["epoch_loop.batch_progress"]
+        batches = content["global_step"] * self.trainer.accumulate_grad_batches
+        for counters in (progress["total"], progress["current"]):
+            counters.update(dict.fromkeys(counters, batches))
 
     def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
         rate = self.recipe.learning_rate * one_cycle(self.progress)
@@ -101,7 +113,7 @@ class DetectorTraining(lightning.LightningModule):
     def validation_step(self, *_: Any) -> None:
         self.log(
             "validation/score",
-            self.measure(),
+            self.score(),
             prog_bar=True,
             logger=False,
             batch_size=1,
@@ -111,4 +123,11 @@ class DetectorTraining(lightning.LightningModule):
     def measure(self) -> float:
         """Run the validation set, keep its rows, and return their score."""
         self.validation_rows = validate(self.lessons, "trained", self.device)
+        self._validated = self.global_step
+        return validation.score(self.validation_rows)
+
+    def score(self) -> float:
+        """The validation score of this step."""
+        if self._validated != self.global_step:
+            return self.measure()
         return validation.score(self.validation_rows)

@@ -1,5 +1,6 @@
-"""One training run, from a detector and a scenario to ``best.ckpt``."""
+"""One training run, from a detector and a scenario to the best checkpoint."""
 
+import logging
 import warnings
 from collections.abc import Mapping
 from dataclasses import asdict
@@ -10,26 +11,32 @@ import lightning
 import torch
 from lightning.pytorch.callbacks import RichProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from unfolded_vmbp import checkpoint, checks
+from unfolded_vmbp import checkpoint, checks, signals
 from unfolded_vmbp.channels.base import stream
-from unfolded_vmbp.channels.scenario import Scenario
+from unfolded_vmbp.channels.scenario import Scenario, identity
 from unfolded_vmbp.detectors import registry
 from unfolded_vmbp.detectors.base import Detector
 from unfolded_vmbp.detectors.baselines.sphere import Sphere
 from unfolded_vmbp.detectors.cascade import Cascade
 from unfolded_vmbp.training.board import Board
-from unfolded_vmbp.training.calibrate import calibrate, readout_of
+from unfolded_vmbp.training.calibrate import calibrate, has_readout, readout_of
 from unfolded_vmbp.training.keeper import AtomicIO, Keeper
 from unfolded_vmbp.training.lessons import lessons
 from unfolded_vmbp.training.module import DetectorTraining
 from unfolded_vmbp.training.recipe import Recipe
+from unfolded_vmbp.training.stopper import Stopped, Stopper
 from unfolded_vmbp.training.variety import Variety
 
+_log = logging.getLogger(__name__)
 # Advice on resuming loaders, moot for data drawn from the step number, and a deprecation that
 # Lightning itself triggers in torch.
 _IRRELEVANT = (".*resuming from a checkpoint that ended.*", ".*isinstance.treespec, LeafSpec.*")
+_FULL = ("32", "32-true", "None")
+_MIXED = ("16", "16-mixed", "bf16", "bf16-mixed")
 
 
 class _StepBar(RichProgressBar):
@@ -43,7 +50,9 @@ class Run:
     """A training run, checked on construction. Nothing is written until ``fit``.
 
     Args:
-        trainer_arguments: for Lightning's ``Trainer``.
+        trainer_arguments: for Lightning's ``Trainer``. With ``max_steps=0``, only the soft output
+            of a trained detector is fitted.
+        folder: None to write nothing.
         experiment: the config's name, so that an evaluation can find the baselines again.
         axis: "snr_db" or "ebno_db", for the validation figure.
     """
@@ -54,65 +63,120 @@ class Run:
         scenario: Scenario,
         recipe: Recipe,
         trainer_arguments: Mapping[str, Any],
-        folder: Path,
+        folder: Path | None,
         experiment: str,
         axis: str = "snr_db",
         variety: Variety | None = None,
     ) -> None:
         name = registry.name_of(type(detector))
-        if isinstance(detector, Cascade | Sphere) or not list(detector.parameters()):
+        if type(detector) in (Cascade, Sphere) or not list(detector.parameters()):
             raise checks.InputError(f"model {name} has nothing to train")
+        calibrates = detector.trained_with is not None and has_readout(detector)
+        self.steps = checks.integer(
+            "trainer.max_steps", trainer_arguments.get("max_steps"), minimum=int(not calibrates)
+        )
         for split in ("train", "validation"):  # a file may be too small for its split
             scenario.channel.draw(stream(recipe.seed, split), 1, split)
-        detector.train().requires_grad_(True)
+        # A module's own frozen parts stay so, unless it is frozen whole, as a loaded one is.
+        if not any(parameter.requires_grad for parameter in detector.train().parameters()):
+            detector.requires_grad_(True)
         if (readout := readout_of(detector)) is not None:
             # Left to learn now, the readout would hide errors from the loss, not remove them.
             readout.requires_grad_(False)
         self.task, self.folder = DetectorTraining(detector, scenario, recipe, variety), folder
-        steps = checks.integer("trainer.max_steps", trainer_arguments.get("max_steps"))
-        provenance = {"experiment": experiment, **asdict(recipe), "max_steps": steps}
+        provenance = {"experiment": experiment, **asdict(recipe), "max_steps": self.steps}
         provenance |= {key: value for key, value in self.task.variety.record.items() if value}
+        if detector.trained_with is not None:
+            provenance["started_from"] = detector.trained_with
         link = scenario.description | {"constellation": scenario.constellation.name}
-        board = Board(self.task, {"model": name, **detector.arguments, **link, **provenance}, axis)
+        shown = {"model": name, **registry.plain_arguments(detector), **link, **provenance}
+        self.keeper = Keeper(self.task, folder, provenance, Board(self.task, shown, axis).report)
         self.quiet = not trainer_arguments.get("enable_progress_bar", True)
-        callbacks: list[lightning.Callback] = [Keeper(self.task, folder, provenance, board.report)]
+        self.trainer = self._trainer(dict(trainer_arguments))
+
+    def _trainer(self, arguments: dict[str, Any]) -> lightning.Trainer:
+        checks.arguments("trainer", lightning.Trainer, arguments)
+        precision = str(arguments.pop("precision", None))
+        if precision in _MIXED:
+            _log.info("trainer.precision=%s has no effect: detectors need all 32 bits", precision)
+        elif precision in ("64", "64-true"):
+            arguments["precision"] = "64-true"
+        elif precision not in _FULL:
+            raise checks.InputError(
+                f"trainer.precision={precision} cannot serve: detectors compute with complex "
+                "numbers, in 32 or 64 bits. Leave it out"
+            )
+        devices = arguments.get("devices")
+        one = devices in (1, "1") or (isinstance(devices, list) and len(devices) == 1)
+        alone = one and arguments.get("num_nodes", 1) == 1
+        if self.folder is None and not alone:
+            raise checks.InputError("Training in several processes needs an output_dir")
+        callbacks = [self.keeper, Stopper(self.keeper.save_last), *[_StepBar()] * (not self.quiet)]
+        callbacks += checks.as_list(arguments.pop("callbacks", None))  # type: ignore[arg-type]
+        # A job that is one of a scheduler's many tasks is not therefore one rank of many.
+        plugins = [AtomicIO(), *[LightningEnvironment()] * alone]
+        logger = self.folder and TensorBoardLogger(self.folder, "", "", default_hp_metric=False)
         own = {
-            "logger": TensorBoardLogger(folder, name="", version="", default_hp_metric=False),
-            "callbacks": callbacks if self.quiet else [*callbacks, _StepBar()],
-            "plugins": [AtomicIO()],
+            "logger": logger or False,
+            "callbacks": callbacks,
+            "plugins": plugins + checks.as_list(arguments.pop("plugins", None)),
             "enable_checkpointing": False,
-            "default_root_dir": folder,
+            "default_root_dir": self.folder,
         }
-        checks.arguments("trainer", lightning.Trainer, trainer_arguments)
+        if alone:
+            # Lightning took it from the environment, on import.
+            rank_zero_only.rank = 0  # type: ignore[attr-defined]
         try:
-            self.trainer = lightning.Trainer(**{**own, **trainer_arguments, "max_steps": steps})
+            return lightning.Trainer(**{**own, **arguments, "max_steps": self.steps})
         except (MisconfigurationException, ValueError, TypeError) as error:
             raise checks.InputError(f"Lightning refused the trainer settings: {error}") from error
 
-    def fit(self) -> None:
-        """Train, from ``last.ckpt`` if the folder has one, and calibrate the best detector."""
-        last = self.folder / "last.ckpt"
+    def fit(self) -> dict[str, Any] | None:
+        """Train, from ``last.ckpt`` if the folder has one, and calibrate the best detector.
+
+        Returns:
+            Its record, and the detector has its weights. None on a rank other than the first.
+        """
+        if self.steps:
+            self._descend()
+        elif self.keeper.best_record() is None:
+            self.keeper.keep_best(self._starting_record())
+        record = self.keeper.best_record() if self.trainer.is_global_zero else None
+        if record is None:
+            return None
+        detector, training = self.task.detector, record["training"] | {"finished": True}
+        detector.cpu().load_state_dict(record["weights"])
+        if has_readout(detector) and not training.get("calibrated"):
+            task = self.task
+            steps = min(task.recipe.calibration_steps, 4 * (self.steps or training["max_steps"]))
+            taught = lessons(detector, task.scenario, task.recipe, task.variety, narrow=False)
+            with torch.enable_grad():
+                calibrate(detector, taught, steps, self.quiet)
+            training["calibrated"] = steps > 0
+        record = checkpoint.describe(detector, record["scenario"], training)[checkpoint.KEY]
+        self.keeper.keep_best(record)
+        return record
+
+    def _descend(self) -> None:
+        last = self.folder and self.folder / "last.ckpt"
         with warnings.catch_warnings():
             for message in _IRRELEVANT:
                 warnings.filterwarnings("ignore", message)
-            self.trainer.fit(
-                self.task, ckpt_path=last if last.exists() else None, weights_only=True
-            )
-        if self.trainer.is_global_zero and readout_of(self.task.detector) is not None:
-            self._calibrate_best(self.task.detector)
+            try:
+                self.trainer.fit(
+                    self.task, ckpt_path=last if last and last.exists() else None, weights_only=True
+                )
+            except Stopped as stopped:
+                if not self.trainer.is_global_zero:  # or Lightning would kill the first rank
+                    raise SystemExit(0) from None
+                signals.stop(stopped.number)
 
-    def _calibrate_best(self, detector: Detector) -> None:
-        path, task = self.folder / "best.ckpt", self.task
-        record = checkpoint.read(path)
-        if record["training"].get("calibrated"):
-            return
-        detector.cpu().load_state_dict(record["weights"])
-        trained = checkpoint.read(self.folder / "last.ckpt")["training"]["step"]
-        steps = min(task.recipe.calibration_steps, 4 * trained)
-        readout = readout_of(detector)
-        assert readout is not None
-        taught = lessons(detector, task.scenario, task.recipe, task.variety, narrow=False)
-        with torch.enable_grad():
-            calibrate(readout, taught, steps, self.quiet)
-        training = record["training"] | {"calibrated": steps > 0}
-        checkpoint.write(checkpoint.describe(detector, record["scenario"], training), path)
+    def _starting_record(self) -> dict[str, Any]:
+        """The detector as its own training left it, noting where its soft output is fitted now."""
+        task, detector = self.task, self.task.detector
+        assert detector.trained_on is not None and detector.trained_with is not None
+        training = detector.trained_with | {"calibrated": False, "finished": False}
+        same_link = identity(detector.trained_on) == identity(task.scenario.description)
+        if not (same_link and asdict(task.recipe).items() <= training.items()):
+            training["calibrated_on"] = task.scenario.description | asdict(task.recipe)
+        return checkpoint.describe(detector, detector.trained_on, training)[checkpoint.KEY]

@@ -49,6 +49,7 @@ def sibling(detector: Detector, points: Constellation, **changes: Any) -> Detect
         return detector
     kept = {key: value for key, value in detector.arguments.items() if key != "order"}
     built = registry.build(type(detector), kept | changes | {"constellation": points})
+    built.load_state_dict(detector.state_dict())  # it may bring a readout
     for name, parameter in detector.named_parameters():
         owner, _, attribute = name.rpartition(".")
         setattr(built.get_submodule(owner), attribute, parameter)

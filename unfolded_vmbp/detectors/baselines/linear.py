@@ -69,7 +69,7 @@ class ZF(Detector):
 
     def detect(self, problem: Problem) -> Estimate:
         # G squares the condition number, so it is formed in double precision.
-        exact = replace(problem, y=problem.y.to(torch.complex128), h=problem.h.to(torch.complex128))
+        exact = problem.widened()
         points, prior, gram = self.constellation, problem.prior, exact.gram.unsqueeze(1)
         inverse = self._inverse(exact).unsqueeze(1)
         mean, variance = points.before(exact.matched, prior)

@@ -10,13 +10,13 @@ from torch import Tensor, nn
 from unfolded_vmbp import checks
 from unfolded_vmbp.algebra import abs2
 from unfolded_vmbp.constellations import Belief, Described
-from unfolded_vmbp.detectors.base import IterativeDetector
 from unfolded_vmbp.detectors.baselines.oampnet import error_variance
+from unfolded_vmbp.detectors.calibratable import Calibratable
 from unfolded_vmbp.detectors.detection import Estimate
 from unfolded_vmbp.detectors.problem import Problem
 
 
-class MMNet(IterativeDetector):
+class MMNet(Calibratable):
     """Gradient steps and a denoiser, with two learned scalars a layer, θ₁ and θ₂.
 
     r = x + θ₁·Hᴴ(y - Hx);  τ² = θ₂·(‖I - θ₁G‖²·[v²]₊ + θ₁²·tr G·σ²)/K;  x = E[x | r, τ²]
@@ -44,11 +44,11 @@ class MMNet(IterativeDetector):
         energy = abs2(problem.gram).sum(dim=(1, 2), keepdim=True) / problem.h.shape[-1]
         points, prior = self.constellation, problem.prior
         x = points.before(problem.matched, prior).mean
-        for step, scale in self.raw.to(problem.noise_var).exp():
+        for layer, (step, scale) in enumerate(self.raw.to(problem.noise_var).exp()):
             r = x + step * problem.matched_residual(x)
             # ‖I - θ₁G‖²/K, with tr G = K in a normalised problem.
             leak = (1 - 2 * step + step**2 * energy).clamp_min(0)
             tau2 = leak * error_variance(problem, x).clamp_min(0) + step**2 * problem.noise_var
             belief = Belief(2 * r / (scale * tau2), 1 / (scale * tau2))
-            yield Estimate.from_belief(belief, points, prior)
+            yield self.estimate_of(belief, problem, layer)
             x = points.posterior(belief, prior).mean

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from unfolded_vmbp import checks
 from unfolded_vmbp.algebra import abs2
 from unfolded_vmbp.constellations import Belief, Described
-from unfolded_vmbp.detectors.base import IterativeDetector
+from unfolded_vmbp.detectors.calibratable import Calibratable
 from unfolded_vmbp.detectors.detection import Estimate
 from unfolded_vmbp.detectors.problem import Problem
 
@@ -21,7 +21,7 @@ def error_variance(problem: Problem, x: Tensor) -> Tensor:
     return (energy - antennas * problem.noise_var) / users
 
 
-class OAMPNet(IterativeDetector):
+class OAMPNet(Calibratable):
     """Orthogonal AMP with four learned scalars a layer, γ, θ, φ and ξ.
 
     Ŵ = (G + σ²/v²·I)⁻¹Hᴴ;  W = K·Ŵ/tr(ŴH);  r = x + γ·W(y - Hx)
@@ -55,7 +55,7 @@ class OAMPNet(IterativeDetector):
         spectrum = spectrum.clamp_min(0).unsqueeze(1)
         rounding = problem.loading(noise_var.new_zeros(())).amax(dim=-1, keepdim=True)
         x = points.before(problem.matched, prior).mean
-        for gamma, theta, phi, xi in self.raw.to(noise_var):
+        for layer, (gamma, theta, phi, xi) in enumerate(self.raw.to(noise_var)):
             v2 = error_variance(problem, x).clamp_min(self.min_variance * points.variance)
             filtered = 1 / (spectrum + noise_var / v2 + rounding)
             filtered = filtered / ((filtered * spectrum).mean(dim=-1, keepdim=True) + 1e-20)
@@ -64,5 +64,5 @@ class OAMPNet(IterativeDetector):
             tau2 = (1 - passed) ** 2 * v2 + passed * theta * filtered * noise_var
             tau2 = tau2.mean(dim=-1, keepdim=True).clamp_min(1e-12 * points.variance)
             belief = Belief(2 * r / tau2, 1 / tau2)
-            yield Estimate.from_belief(belief, points, prior)
+            yield self.estimate_of(belief, problem, layer)
             x = phi * (points.posterior(belief, prior).mean - xi * r)

@@ -62,13 +62,13 @@ class Sphere(Detector):
 
     def _improved(self, problem: Problem, symbols: Tensor) -> tuple[Tensor, Tensor]:
         """The search in torch. It opens many nodes at a time, and so visits more of them."""
-        exact = replace(problem, y=problem.y.to(torch.complex128), h=problem.h.to(torch.complex128))
+        exact = problem.widened()
         # A prior's stand-ins would loosen the bounds, so priors enter as costs alone.
         tree = Tree.of(replace(exact, prior=None), self.constellation)
         points = self.constellation.points_like(exact.y)
         costs = tree.stand_in_costs(points)
         if problem.prior is not None:
-            log_prior = tree.by_level(self.constellation.log_prior(problem.prior.double()))
+            log_prior = tree.by_level(self.constellation.log_prior(problem.prior.to(exact.y.real)))
             costs = costs - problem.noise_var.unsqueeze(-1) * log_prior
         search = _Search(tree, points, costs - costs.amin(dim=-1, keepdim=True))
         best, finished = search.run(

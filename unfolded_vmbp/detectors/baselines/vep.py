@@ -1,7 +1,6 @@
 """Vector expectation propagation: all antennas in one factor, one inverse an iteration."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -91,7 +90,7 @@ class VEP(DampedDetector):
     def iterate(self, problem: Problem) -> Iterator[Estimate]:
         points, noise_var, dtype = self.constellation, problem.noise_var, problem.y.dtype
         # Site precisions span many decades, which a single-precision inverse cannot follow.
-        exact = replace(problem, y=problem.y.to(torch.complex128), h=problem.h.to(torch.complex128))
+        exact = problem.widened()
         sites = (
             _RealSites(exact, points)
             if isinstance(points, SquareQAM)
@@ -126,7 +125,7 @@ class VEP(DampedDetector):
             return None
         if statistics.noise.min() > _SINGLE_PRECISION_NOISE * self.constellation.energy:
             return call.decided(self._queued(problem, call))
-        exact = replace(problem, y=problem.y.to(torch.complex128), h=problem.h.to(torch.complex128))
+        exact = problem.widened()
         beliefs = self._queued(exact, compiled.Call.of(exact, self.constellation))
         return call.decided(beliefs.astype("float32")) if exact.job.run() else None
 
@@ -149,5 +148,5 @@ class VEP(DampedDetector):
             mean = damp(new_shift / new_precision, shift / precision, self.damping)
             variance = damp(1 / new_precision, 1 / precision, self.damping)
             return mean / variance, 1 / variance
-        weight = self.damping * proper.double() if self.update == "skip" else self.damping
+        weight = self.damping * proper.to(precision) if self.update == "skip" else self.damping
         return damp(new_shift, shift, weight), damp(new_precision, precision, weight)

@@ -33,13 +33,16 @@ def decided(typed: set[str]) -> set[str]:
 
 
 def settle(config: DictConfig, overrides: Sequence[str]) -> DictConfig:
-    """Make ``config`` say one thing, in place, and note whether its detectors are the default."""
+    """Make ``config`` say one thing, in place, and note what of it the user has set."""
     typed = {key.partition(".")[0] for key in typed_keys(overrides)}
     with open_dict(config):
         _settle_constellation(config, typed)
         _settle_noise(config, typed)
         if "default_detectors" in config and "detectors" not in typed:
             config.default_detectors = _value(config, "detectors")
+        if config.get("init_from") is not None:
+            own = (key.split(".") for key in typed_keys(overrides))
+            config.typed_model_keys = sorted(key[1] for key in own if key[:-1] == ["model"])
     return config
 
 

@@ -33,7 +33,7 @@ def detector_class(target: object) -> type[Detector]:
     if os.getcwd() not in sys.path:
         sys.path.append(os.getcwd())
     try:
-        cls = pkgutil.resolve_name(str(target))
+        cls = target if isinstance(target, type) else pkgutil.resolve_name(str(target))
     except (ImportError, AttributeError, ValueError) as error:
         raise InputError(f"Cannot import the detector class {target!r}: {error}") from error
     if not (isinstance(cls, type) and issubclass(cls, Detector)):
@@ -49,4 +49,6 @@ def scenario(config: Mapping[str, Any]) -> Scenario:
             raise InputError("channel=file needs channel.path=FILE")
         channel["path"] = os.path.abspath(os.path.expanduser(channel["path"]))
         channel = stored_runs.as_begun(channel, config)
+    if channel.get("kind") == "array" and "values" not in channel:
+        raise InputError("The checkpoint was trained on an array from Python. Give a channel")
     return Scenario.from_config({**config, "channel": channel})

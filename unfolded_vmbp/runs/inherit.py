@@ -7,19 +7,23 @@ from hydra.errors import MissingConfigException
 
 from unfolded_vmbp import checkpoint, checks
 from unfolded_vmbp.channels.scenario import identity
-from unfolded_vmbp.cli import launch, precedence
-from unfolded_vmbp.cli.launch import Config
+from unfolded_vmbp.runs import configs, precedence
+from unfolded_vmbp.runs.configs import Config
 
 
 def from_checkpoint(config: Config, overrides: Sequence[str]) -> Config:
     """``config`` on its first checkpoint's scenario, unless ``overrides`` say otherwise."""
     keys = precedence.typed_keys(overrides)
-    sources = [str(source) for source in checks.as_list(config["checkpoint"])]
+    entries = checks.as_list(config["checkpoint"])
+    sources = [str(e.get("name") if isinstance(e, dict) else e) for e in entries]
     if not sources:
         return config
     records = [checkpoint.read(checkpoint.locate(source)) for source in sources]
-    if "experiment" not in keys:
+    if "experiment" not in keys and records[0]["scenario"] and records[0]["training"]:
         config = _on_its_scenario(config, records[0], overrides, keys)
+    elif not precedence.decided(keys) & {"experiment", "constellation"}:
+        saved = records[0]["arguments"]  # it was not trained here, and knows no channel
+        config = config | {key: saved.get(key) for key in ("order", "constellation")}
     if "detectors" not in keys:
         detectors = checks.as_list(config["detectors"])
         for source, record in zip(sources, records, strict=True):
@@ -35,8 +39,8 @@ def _on_its_scenario(
 ) -> Config:
     trained, training = record["scenario"], record["training"]
     try:
-        own = launch.plain(
-            launch.compose("evaluate", [f"experiment={training['experiment']}", *overrides])
+        own = configs.plain(
+            configs.compose("evaluate", [f"experiment={training['experiment']}", *overrides])
         )
     except MissingConfigException:  # a user's experiment that is not on this search path
         own = config
@@ -44,6 +48,7 @@ def _on_its_scenario(
     if "channel" not in keys:
         changed = {key: own["channel"][key] for key in own["channel"] if f"channel.{key}" in keys}
         inherited |= {key: trained[key] for key in ("antennas", "users")}
+        changed |= {"seed": own["seed"]} if "seed" in trained["channel"].keys() - changed else {}
         inherited["channel"] = trained["channel"] | changed
     if identity(own) != identity(own | inherited):
         # The experiment's SNRs and checkpoints are for another link.
@@ -55,6 +60,8 @@ def _on_its_scenario(
         low, high = training["snr_db"]
         snrs = np.unique(np.linspace(low, high, 7).round(1)).tolist()
         inherited |= {"snr_db": snrs, "ebno_db": None, "iteration_snr_db": snrs[len(snrs) * 2 // 3]}
+        if own["link"] == "coded":
+            del inherited["iteration_snr_db"]
     if training["csi_error_var"][1] and not any(checks.as_list(own["csi_error_var"])):
         inherited |= {key: sorted(set(training[key])) for key in ("csi_error_var", "block_length")}
     decided = precedence.decided(keys)

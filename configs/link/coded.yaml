@@ -1,0 +1,16 @@
+# @package _global_
+# A 5G LDPC codeword for each user. It needs the extra "sionna".
+link: coded
+code:
+  length: 1152          # n
+  rate: 0.75
+  iterations: 20        # of the decoder, after the last detection
+  turbo_iterations: 10  # before each turbo pass
+  interleaver: random   # random, or 5g for the bit interleaver of TS 38.212
+
+block_length: 24        # a codeword meets a new channel every so many vectors
+iteration_snr_db: null
+min_errors: 100         # wrong codewords
+max_vectors: 30000
+tune_vectors: 4000
+detectors: [general/beam_vmbp, lmmse, vep, sionna:lmmse, sionna:ep, sionna:kbest, sionna:mmse_pic]

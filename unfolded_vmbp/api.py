@@ -1,0 +1,92 @@
+"""Training and sweeping from Python. Hydra, Lightning and Matplotlib load when they are needed."""
+
+import os
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from unfolded_vmbp import checks
+from unfolded_vmbp.detectors.base import Detector
+from unfolded_vmbp.evaluation.results import Results, Row
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class SweepResults:
+    """What a sweep counted."""
+
+    def __init__(self, counts: Results) -> None:
+        self._counts = counts
+
+    @cached_property
+    def rows(self) -> list[Row]:
+        """A dict for each detector and point, with the columns of ``results.csv``."""
+        return self._counts.full_rows()
+
+    @cached_property
+    def iterations(self) -> list[Row]:
+        """Likewise for ``iterations.csv``."""
+        return self._counts.full_rows(by_iteration=True)
+
+    @property
+    def complete(self) -> bool:
+        """False for a sweep that was stopped before its end."""
+        return self._counts.complete
+
+    @property
+    def detectors(self) -> dict[str, dict[str, Any]]:
+        """Each label's detector, with its arguments as they ran, tuned ones too."""
+        return self._counts.detectors
+
+    def plot(self, name: str | None = None) -> "Figure":
+        """A figure: of the SER, or of a coded link's BLER, unless another is named.
+
+        Args:
+            name: "ser", "ber", "bler", "gmi", "ser_by_iteration" or "channel_nmse".
+        """
+        from unfolded_vmbp.evaluation import report
+
+        available = list(report.plotted(self._counts))
+        if not available:
+            raise checks.InputError("This sweep has counted nothing yet")
+        return report.figure(self._counts, checks.choice("plot", name or available[0], available))
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Write the tables and plots to a new folder, which ``read_results`` opens."""
+        from unfolded_vmbp.runs.sweeping import save_anew
+
+        save_anew(self._counts, Path(folder).expanduser(), "Choose another folder")
+
+    def __repr__(self) -> str:
+        from unfolded_vmbp.evaluation import report
+
+        return report.as_text(self._counts)
+
+
+def train(**keys: Any) -> Detector:
+    """Train a detector, and return the best that validation saw, frozen as ``load`` gives one.
+
+    The keys are those of ``vmbp-train``, and nothing is written without an ``output_dir``.
+    ``model`` may also be your class, or a module, which is then trained in place. ``channel`` may
+    also be a file or an array ``[R, N, K]``. Either takes its arguments in a dict beside "name".
+    """
+    from unfolded_vmbp.runs import keywords, training
+
+    return training.run(keywords.config("train", keys)).detector
+
+
+def sweep(**keys: Any) -> SweepResults:
+    """Count the errors of ``detectors`` on the same draws.
+
+    The keys are those of ``vmbp-evaluate``, and nothing is written without an ``output_dir``.
+    ``detectors`` may hold modules, and may be a dict by label. ``channel`` is as in ``train``.
+    """
+    from unfolded_vmbp.runs import keywords, sweeping
+
+    return SweepResults(sweeping.run(keywords.config("evaluate", keys)))
+
+
+def read_results(folder: str | os.PathLike[str]) -> SweepResults:
+    """The results in a sweep's output folder."""
+    return SweepResults(Results.read(Path(folder).expanduser()))

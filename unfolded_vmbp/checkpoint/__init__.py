@@ -1,0 +1,30 @@
+"""Checkpoints: their format and files, and the ways from one to a detector and back."""
+
+from unfolded_vmbp.checkpoint.files import (
+    FORMAT_VERSION,
+    KEY,
+    CheckpointError,
+    describe,
+    locate,
+    read,
+    shipped,
+    write,
+)
+from unfolded_vmbp.checkpoint.loading import MismatchWarning, cascade_of, classes_in, load
+from unfolded_vmbp.checkpoint.saving import save
+
+__all__ = [
+    "FORMAT_VERSION",
+    "KEY",
+    "CheckpointError",
+    "MismatchWarning",
+    "cascade_of",
+    "classes_in",
+    "describe",
+    "load",
+    "locate",
+    "read",
+    "save",
+    "shipped",
+    "write",
+]

@@ -1,0 +1,26 @@
+"""Optional dependencies."""
+
+import sys
+
+import torch
+
+from unfolded_vmbp.checks import InputError
+
+
+class MissingExtraError(InputError, ModuleNotFoundError):
+    """A feature whose optional dependency is not installed."""
+
+
+def require_sionna(feature: str) -> None:
+    """Import Sionna, or say how to install it."""
+    if sys.modules.get("sionna.phy") and sys.modules.get("sionna"):
+        return
+    try:
+        # Importing it reseeds torch's global generator.
+        with torch.random.fork_rng(devices=[]):
+            import sionna.phy  # noqa: F401
+    except ImportError as error:
+        raise MissingExtraError(
+            f"{feature} needs Sionna ({error}). Install the extra, with "
+            'pip install ".[sionna]" in a clone, or pip install sionna-no-rt'
+        ) from error

@@ -1,0 +1,39 @@
+"""How far a sweep is, as a share of the time that it will take."""
+
+from collections import defaultdict
+
+from unfolded_vmbp.evaluation.contenders import Contender
+from unfolded_vmbp.evaluation.plan import Point
+from unfolded_vmbp.evaluation.sweep import Sweep
+
+
+class Forecast:
+    """Points with many errors end at once, so a share of the points would jump and then crawl."""
+
+    def __init__(self, sweep: Sweep) -> None:
+        self.sweep, self.share = sweep, 0.0
+        self._vectors = {(c.label, point): sweep.counted(c, point) for c, point in sweep.cells()}
+        self._seconds: dict[tuple[str, bool], float] = defaultdict(float)
+        self._timed: dict[tuple[str, bool], int] = defaultdict(int)
+        self._left = {(c.label, point): self._vectors_left(c, point) for c, point in sweep.cells()}
+
+    def advance(self, contender: Contender, point: Point, seconds: float) -> float:
+        """Take note of a batch that took ``seconds``, and return the share, which never falls."""
+        cell, kind = (contender.label, point), (contender.label, point.by_iteration)
+        counted = self.sweep.counted(contender, point)
+        self._seconds[kind] += seconds
+        self._timed[kind] += counted - self._vectors[cell]
+        self._vectors[cell], self._left[cell] = counted, self._vectors_left(contender, point)
+        costs = {kind: self._seconds[kind] / count for kind, count in self._timed.items()}
+        slowest, spent = max(costs.values()), sum(self._seconds.values())
+        left = sum(
+            vectors * costs.get((label, point.by_iteration), slowest)
+            for (label, point), vectors in self._left.items()
+        )
+        self.share = max(self.share, spent / (spent + left) if left else 1.0)
+        return self.share
+
+    def _vectors_left(self, contender: Contender, point: Point) -> float:
+        done = self.sweep.progress(contender, point)
+        counted = self.sweep.counted(contender, point)
+        return counted * (1 / done - 1) if done else self.sweep.plan.budget(point)

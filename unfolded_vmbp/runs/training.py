@@ -1,0 +1,153 @@
+"""A training from its config: the detector, the checks on resuming, and the run."""
+
+import logging
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+
+from unfolded_vmbp import checkpoint, checks, signals
+from unfolded_vmbp.channels import scenario as scenarios
+from unfolded_vmbp.channels import snr
+from unfolded_vmbp.checks import InputError
+from unfolded_vmbp.detectors import registry
+from unfolded_vmbp.detectors.base import Detector
+from unfolded_vmbp.runs import folder, objects, precedence
+from unfolded_vmbp.training.recipe import Recipe
+from unfolded_vmbp.training.variety import Variety
+
+_log = logging.getLogger(__name__)
+
+
+class Trained(NamedTuple):
+    """The best detector and its validation score. Under DDP only the first rank has a score."""
+
+    detector: Detector
+    score: float | None
+
+
+def run(given: Mapping[str, Any]) -> Trained:
+    """Train as a plain config says, into its folder if it has one."""
+    config = precedence.as_run(given)
+    scenario, device = objects.scenario(config), objects.device(config["device"])
+    output, recipe = folder.optional_output_dir(config), Recipe.from_config(config, scenario)
+    variety, typed = Variety.from_config(config), config.pop("typed_model_keys", None)
+    with _own_state(recipe.seed), signals.stoppable():
+        detector = _detector(config, scenario, checks.as_list(typed))
+
+        from unfolded_vmbp.training.run import Run  # Lightning takes seconds to import
+
+        logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
+        placement = {"accelerator": device.type, "devices": 1}
+        placement |= {} if device.index is None else {"devices": [device.index]}
+        training = Run(
+            detector,
+            scenario,
+            recipe,
+            {**placement, **config["trainer"]},
+            output,
+            config["name"],
+            snr.axis_of(config),
+            variety,
+        )
+        # Under DDP every rank runs this function, and the others find the first one's files.
+        owned = output if training.trainer.is_global_zero else None
+        marker = "last.ckpt" if training.steps else "best.ckpt"
+        with folder.claimed(owned, config["resume"], marker):
+            if owned:
+                if (owned / "last.ckpt").exists():
+                    _require_same_run(owned / "last.ckpt", detector, scenario, recipe, variety)
+                folder.save_config(owned, config | _model_as_run(config, detector))
+                _log.info("Training on %s, into %s", scenarios.title(scenario.description), owned)
+            record = training.fit()
+    if record is None:
+        return Trained(detector, None)
+    detector.trained_on, detector.trained_with = record["scenario"], record["training"]
+    if output:
+        best, step = output / "best.ckpt", record["training"]["step"]
+        _log.info("Best checkpoint: %s (step %d)", best, step)
+        _log.info("TensorBoard: tensorboard --logdir %s", output)
+    return Trained(detector.eval().requires_grad_(False), record["training"]["score"])
+
+
+@contextmanager
+def _own_state(seed: int) -> Iterator[None]:
+    """Set up what is global to the process, and put it back for a program that goes on."""
+    lightning = logging.getLogger("lightning.pytorch")
+    level, flushing = lightning.level, not torch.tensor(1e-30, dtype=torch.float32) * 1e-10
+    with torch.random.fork_rng(devices=[]), torch.enable_grad():
+        torch.manual_seed(seed)  # for a user's detector that starts from random weights
+        # Saturated beliefs make denormal gradients, on which a CPU is many times slower.
+        torch.set_flush_denormal(True)
+        try:
+            yield
+        finally:
+            torch.set_flush_denormal(flushing)
+            lightning.setLevel(level)
+
+
+def _detector(
+    config: Mapping[str, Any], scenario: scenarios.Scenario, typed: list[object]
+) -> Detector:
+    points, start = scenario.constellation, config["init_from"]
+    if isinstance(module := config["model"], Detector):
+        if module.sent_constellation != points:
+            raise InputError(
+                f"model detects {module.sent_constellation.title}, and the link sends "
+                f"{points.title}. Set constellation= to the model's"
+            )
+        return module
+    arguments = dict(config["model"])
+    name, target = arguments.pop("name", None), arguments.pop("_target_", None)
+    for key in ("order", "constellation"):
+        if (value := arguments.pop(key, config.get(key))) != config.get(key):
+            raise InputError(f"Set {key}={value}, not model.{key}: the data needs it too")
+    if target is None:
+        cls = registry.DETECTORS[checks.choice("model.name", name, registry.DETECTORS)]
+    else:
+        cls = objects.detector_class(target)
+    if start is None:
+        return registry.build(cls, {"constellation": points, **arguments})
+    held = checkpoint.read(checkpoint.locate(start))["detector"]
+    if not issubclass(cls, registry.DETECTORS.get(held, Detector)) or (
+        target is None and held != name
+    ):
+        remedy = f"model={held}"
+        if held not in registry.DETECTORS:
+            remedy = f"model=custom model._target_={held}"
+        raise InputError(f"init_from={start} holds a {held}; add {remedy}")
+    # The checkpoint's arguments stand, but for those that the user has set.
+    changes = {key: value for key, value in arguments.items() if key in typed}
+    return checkpoint.load(start, cls, constellation=points, **changes)
+
+
+def _model_as_run(config: Mapping[str, Any], detector: Detector) -> dict[str, Any]:
+    if isinstance(config["model"], Detector) or config["init_from"] is None:
+        return {}
+    named = {key: value for key, value in config["model"].items() if key in ("name", "_target_")}
+    own = {k: v for k, v in detector.arguments.items() if k not in ("order", "constellation")}
+    return {"model": named | own}
+
+
+def _require_same_run(
+    last: Path, detector: Detector, scenario: scenarios.Scenario, recipe: Recipe, variety: Variety
+) -> None:
+    record = checkpoint.read(last)
+    settings = asdict(recipe) | variety.record
+    stored = scenarios.identity(record["scenario"]) | {
+        key: record["training"].get(key) for key in settings
+    }
+    model = {"name": registry.name_of(type(detector)), **registry.plain_arguments(detector)}
+    changed = checks.differences(
+        stored | {"model": {"name": record["detector"], **record["arguments"]}},
+        scenarios.identity(scenario.description) | settings | {"model": model},
+    )
+    if changed:
+        raise InputError(
+            f"Cannot resume {last}: it was started with other settings (stored vs given): "
+            f"{'; '.join(changed)}. Repeat the first command with resume=true; "
+            "only trainer.* may change"
+        )
