@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+from torch.nn.functional import softplus
 
 import unfolded_vmbp as uv
 from tests.support import ROOT, link
@@ -192,6 +193,21 @@ def test_soft_output_is_calibrated(name):
                 (out.logits.softmax(-1).amax(-1) - (out.symbols == draw.symbols).float()).flatten()
             )
         assert abs(torch.cat(gaps).mean()) < 0.01, snr_db
+
+
+@pytest.mark.parametrize("name", FILES)
+def test_a_decoder_can_take_its_llrs_as_they_are(name):
+    detector = uv.load(name)
+    scenario, joint = Scenario.from_config(detector.trained_on), detector.joint
+    noise_var, error_var = 10 ** (-detector.trained_with["snr_db"][0] / 10), 0.3 * joint
+    shape, wrongness = (2, 10) if joint or scenario.channel.users > 32 else (24, 4), []
+    for i in range(20):
+        rng, sent = stream(7, "evaluation", i), scenario.constellation
+        draw = draw_blocks(scenario.channel, sent, rng, "evaluation", *shape, joint)
+        out = detector(draw.received(noise_var), draw.estimate(error_var), noise_var, error_var)
+        wrongness.append(((1 - 2 * sent.labels[draw.symbols]) * out.llr).flatten())
+    own, *scaled = (softplus(s * torch.cat(wrongness)).mean() for s in (1, 0.5, 0.7, 1.4, 2))
+    assert own < min(scaled) + 1e-4
 
 
 @pytest.mark.parametrize("length", [1, 3, 16, 200])
