@@ -17,12 +17,12 @@ from unfolded_vmbp import checkpoint
 from unfolded_vmbp.channels.base import stream
 from unfolded_vmbp.channels.link import draw_blocks
 from unfolded_vmbp.channels.scenario import Scenario
-from unfolded_vmbp.cli import launch
 from unfolded_vmbp.evaluation.bounds import single_user_ser
 from unfolded_vmbp.evaluation.contenders import Resolver
-from unfolded_vmbp.evaluation.plan import Plan
-from unfolded_vmbp.evaluation.results import Results, Row
+from unfolded_vmbp.evaluation.plan import Plan, Point
+from unfolded_vmbp.evaluation.results import Row
 from unfolded_vmbp.evaluation.sweep import Sweep
+from unfolded_vmbp.runs import configs, sweeping
 
 # Experiment, SNR, and the vectors that every detector gets there.
 POINTS = [
@@ -47,13 +47,9 @@ def sweep(experiment: str, detectors: list[Any], vectors: int, **keys: Any) -> l
 
     ``experiment`` may be followed by more overrides, with spaces between.
     """
-    config = launch.plain(launch.compose("evaluate", f"experiment={experiment}".split()))
+    config = configs.plain(configs.compose("evaluate", f"experiment={experiment}".split()))
     config |= {"max_vectors": vectors, "min_errors": 2**62, "iteration_snr_db": None, **keys}
-    scenario = Scenario.from_config(config)
-    resolver = Resolver(scenario.constellation, config["iterations"], config["settings"])
-    run = Sweep(scenario, resolver.all(detectors), Plan.from_config(config))
-    run.run()
-    return Results.of(run).rows()
+    return sweeping.run(config | {"detectors": detectors, "output_dir": None}).rows()
 
 
 def cell(row: Row) -> str:
@@ -63,12 +59,34 @@ def cell(row: Row) -> str:
 
 
 def reference() -> None:
-    """The untrained detectors and the trained Gram detector, on the same draws."""
+    """The baselines, with no fewer iterations than the Gram detector has layers."""
     lines = []
     for experiment, snr_db, vectors in POINTS:
-        rows = sweep(experiment, [*BASELINES, f"{experiment}/gram_vmbp"], vectors, snr_db=snr_db)
-        lines.append((f"`{experiment}`", str(snr_db), *map(cell, rows)))
-    table(("Experiment", "dB", *(f"`{name}`" for name in [*BASELINES, "gram_vmbp"])), *lines)
+        trained = f"{experiment}/gram_vmbp"
+        depth = max(10, uv.load(trained).arguments["iterations"])
+        names: list[Any] = [*BASELINES, trained, BEAM]
+        if depth > 10 and experiment != "overloaded":  # whose settings are for its depth already
+            names[names.index("vep")] = deep_vep(experiment, snr_db, depth)
+        rows = sweep(experiment, names, vectors, snr_db=snr_db, iterations=depth)
+        lines.append((f"`{experiment}`", str(snr_db), str(depth), *map(cell, rows)))
+    columns = (f"`{name}`" for name in [*BASELINES, "gram_vmbp", BEAM])
+    table(("Experiment", "dB", "Iterations", *columns), *lines)
+
+
+def deep_vep(experiment: str, snr_db: float, depth: int) -> dict[str, Any]:
+    """``vep`` with the rule and the damping that do best at this depth, on validation draws."""
+    config = configs.plain(configs.compose("evaluate", f"experiment={experiment}".split()))
+    scenario = Scenario.from_config(config)
+    entries = [
+        {"name": "vep", "iterations": depth, "update": update, "damping": damping}
+        for update in ("skip", "belief", "moments")
+        for damping in (0.02, 0.05, 0.1, 0.2, 0.4, 0.7)
+    ]
+    point = Point(snr_db, config["block_length"], 0)
+    vectors = 1000 if scenario.channel.mixed_sizes else 5000
+    plan = Plan((point,), 2**62, 1, vectors, 1, split="validation")
+    counts = Sweep(scenario, Resolver(scenario.constellation).all(entries), plan).run()
+    return entries[int(np.argmin([tallies[0].symbol_errors for tallies in counts.values()]))]
 
 
 def headline() -> None:
@@ -125,7 +143,7 @@ PUBLISHED: list[tuple[str, dict[str, Any], list[Any], str]] = [
     (
         "64×32 Kronecker 0.7, 16-QAM, 23.01 dB",
         {"experiment": "iid_16qam channel=kronecker channel.correlation=0.7", "snr_db": 23.01},
-        [BEAM, "vep"],
+        [BEAM, {"name": "vep", "damping": 0.1, "update": "skip", "label": "vep"}],
         "OAMP-Net 1.00e-2, RE-MIMO 3.88e-3",
     ),
 ]
@@ -208,6 +226,15 @@ def large() -> None:
         ("Size", f"`{BEAM}`", f"`{first}`", "`overloaded/cascade`", "The same with the beam"),
         *lines,
     )
+
+
+def peers() -> None:
+    """OAMP-Net2 and MMNet-iid, at the depth and with the training of the Gram detector."""
+    lines, names = [], ("oampnet", "mmnet", "gram_vmbp")
+    for experiment, snr_db, vectors in [("rayleigh", 16, 100_000), ("aoa_medium", 16, 40_000)]:
+        rows = sweep(experiment, [f"{experiment}/{name}" for name in names], vectors, snr_db=snr_db)
+        lines.append((f"`{experiment}`", str(snr_db), *map(cell, rows)))
+    table(("Experiment", "dB", "OAMP-Net2", "MMNet-iid", "`gram_vmbp`"), *lines)
 
 
 def vmbp() -> None:
@@ -343,7 +370,7 @@ def start() -> None:
 
 
 def main() -> None:
-    parts = [exact, beam, soft, large, published, reference, headline, vmbp, cascade]
+    parts = [exact, beam, soft, large, published, reference, peers, headline, vmbp, cascade]
     parts += [transfer, high_snr, calibration, joint, start]
     warnings.simplefilter("ignore", uv.MismatchWarning)
     for part in chosen_parts(argparse.ArgumentParser(description="The accuracy tables"), parts)[0]:
