@@ -88,7 +88,8 @@ def test_a_stored_sweep_resumes_on_its_split(path, tmp_path, no_plots):
     first = evaluate(config("evaluate", path, folder, released=True))
     with pytest.raises(InputError, match=r"channel.split_axis: None vs 3"):
         evaluate(config("evaluate", path, folder, "resume=true", "channel.split_axis=3"))
-    (folder / "results.json").rename(tmp_path / "results.json")  # as if stopped before any count
+    for file in set(folder.iterdir()) - {folder / "config.yaml"}:
+        file.unlink()  # as if stopped before any count
     assert "select" not in OmegaConf.load(folder / "config.yaml").channel
     add_a_rival(path)
     again = evaluate(config("evaluate", path, folder, "resume=true"))
@@ -101,7 +102,8 @@ def test_a_stored_sweep_goes_on_across_a_gap_in_its_text(tmp_path, no_plots):
     np.savetxt(path := tmp_path / "h.txt", H[:, :, 0, 0])
     arguments = ("evaluate", path, tmp_path / "sweep", "channel.axes=nk")
     first = evaluate(config(*arguments, released=True))
-    path.write_text(path.read_text().replace("\n", "\n\n", 3))
+    lines = path.read_text().splitlines()
+    path.write_text("\n".join([*lines[:8], "", *lines[8:]]))
     assert counts(evaluate(config(*arguments, "resume=true"))) == counts(first)
 
 

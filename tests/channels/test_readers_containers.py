@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 import torch
 
-from tests.channels.writers import hdf5, netcdf, octave_hdf5
+from tests.channels.writers import hdf5, matlab_73, netcdf, octave_hdf5
 from tests.support import gaussian
 from unfolded_vmbp import InputError, read_channels
 from unfolded_vmbp.channels.readers import binary, hdf5_datasets
@@ -25,6 +25,7 @@ CONVENTIONS = {
     "missing": (COUNTS / 10, {"missing_value": [0.1, -0.7]}),
     "single fill": (np.float32(COUNTS / 10), {"_FillValue": np.float32(0.1)}),
     "range": (COUNTS, {"valid_range": np.int16([-9, 30]), "scale_factor": 10.0}),
+    "unpacked range": (COUNTS, {"valid_range": [-3.65, 3.65], "scale_factor": 0.1}),
     "maximum": (COUNTS, {"valid_max": np.int16(3)}),
     "unsigned": (np.int8(COUNTS), {"_Unsigned": "true", "scale_factor": 0.5}),
     "unwritten": (np.float32(COUNTS[:4]), {}),
@@ -32,6 +33,7 @@ CONVENTIONS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:WARNING. valid_range not used")
 @pytest.mark.parametrize("length", [6, None])
 @pytest.mark.parametrize("kind", ["NETCDF3_CLASSIC", "NETCDF3_64BIT_OFFSET", "NETCDF4"])
 @pytest.mark.parametrize("convention", CONVENTIONS)
@@ -103,6 +105,9 @@ def test_a_virtual_dataset_needs_its_sources(tmp_path):
     hdf5(tmp_path / "a.h5", H=H[:3]), hdf5(tmp_path / "b.h5", H=H[3:])
     inner, outer = virtual("inner.h5", "a.h5", "b.h5"), virtual("outer.h5", "inner.h5")
     np.testing.assert_array_equal(read_channels(outer, axes="rnk"), H)
+    hdf5(tmp_path / "b.h5", H=H[3:5])
+    with pytest.raises(InputError, match=r"needs more of H than .*b.h5 holds"):
+        read_channels(inner, axes="rnk")
     hdf5(tmp_path / "b.h5", G=H[3:])
     with pytest.raises(InputError, match=r"needs H in .*b.h5, which is missing"):
         read_channels(inner, axes="rnk")
@@ -145,6 +150,7 @@ def test_raw_binary(tmp_path):
         ({"shape": "4x3"}, "must list lengths"),
         ({"select": "::-1"}, "rising start:stop:step"),
         ({"select": "1-5"}, "rising start:stop:step"),
+        ({"select": 620}, "YAML reads a bare 10:20"),
         ({"select": "6"}, "nothing of axis 0 .* from 0 to 5"),
         ({"select": ":,-5"}, "nothing of axis 1"),
         ({"select": ":,:,:,:"}, "select has 4 axes"),
@@ -234,3 +240,31 @@ def test_a_format_that_is_not_read_is_named(name, tmp_path):
     (tmp_path / name).write_bytes(REFUSED[name][0])
     with pytest.raises(InputError, match=f"{name} is .*{REFUSED[name][1]}"):
         read_channels(tmp_path / name, axes="nk")
+
+
+@pytest.mark.parametrize("data", [gzip.compress(H.tobytes()), b"re,im\n" + b"0.5,1.5\n" * 20])
+def test_dtype_does_not_make_another_format_raw(data, tmp_path):
+    (tmp_path / "h.bin").write_bytes(data)
+    with pytest.raises(InputError, match=r"gzip|not raw binary"):
+        read_channels(tmp_path / "h.bin", axes="nc", dtype="int8", shape=[-1, 2])
+
+
+@pytest.mark.parametrize("stored", [(72,), (9, 8), (2, 4, 9)])
+@pytest.mark.parametrize("order", "CF")
+def test_a_part_of_a_reshaped_array_is_loaded_alone(stored, order, tmp_path):
+    values, path = H.reshape(stored), tmp_path / "h.mat"
+    matlab_73(path, {"H": values}) if order == "F" else hdf5(path, H=values)
+    expected = values.reshape((6, 2, 6), order=order)
+    h = read_channels(path, axes="rnk", shape=[6, 2, 6], select="1::2,1:,2::3")
+    np.testing.assert_array_equal(h, expected[1::2, 1:, 2::3])
+    h = read_channels(path, axes="n", shape=[6, 2, 6], select="4,:,4", max_bytes=H.nbytes // 2)
+    np.testing.assert_array_equal(h[0, :, 0], expected[4, :, 4])
+
+
+def test_damage_inside_an_npz_is_noticed(tmp_path):
+    np.savez(path := tmp_path / "h.npz", H=np.tile(H, (20, 1, 1)))
+    data = bytearray(path.read_bytes())
+    data[9000] ^= 1
+    path.write_bytes(data)
+    with pytest.raises(InputError, match="corrupt"):
+        read_channels(path, axes="rnk")

@@ -1,8 +1,10 @@
 import numpy as np
 import pytest
 
+from tests.support import gaussian
 from unfolded_vmbp import InputError, read_channels
 
+H = gaussian(np.random.default_rng(0), 4, 3)
 CLEAN = "1.5e-05+-2.25i,-3+0.5i\n0.25-1e-03i,4.5+6i\n"
 VALUES = [[1.5e-5 - 2.25j, -3 + 0.5j], [0.25 - 1e-3j, 4.5 + 6j]]
 TEXTS = {
@@ -19,6 +21,7 @@ TEXTS = {
     "matlab display": b"   1.5e-05 - 2.25i  -3 + 0.5i\n   0.25 - 1e-03i   4.5 + 6i\n",
     "pandas": b",0,1\n0,(1.5e-05-2.25j),(-3+0.5j)\n1,(0.25-1e-03j),(4.5+6j)\n",
     "row names": b"a1,1.5e-05-2.25i,-3+0.5i,\na2,0.25-1e-03i,4.5+6i,\n",
+    "julia": b"1.5e-5 - 2.25im\t-3.0 + 0.5im\n0.25 - 0.001im\t4.5 + 6.0im\n",
     "typeset minus": CLEAN.replace("-", "\u2212").encode(),
 }
 
@@ -39,6 +42,7 @@ def test_text_as_programs_write_it(form, tmp_path):
         ("1+2i,,3+4i\n1i,2i,3i\n", "line 1, cell 2: ''"),
         (CLEAN + "1 5+2i,1+2i\n", "line 3, cell 1"),
         ("1.5,(2.5)\n", "line 1, cell 2"),
+        ("NA,NA\n" + CLEAN, "line 1, cell 1: 'NA'"),
         ("just words\n", "no rows of numbers"),
         ("1.5,2.5\n3.5,4.5\n", "is real"),
         ("", "is empty"),
@@ -69,6 +73,8 @@ FIRST, SECOND = CLEAN.split()
         (f"0.0,3.5e9,{FIRST}\n0.5,3.5e9,{SECOND}", "column 1, column 2"),
         (f"{FIRST},20\n{SECOND},NaN", "column 3"),
         (f"2024-03-01 12:00:00,{FIRST}\n2024-03-01 12:00:01,{SECOND}", "column 1"),
+        (f"0ms,2024-01,{FIRST}\n5ms,2024-02,{SECOND}", "column 1, column 2"),
+        ('"(3, 0)",(1.5e-05-2.25j),(-3+0.5j)\n"(3, 1)",(0.25-1e-03j),(4.5+6j)', "column 1"),
         (f"3,7\n{CLEAN}", "line 1"),
         (f"2\n\n-60.5,12.25\n{CLEAN}", "line 1, line 3"),
         (f"{CLEAN}0.5,0.25", "line 3"),
@@ -131,6 +137,9 @@ def test_pairs_in_parentheses(read, text):
         ("1,5e-05 -2,25\n-3 0,5\n0,25 -1e-03\n4,5 6", {}),
         ("n,k,re,im\n1,1,1.5e-05,-2.25\n1,2,-3,0.5\n2,1,0.25,-1e-03\n2,2,4.5,6", {}),
         ("time,a,b,c,d\n.5,1.5e-05,-2.25,-3,0.5\n.7,0.25,-1e-03,4.5,6", {}),
+        ("t,a,b,c,d\n.5,1.5e-05,-2.25,-3,0.5\n.7,0.25,-1e-03,4.5,6", {}),
+        ("ant,11,12,25,26\n8,1.5e-05,-2.25,-3,0.5\n9,0.25,-1e-03,4.5,6", {}),
+        ("# re and im interleaved\n1.5e-05 -2.25 -3 0.5\n0.25 -1e-03 4.5 6", {}),
         (",0,1,2,3\n8,1.5e-05,-2.25,-3,0.5\n9,0.25,-1e-03,4.5,6", {}),
         ("8,1.5e-05,-2.25,-3,0.5\n9,0.25,-1e-03,4.5,6", {"select": ":,1:"}),
         ("I1,I2,Q1,Q2\n1.5e-05,-3,-2.25,0.5\n0.25,4.5,-1e-03,6", {"axes": "nck"}),
@@ -151,6 +160,9 @@ def test_integer_samples_that_happen_to_count_are_values(read):
         ("# Amp1 Ang1", "a magnitude and a phase"),
         ("|h| (dB),arg(h)", "a magnitude and a phase"),
         ("absH,phaseDeg\nV,V", "a magnitude and a phase"),
+        ("rssi,phs", "a magnitude and a phase"),
+        ("S21 (dB),S21 (°)", "a magnitude and a phase"),
+        ("# the magnitude and the phase of a link", "a magnitude and a phase"),
         ("imag,real", "in the order im re"),
     ],
 )
@@ -159,4 +171,90 @@ def test_a_header_that_names_other_parts_is_believed(read, header, message):
         read(f"{header}\n0.5,1.5\n2.5,3.5", "nc")
     assert read("# Gain and phase calibrated\nin-phase,quadrature\n0.5,1.5", "nc") == [
         [[0.5 + 1.5j]]
+    ]
+
+
+def test_a_stray_blank_line_is_read_across_and_told(read, caplog):
+    assert read(f"{CLEAN}\n{FIRST}") == [[*VALUES, VALUES[0]]]
+    assert "across the gap before line 4" in caplog.text
+    for text in (f"{CLEAN}\n{CLEAN}\n{FIRST}", f"{CLEAN}\ndrop two\n{CLEAN}{FIRST}"):
+        with pytest.raises(InputError, match="differ in height"):
+            read(text)
+
+
+def test_a_column_of_pairs_may_be_described_as_two(read):
+    assert read("(1.5,-2)\n(3,4)", "nc") == read("(1.5,-2)\n(3,4)") == [[[1.5 - 2j], [3 + 4j]]]
+
+
+def test_a_time_that_was_joined_to_a_complex_matrix(read, caplog):
+    def table(*first):
+        return "".join(f"{t}+0i,{h}+1i\n" for t, h in zip(first, (1, 2, 3), strict=True))
+
+    assert read(table(0, 0.1, 0.2)) == [[[1 + 1j], [2 + 1j], [3 + 1j]]]
+    assert "passed over column 1" in caplog.text
+    caplog.clear()
+    assert np.shape(read(table(1, 1, 1))) == np.shape(read(table(1, 2, 3))) == (1, 3, 2)
+    assert np.shape(read(table(0, 0.1, 0.7))) == (1, 3, 2)
+    assert caplog.text.count("real and rises. If it is a label, add select=':,1:'") == 2
+
+
+@pytest.fixture
+def read_two(tmp_path):
+    def read_two(form, **arguments):
+        for name, part in {"a": H.real, "b": H.imag}.items():
+            (tmp_path / name).write_text(form(part))
+        return read_channels(tmp_path / "a", None, tmp_path / "b", "nk", **arguments)[0]
+
+    return read_two
+
+
+def lines(values):
+    return "".join(" ".join(map(str, row)) + "\n" for row in values)
+
+
+@pytest.mark.parametrize(
+    ("labelled", "select"),
+    [
+        (lambda part: np.c_[[0.1, 0.2, 0.4, 0.5], part], ":,1:"),
+        (lambda part: np.c_[part, [4, 5, 6, 7]], ":,:-1"),
+        (lambda part: np.r_[[[101, 205, 307]], part], "1:"),
+    ],
+)
+def test_a_label_that_two_parts_share_is_no_value(read_two, labelled, select):
+    with pytest.raises(InputError, match=f"so it is a label.*select='{select}'"):
+        read_two(lambda part: lines(labelled(part)))
+    np.testing.assert_array_equal(read_two(lambda part: lines(labelled(part)), select=select), H)
+
+
+@pytest.mark.parametrize(
+    "comment", ["time domain channel", "Path gain removed, angles of arrival within 60 degrees"]
+)
+def test_a_remark_is_no_header(read_two, comment):
+    np.testing.assert_array_equal(read_two(lambda part: f"# {comment}\n{lines(part)}"), H)
+
+
+def test_the_titles_of_blocks_are_believed(read):
+    def blocks(first, second):
+        return f"# {first}\n{lines(H.real)}\n{second}\n{lines(H.imag)}"
+
+    np.testing.assert_array_equal(read(blocks("real part", "imaginary part"), "cnk")[0], H)
+    with pytest.raises(InputError, match="in the order im re"):
+        read(blocks("imaginary part", "real part"), "cnk")
+    with pytest.raises(InputError, match="a magnitude and a phase"):
+        read(blocks("magnitude", "phase"), "cnk")
+
+
+def test_the_order_of_parts_is_checked_in_a_selection(read):
+    with pytest.raises(InputError, match="in the order re re im im"):
+        read("re1,re2,im1,im2\n.5,1,2,3\n4,5,6,7", "nkc", shape=[-1, 2, 2], select="1:")
+
+
+def test_an_octave_text_for_each_part(read_two):
+    header = "# name: x\n# type: matrix\n# rows: 4\n# columns: 3\n"
+    np.testing.assert_array_equal(read_two(lambda part: header + lines(part)), H)
+
+
+def test_a_column_that_is_no_time_is_kept_whatever_stands_above_it(read):
+    assert read("# time varying\n0.5 1\n-0.5 2\n0.25 4", "nc") == [
+        [[0.5 + 1j], [-0.5 + 2j], [0.25 + 4j]]
     ]

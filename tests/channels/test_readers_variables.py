@@ -80,6 +80,8 @@ RIVALS = {
     "elements": {"user": structs(h=H[:2])},
     "parts": {"A": H.real, "B": H.imag},
     "parts of a vector": {"hr": H[0, :1].real, "hi": H[0, :1].imag},
+    "parts in two columns": {"G": H.reshape(-1, 1).view(float)},
+    "a magnitude and a phase": {"mag": abs(H).reshape(1, -1), "phase": H.real.reshape(1, -1)},
     "parts in cells": {"G": cell(H[0].real, H[0].imag)},
     "parts on an axis": {"G": np.stack([H.real, H.imag], -1)},
 }
@@ -152,3 +154,30 @@ def test_a_magnitude_and_a_phase_are_not_two_parts(tmp_path):
     with pytest.raises(InputError, match="a magnitude and a phase"):
         read_channels(tmp_path / "h.h5", "H_abs", "H_phase", "rnk")
     np.testing.assert_array_equal(read_channels(tmp_path / "h.h5", "gain_a", "gain_b", "rnk"), H)
+
+
+def test_the_users_gains_and_angles_do_not_stand_in_the_way(saved, caplog):
+    path = saved(H=H[0], gain=np.ones((1, 3)), theta=np.ones((1, 3)), place=np.ones((3, 2)))
+    np.testing.assert_array_equal(read_channels(path, axes="nk")[0], H[0])
+    assert not caplog.text
+
+
+@pytest.mark.parametrize("other", [H.view(float).reshape(12, -1), {"H": H}])
+def test_what_has_room_for_the_channel_is_named(other, tmp_path, caplog):
+    np.savez(tmp_path / "h.npz", pilots=H[0], G=other)
+    read_channels(tmp_path / "h.npz", "pilots", axes="nk")
+    assert not caplog.text
+    read_channels(tmp_path / "h.npz", axes="nk")
+    assert "took pilots (4×3, complex) and passed over G" in caplog.text
+
+
+def test_a_pattern_matches_names_with_decimals(tmp_path):
+    hdf5(tmp_path / "h.h5", **{f"t_{t}/H": H[i] for i, t in enumerate([1, 1.25, 1.5, 10])})
+    np.testing.assert_array_equal(read_channels(tmp_path / "h.h5", "t_*/H", axes="rnk"), H[:4])
+    np.testing.assert_array_equal(read_channels(tmp_path / "h.h5", "t_1.*/H", axes="rnk"), H[1:3])
+
+
+def test_shape_gives_a_cell_array_its_axes_back(saved):
+    path = saved(H=cell(*H, shape=(3, 4)))
+    h = read_channels(path, "H", axes="rnk", shape=[3, 4, 4, 3], select="1")
+    np.testing.assert_array_equal(h, H[1::3])

@@ -15,6 +15,9 @@ def check_axes(path: Path, parts: list[Stored], axes: str | None, picked: list[i
     if isinstance(axes, str) and len(axes) == len(shape) - len(picked):
         letters = iter(axes)
         axes = "".join("r" if axis in picked else next(letters) for axis in range(len(shape)))
+    if isinstance(axes, str) and len(axes) == len(shape) and stored.is_complex:
+        # A column of (re,im) cells looks like two columns, and may be described so.
+        axes = "".join("r" if a == "c" and n == 1 else a for a, n in zip(axes, shape, strict=True))
     legend = "one letter an axis: n antenna, k user, r realisation, c real and imaginary part"
     if axes is None:
         # Only a single vector has one reading: one user's antennas.

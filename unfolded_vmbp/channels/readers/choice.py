@@ -1,11 +1,21 @@
 """Which array of a file is the channel. One is chosen unasked only if no other could be."""
 
+import math
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from unfolded_vmbp.channels.readers import part_names, variables
-from unfolded_vmbp.channels.readers.stored import ChannelFileError, Element, Shape, Stored
+from unfolded_vmbp.channels.readers.stored import (
+    OBJECT,
+    PICKLED,
+    ChannelFileError,
+    Element,
+    Shape,
+    Stored,
+    listing,
+)
 
 
 def choose(
@@ -20,6 +30,7 @@ def choose(
             raise _undecided(path, found)
         ((name, members),) = candidates.items()
         first = variables.joined(path, name, members, _in_cells(members[0]))
+        first = replace(first, notes=first.notes + _doubts(first, found))
     if imag_variable is None:
         return [first]
     imag = variables.named(path, found, "imag_variable", imag_variable)
@@ -52,6 +63,18 @@ def plain_choice(found: Sequence[Stored]) -> str | None:
     return names[0] if len(names) == 1 and list(_candidates(found)) != names else None
 
 
+def _doubts(chosen: Stored, found: Sequence[Stored]) -> tuple[str, ...]:
+    """A note on what was passed over that has room for the channel, or cannot be looked into."""
+    others = [
+        stored
+        for stored in _distinct(found)
+        if stored.problem in (OBJECT, PICKLED)
+        or (chosen.is_complex and not stored.is_complex and stored.size > 2 * chosen.size)
+    ]
+    note = f"took {chosen} and passed over {listing(others)}. Name the variable to be sure"
+    return (note,) if others else ()
+
+
 def _in_cells(stored: Stored) -> bool:
     return any(isinstance(step, Element) for step in stored.steps)
 
@@ -82,23 +105,26 @@ def _candidates(found: Sequence[Stored]) -> dict[str, list[Stored]]:
         if any(member.is_complex for member in families[name])
     ]
     real = {name: shapes[name] for name in arrays if name not in chosen}
-    chosen += _in_parts(real) if chosen else arrays or shapes
+    least = min((math.prod(shapes.get(name, ())) for name in chosen), default=0)
+    chosen += _in_parts(real, least) if chosen else arrays or shapes
     return {name: families[name] for name in chosen}
 
 
-def _in_parts(real: dict[str, Shape]) -> list[str]:
-    """The real arrays that could be a channel: two alike, or one with an axis for the two parts."""
+def _in_parts(real: dict[str, Shape], least: int) -> list[str]:
+    """The real arrays that could be a channel: two alike, or one with an axis for the two parts.
+
+    Users' positions, or their gains and angles, have fewer than the ``least`` values of the
+    complex array beside them.
+    """
     alike: dict[Shape, list[str]] = {}
     for name, shape in real.items():
         alike.setdefault(shape, []).append(name)
     return [
         name
         for shape, names in alike.items()
-        if (len(shape) > 2 and 2 in shape)
-        or (
-            len(names) > 1
-            and (len(shape) > 1 or part_names.cartesian(names) or part_names.polar(names))
-        )
+        if (2 in shape and (len(shape) > 2 or math.prod(shape) > 2 * least))
+        or (len(names) > 1 and (len(shape) > 1 or part_names.cartesian(names)))
+        or (len(names) > 1 and shape[0] >= least and part_names.polar(names))
         for name in names
     ]
 

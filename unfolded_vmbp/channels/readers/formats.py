@@ -36,13 +36,14 @@ _SIGNATURES: dict[bytes, Lister] = {
     b"CDF\x02": netcdf.list_netcdf3,
     b"\x80\x02\x8a\x0al\xfc\x9cF\xf9 j\xa8P\x19": torch_files.list_torch,
 }
-_ZIP = b"PK\x03\x04"
+_ZIP, _GZIP = b"PK\x03\x04", b"\x1f\x8b\x08"
+_PRINTED = re.compile(rb"[\s\d.,;+\-eEij()]{16,}|(?:\xef\xbb\xbf)?(?=.*\n)[\s -~]{64,}")
 _CONVERT = "Load it with the program that wrote it, and save the channels as .npy, .mat or HDF5"
 _PICKLE = "a pickle, and nothing is unpickled. Save it with numpy.save"
 _ARCHIVE = "an archive. Unpack it first"
 _WORKBOOK = "a workbook. Save its sheet as CSV"
 _NOT_READ = {
-    rb"\x1f\x8b\x08": "compressed with gzip. Unpack it first",
+    _GZIP: "compressed with gzip. Unpack it first",
     rb"BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!|.{257}ustar": _ARCHIVE,
     rb"Octave-1-[LB]": "in Octave's binary format. Save it with -v7, -hdf5 or -text",
     rb"CDF\x05": "NetCDF's CDF-5 format. Convert it with nccopy -k nc4",
@@ -69,8 +70,9 @@ def lister(path: Path, raw: bool = False) -> Lister:
         raise ChannelFileError(f"{path} is empty")
     signed = next((f for signature, f in _SIGNATURES.items() if head.startswith(signature)), None)
     if raw:
-        numerals = re.fullmatch(rb"[\s\d.,;+\-eEij()]{16,}", head)
-        if signed or numerals or head.startswith(_ZIP):
+        if head.startswith(_GZIP):
+            raise ChannelFileError(f"{path} is {_NOT_READ[_GZIP]}")
+        if signed or _PRINTED.fullmatch(head) or head.startswith((_ZIP, b"Octave-1-")):
             raise ChannelFileError(f"{path} is not raw binary, and states its own type. Drop dtype")
         return binary.list_raw
     if signed:

@@ -106,7 +106,7 @@ def _require_sources(dataset: h5py.Dataset, index: Index, depth: int) -> None:
     if depth > _DEEPEST:
         raise ChannelFileError(f"{what} is its own source")
     mapped = 0.0
-    for space, file_name, name, _ in dataset.virtual_sources():
+    for space, file_name, name, taken in dataset.virtual_sources():
         bounded = not _unlimited(space)
         mapped += space.get_select_npoints() if bounded else math.inf
         if "%b" in file_name + name or (bounded and not _overlaps(space, index)):
@@ -118,9 +118,19 @@ def _require_sources(dataset: h5py.Dataset, index: Index, depth: int) -> None:
             source = opened.get(name.replace("%%", "%"))
             if not isinstance(source, h5py.Dataset):
                 raise ChannelFileError(f"{what} needs {name} in {file}, which is missing")
+            if bounded and not _holds(source, taken, space.get_select_npoints()):
+                raise ChannelFileError(f"{what} needs more of {name} than {file} holds")
             _require_sources(source, everything(source.shape), depth + 1)
     if mapped < dataset.size:
         _log.warning("Warning: %s has no source for some values, which read as its fill", what)
+
+
+def _holds(source: h5py.Dataset, taken: h5py.h5s.SpaceID, count: int) -> bool:
+    """Whether a source has the ``count`` values that are ``taken`` from it."""
+    if taken.get_select_type() != h5py.h5s.SEL_HYPERSLABS:
+        return bool(source.size >= count)
+    ends = taken.get_select_bounds()[1]
+    return all(end < length for end, length in zip(ends, source.shape, strict=False))
 
 
 def _unlimited(space: h5py.h5s.SpaceID) -> bool:

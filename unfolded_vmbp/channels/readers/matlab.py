@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 from unfolded_vmbp.channels.readers.matlab4 import load_variable
 from unfolded_vmbp.channels.readers.stored import (
     NOT_NUMERIC,
+    OBJECT,
     SPARSE,
     ChannelFileError,
     Element,
@@ -30,7 +31,6 @@ from unfolded_vmbp.channels.readers.stored import (
     whole,
 )
 
-OBJECT = "a MATLAB object, such as a table or a gpuArray; save it as a plain array"
 _HEADER, _INT8, _MATRIX, _COMPRESSED = 128, 1, 14, 15
 _CELL, _STRUCT, _OBJECT, _SPARSE, _NUMERIC, _OPAQUE = 1, 2, 3, 5, range(6, 16), 17
 _PROBLEMS = {_OBJECT: OBJECT, _OPAQUE: OBJECT, _SPARSE: SPARSE}

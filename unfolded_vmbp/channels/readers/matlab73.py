@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import h5py
 
 from unfolded_vmbp.channels.readers import hdf5_datasets
-from unfolded_vmbp.channels.readers.matlab import OBJECT
 from unfolded_vmbp.channels.readers.stored import (
+    OBJECT,
     SPARSE,
     Element,
     Steps,

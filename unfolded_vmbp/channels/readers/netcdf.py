@@ -116,19 +116,22 @@ def _decoded(raw: NDArray[Any], attributes: Mapping[str, Any]) -> NDArray[Any]:
         *given.get("_FillValue", [default] if default else []),
         *given.get("missing_value", ()),
     ]
-    # All the markers and limits speak of the packed values.
+    # The markers and limits speak of the packed values.
     missing = np.isin(raw, np.array(fills, raw.dtype if raw.dtype.kind == "f" else None))
     limits = [*given.get("valid_range", [given.get(f"valid_{end}") for end in ("min", "max")])]
     if unsigned == ["true"] and raw.dtype.kind == "i":
         raw = raw.astype(f"u{raw.itemsize}")
         limits = [limit if limit is None else limit.astype(raw.dtype) for limit in limits]
-    for limit, beyond in zip(limits, (np.less, np.greater), strict=False):
-        if limit is not None:
-            missing |= beyond(raw, limit)
     values = raw
     if "scale_factor" in given or "add_offset" in given:
         scale, offset = given.get("scale_factor", [1])[0], given.get("add_offset", [0])[0]
         values = raw * np.float64(scale) + offset
+    # Limits that no packed integer could hold can only mean the unpacked values.
+    fractions = any(np.any(limit != np.round(limit)) for limit in limits if limit is not None)
+    limited = values if fractions and raw.dtype.kind in "iu" else raw
+    for limit, beyond in zip(limits, (np.less, np.greater), strict=False):
+        if limit is not None:
+            missing |= beyond(limited, limit)
     return np.where(missing, np.nan, values) if missing.any() else values
 
 

@@ -13,14 +13,13 @@ from numpy.typing import NDArray
 
 from unfolded_vmbp.channels.readers import binary, records
 from unfolded_vmbp.channels.readers.stored import (
+    PICKLED,
     ChannelFileError,
     Index,
     Request,
     Stored,
     unreadable,
 )
-
-_PICKLED = "Python objects, which are never unpickled"
 
 
 def list_npy(path: Path, stack: ExitStack, request: Request) -> list[Stored]:
@@ -55,7 +54,7 @@ def _describe(path: Path, name: str, opener: Callable[[], IO[bytes]], size: int)
     steps = tuple(name.split("/"))
     if dtype.hasobject:
         # A ragged list of matrices is saved so, and so is a dict of settings, which has no axes.
-        return [unreadable(steps, _PICKLED, is_complex=bool(shape))]
+        return [unreadable(steps, PICKLED, is_complex=bool(shape))]
     needed = offset + math.prod(shape) * dtype.itemsize
     if size < needed:
         raise ChannelFileError(
@@ -64,6 +63,7 @@ def _describe(path: Path, name: str, opener: Callable[[], IO[bytes]], size: int)
 
     def load(index: Index) -> NDArray[Any]:
         with opener() as file:
+            file.read(offset)  # after a seek, zipfile may no longer compare the checksum
             if not shape:
                 return binary.read_part(file, offset, (1,), dtype, (range(1),)).reshape(())
             if fortran_order:

@@ -10,8 +10,9 @@ _CARTESIAN = (
     (r"h?i|inphase", r"h?q|quad(rature)?"),
     (r"h?r", r"h?i"),
 )
-_MAGNITUDE = r"h?(mag(nitude)?|abs|amp(l|litude)?)s?|mod(ulus)?|gain|power|db|rho|r"
-_PHASE = r"h?(ph(a|i|ase)?|ang(le)?|arg(ument)?)s?|deg(ree)?s?|rad(ian)?s?|theta"
+_MAGNITUDE = r"h?(mag(n|nitude)?|abs|amp(l|litude)?)s?|mod(ulus)?"
+_LEVEL = rf"{_MAGNITUDE}|gain|power|pwr|level|rssi|norm|env(elope)?|db|rho|r|a"
+_PHASE = r"h?(ph(a|i|s|ase)?|ang(le)?|arg(ument)?)s?|deg(ree)?s?|rad(ian)?s?|theta"
 
 
 def words(name: str) -> list[str]:
@@ -21,6 +22,7 @@ def words(name: str) -> list[str]:
     (['h', 'real', 'part', 'db'], ['abs'])
     """
     name = re.sub(r"\|[^|]+\|", " abs ", name).replace("∠", " arg ").replace("dB", " db ")
+    name = name.replace("°", " deg ")
     name = re.sub(r"(?i)in[- _]phase", "inphase", name)
     return re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
 
@@ -44,7 +46,25 @@ def cartesian(names: Sequence[str]) -> list[int | None] | None:
 
 def polar(names: Sequence[str]) -> bool:
     """Whether the names speak of a magnitude and a phase."""
-    return all(any(_says(name, kind) for name in names) for kind in (_MAGNITUDE, _PHASE))
+    return all(any(_says(name, kind) for name in names) for kind in (_LEVEL, _PHASE))
+
+
+def telling(lines: Sequence[str]) -> list[str]:
+    """The words of titles and comments that may name what the numbers are.
+
+    A line that is mostly such words gives them all, and a sentence only the plainest.
+
+    >>> telling(["Gain (dB) Angle", "the phase of a path with unit gain"])
+    ['gain', 'db', 'angle', 'phase']
+    """
+    if any(_says(line, "real|imag(inary)?") for line in lines):
+        return []
+    found = []
+    for line in map(words, lines):
+        named = [word for word in line if re.fullmatch(f"{_LEVEL}|{_PHASE}", word)]
+        terse = 2 * len(named) > len(line)
+        found += [word for word in named if terse or re.fullmatch(f"{_MAGNITUDE}|phases?", word)]
+    return found
 
 
 def refuse_polar(what: str, names: Sequence[str]) -> None:

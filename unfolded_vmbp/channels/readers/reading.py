@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from unfolded_vmbp import checks
-from unfolded_vmbp.channels.readers import choice, formats, variables, views
+from unfolded_vmbp.channels.readers import choice, formats, text, text_ramps, variables, views
 from unfolded_vmbp.channels.readers.axes import arrange, check_axes
 from unfolded_vmbp.channels.readers.stored import (
     ChannelFileError,
@@ -67,7 +67,7 @@ def read(path: Source, request: Request) -> Reading:
     paths = expand(path)
     arrays: list[NDArray[Any]] = []
     notes: dict[str, list[Path]] = {}
-    shapes, total = [], 0
+    shapes, total, raw = [], 0, request.dtype is not None
     for file, partner in zip(paths, _partners(paths, request), strict=True):
         with explained(file), ExitStack() as stack:
             stored = _parts(file, partner, request, stack)
@@ -79,6 +79,8 @@ def read(path: Source, request: Request) -> Reading:
             _require_room(f"{stored[0]} in {path}", parts[0], total, request.limit)
             letters = check_axes(file, parts, request.axes, picked)
             real, *imag = (part.load(everything(part.shape)) for part in parts)
+            if partner and request.shape is None and formats.lister(file, raw) is text.list_text:
+                text_ramps.refuse_shared(f"{file} and {partner}", real, imag[0])
             arrays.append(arrange(real + 1j * imag[0] if imag else real, letters))
         shapes.append(parts[0].shape)
         for note in dict.fromkeys(note for part in parts for note in part.notes):
@@ -137,7 +139,8 @@ def _partners(paths: list[Path], request: Request) -> list[Path | None]:
     with explained(paths[0]):
         unnamed = formats.lister(paths[0], request.dtype is not None) in formats.ONE_ARRAY
     suffix = paths[0].suffix
-    if not (unnamed or (suffix and name.endswith(suffix) and glob.glob(os.path.expanduser(name)))):
+    like_a_file = request.variable is None or (suffix and name.endswith(suffix))
+    if not (unnamed or (like_a_file and glob.glob(os.path.expanduser(name)))):
         return [None] * len(paths)
     partners = expand(name)
     if len(partners) != len(paths):
@@ -169,7 +172,7 @@ def _parts(file: Path, partner: Path | None, request: Request, stack: ExitStack)
 
 
 def _require_room(what: str, part: Stored, total: int, limit: int) -> None:
-    remedy = "It can only be loaded whole here: store it as HDF5 or .npy and use select"
+    remedy = "It is loaded whole here: store it as HDF5 or .npy, in its own shape, and use select"
     require_size(what, complex_bytes((part.at_once,)), limit, remedy)
     require_size(what, total, limit, _SELECT)
 

@@ -15,6 +15,8 @@ from unfolded_vmbp.checks import InputError
 MAX_BYTES = 2**31
 """The default limit on what is read, counted as complex128."""
 SPARSE = "a sparse matrix; save it as a full one"
+OBJECT = "a MATLAB object, such as a table or a gpuArray; save it as a plain array"
+PICKLED = "Python objects, which are never unpickled"
 NOT_NUMERIC = "not numeric"
 _LISTED = 20
 

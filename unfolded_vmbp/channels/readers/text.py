@@ -2,21 +2,23 @@
 
 import math
 from contextlib import ExitStack
-from itertools import pairwise
+from itertools import groupby, pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from unfolded_vmbp.channels.readers import text_cells, text_labels, views
+from unfolded_vmbp.channels.readers import text_cells, text_labels, text_ramps, views
 from unfolded_vmbp.channels.readers.stored import (
     ChannelFileError,
     Request,
     Stored,
+    everything,
     require_size,
     whole,
 )
+from unfolded_vmbp.channels.readers.text_cells import Row
 from unfolded_vmbp.channels.readers.text_labels import Table
 
 
@@ -31,14 +33,15 @@ class GapError(ChannelFileError):
 def list_text(path: Path, stack: ExitStack, request: Request) -> list[Stored]:
     """The table of a text file. Its lines are the first axis, or the second if it has blocks."""
     require_size(str(path), path.stat().st_size, request.limit)
-    rows = text_cells.rows_of(text_cells.decode(path))
+    rows = text_ramps.made_real(text_cells.rows_of(text_cells.decode(path)))
     table = text_labels.table_of(path, rows, request.shape is not None)
     values = _matrix(path, table, request)
     if request.shape is None:
         values = _in_blocks(path, table, values, request)
-    _require_order_of_parts(path, table, values, request)
-    is_complex = np.iscomplexobj(values)
-    return [whole(("table",), values.shape, is_complex, lambda: values, notes=table.notes())]
+    notes = table.notes() + (() if request.select else text_ramps.notes(values))
+    stored = whole(("table",), values.shape, np.iscomplexobj(values), lambda: values, notes=notes)
+    _require_order_of_parts(path, table, stored, request)
+    return [stored]
 
 
 def _matrix(path: Path, table: Table, request: Request) -> NDArray[Any]:
@@ -89,13 +92,17 @@ def _in_blocks(path: Path, table: Table, values: NDArray[Any], request: Request)
     heights = _heights(starts, len(rows))
     parted = f"{path} has a gap before line {rows[starts[0]].line}"
     merge = f"If they are one matrix, remove the gaps or add shape={list(values.shape)}"
+    one_matrix = len(axes) == 2 and not any(isinstance(entry, int) for entry in request.select)
+    if one_matrix and _stray(rows, starts):
+        table.crossed = [rows[start].line for start in starts]
+        return values
     if len(heights) > 1:
         raise GapError(
             f"{parted}, and its blocks between blank lines differ in height, from {min(heights)} "
             f"to {max(heights)} lines. {merge}",
             values.shape,
         )
-    if len(axes) == 2 and not any(isinstance(entry, int) for entry in request.select):
+    if one_matrix:
         raise GapError(
             f"{parted}: blank lines or headings part it into {len(starts) + 1} matrices. Use "
             f"axes=r{axes} for them. {merge}",
@@ -104,23 +111,31 @@ def _in_blocks(path: Path, table: Table, values: NDArray[Any], request: Request)
     return values.reshape(len(starts) + 1, -1, values.shape[1])
 
 
+def _stray(rows: list[Row], starts: list[int]) -> bool:
+    """Whether the gaps are bare blank lines, and no two of the blocks could be matrices alike."""
+    heights = [end - start for start, end in pairwise([0, *starts, len(rows)]) if end - start > 1]
+    bare = all(rows[i].line - rows[i - 1].line - 1 == rows[i].blanks for i in starts)
+    return bare and len(set(heights)) == len(heights)
+
+
 def _heights(starts: list[int], count: int) -> set[int]:
     return {end - start for start, end in pairwise([0, *starts, count])}
 
 
-def _require_order_of_parts(
-    path: Path, table: Table, values: NDArray[Any], request: Request
-) -> None:
-    """Refuse a c axis that the header's names of the real and imaginary parts contradict."""
+def _require_order_of_parts(path: Path, table: Table, stored: Stored, request: Request) -> None:
+    """Refuse a c axis that the headings' names of the real and imaginary parts contradict."""
     axes = request.axes if isinstance(request.axes, str) else ""
-    if table.parts is None or "c" not in axes or request.select:
+    if table.parts is None or "c" not in axes or len(stored.shape) < 2:
         return
-    shape = views.fitted(request.shape or values.shape, values.size, str(path))
-    if len(shape) == len(axes) and shape[axes.index("c")] == 2:
-        parts = np.broadcast_to(table.parts, values.shape).reshape(shape)
-        if parts.take(0, axes.index("c")).any():
-            order = " ".join(("re", "im")[part] for part in table.parts[:8])
-            raise ChannelFileError(
-                f"The header of {path} has its columns in the order {order}, which the c in "
-                f"axes={axes!r} does not follow. Along c, the real part comes first"
-            )
+    parts = np.broadcast_to(table.parts, (len(table.rows), stored.shape[-1])).reshape(stored.shape)
+    shown, _ = views.viewed(
+        whole(stored.steps, parts.shape, False, lambda: parts), request, str(path)
+    )
+    fits = len(shown.shape) == len(axes) and shown.shape[axes.index("c")] == 2
+    if fits and shown.load(everything(shown.shape)).take(0, axes.index("c")).any():
+        named = [part for run, _ in groupby(table.parts) for part in run]
+        order = " ".join(("re", "im")[part] for part in named[:8])
+        raise ChannelFileError(
+            f"The headings of {path} have the parts in the order {order}, which the c in "
+            f"axes={axes!r} does not follow. Along c, the real part comes first"
+        )

@@ -24,6 +24,7 @@ _PAIRS = [
     re.compile(rf"\(\s*([+-]?{part})\s*{comma}\s*([+-]?)({part})\s*\)", re.IGNORECASE)
     for part, comma in ((_DOTTED, ","), (_UNSIGNED, "(?:;|, )"))
 ]
+_WRITTEN_OUT = re.compile(r"^[^#%\n]*?\d[+-][\d.e+-]+j\)", re.MULTILINE)
 _COMMENT = re.compile(r"[#%](?!N/A|[A-Z/0]+!)")
 _CONTROL = re.compile(r"[\0-\x08\x0e-\x19\x1c-\x1f]")
 
@@ -73,6 +74,8 @@ def rows_of(text: str) -> list[Row]:
     """The rows of a table. A cell ``(re,im)`` is a complex number."""
     lines, places, blanks = [], [], 0
     comments: list[str] = []
+    # Beside cells such as 1+2j, a pair is a label, as pandas writes an index of tuples.
+    pairs = [] if _WRITTEN_OUT.search(text) else _PAIRS
     for number, line in enumerate(text.splitlines(), start=1):
         line = line.strip(" ")
         if not line.strip(' \t,;|"'):
@@ -80,7 +83,7 @@ def rows_of(text: str) -> list[Row]:
         elif _COMMENT.match(line):
             comments.append(line.lstrip("#% "))
         else:
-            for pair in _PAIRS if "(" in line else ():
+            for pair in pairs if "(" in line else ():
                 line = pair.sub(lambda parts: f"{parts[1]}{parts[2] or '+'}{parts[3]}j", line)
             lines.append(line)
             places.append((number, blanks, comments))
@@ -125,7 +128,7 @@ def _split(lines: list[str]) -> list[list[str]]:
 
 def _number(cell: str) -> complex | float | None:
     # Spaces may surround a sign or the unit, but never join digits.
-    text = re.sub(r" *([-+ij]) *", r"\1", cell.strip("'()[] ").lower())
+    text = re.sub(r" *([-+ij]) *", r"\1", cell.strip("'()[] ").lower().replace("im", "i"))
     text = re.sub(r" ?\*(?=[ij])", "", text).replace("+-", "-")
     if not _NUMBER.fullmatch(text):
         return None

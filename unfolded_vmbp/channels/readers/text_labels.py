@@ -12,8 +12,14 @@ from unfolded_vmbp.channels.readers.text_cells import Row
 
 Value = complex | float | None
 _WORD = re.compile(r"^[^\W\d]|[^\W\d]{3}")
-_STAMP = re.compile(r"\d{1,4}([-/.])\d\d?\1\d{1,4}([ T]\d\d?:\d\d\S*)?|\d\d?:\d\d[\d:.,]*")
-_INDEX_NAMES = {"time", "timestamp", "index", "idx", "id", "freq", "frequency", "subcarrier"}
+_STAMP = re.compile(
+    r"\d{1,4}([-/.])\d\d?\1\d{1,4}([ T]\d\d?:\d\d\S*)?|\d\d?:\d\d[\d:.,]*|\d{4}-\d\d"
+    r"|[\d.]+ ?([mµun]?s|[ck]?m|Hz|dB)|\(\d+(, \d+)+\)"
+)
+"""A date, a time, a quantity with its unit, or a tuple of indices."""
+_ABSENT = {"na", "n/a", "none", "null"}
+_PROSE = {"and", "are", "of", "the", "with", "for", "is", "domain", "response"}
+_INDEX_NAMES = {"t", "time", "timestamp", "index", "idx", "id", "freq", "frequency", "subcarrier"}
 
 
 @dataclass
@@ -23,23 +29,28 @@ class Table:
     Attributes:
         headings: the rows passed over.
         labels: the columns passed over.
-        parts: 0 or 1 for each other column, if the header calls them real and imaginary parts.
+        crossed: the lines that follow a gap which was read across.
+        parts: 0 for a real and 1 for an imaginary part, if the headings say which is which: one
+            list with an entry for each other column, or a list of one entry for each row.
     """
 
     rows: list[Row] = field(default_factory=list)
     headings: list[Row] = field(default_factory=list)
     labels: set[int] = field(default_factory=set)
-    parts: list[int] | None = None
+    crossed: list[int] = field(default_factory=list)
+    parts: list[list[int]] | None = None
 
     def notes(self) -> tuple[str, ...]:
         """What was passed over that could be mistaken for values."""
         lines = [f"line {row.line}" for row in self.headings if not _worded(row) or _counts(row)]
         skipped = lines + [f"column {column + 1}" for column in sorted(self.labels)]
+        gaps = f"read one matrix across the gap before line {listing(self.crossed)}"
+        crossed = (f"{gaps}, as the blocks differ in height",) if self.crossed else ()
         if not skipped:
-            return ()
+            return crossed
         beside_complex = any(row.is_complex for row in self.rows)
         remedy = ". A real value of the channel needs +0i" if beside_complex else ""
-        return (f"passed over {listing(skipped)} as labels{remedy}",)
+        return (f"passed over {listing(skipped)} as labels{remedy}", *crossed)
 
 
 def table_of(path: Path, rows: list[Row], shaped: bool) -> Table:
@@ -76,7 +87,7 @@ def _complex_table(rows: list[Row], complex_rows: list[Row]) -> Table:
         if row.is_complex or (fits and all(map(_missing, values))):
             is_heading = False
         elif _may_head(row, table):
-            labelled = all(map(_could_label, row.cells, row.values))
+            labelled = all(map(_could_label, row.cells, row.values)) and not _absent(row)
             is_heading = _worded(row) or (labelled and (fits or row.line < last))
             is_heading &= not (table.rows and len(values) == 1 == width and None not in values)
         else:
@@ -93,6 +104,7 @@ def _real_table(path: Path, rows: list[Row], shaped: bool) -> Table:
     table = Table()
     for row in rows:
         numbered = _counts(row) and (not row.cells[0] or (countable and not table.rows))
+        numbered |= countable and _names_an_index(row)
         is_heading = _may_head(row, table) and (numbered or _worded(row))
         (table.headings if is_heading else table.rows).append(row)
     if not table.rows:
@@ -108,13 +120,41 @@ def _real_table(path: Path, rows: list[Row], shaped: bool) -> Table:
     parts = part_names.cartesian(header)
     if parts:
         table.labels = {column for column, part in enumerate(parts) if part is None}
-        table.parts = [part for part in parts if part is not None]
+        table.parts = [[part for part in parts if part is not None]]
         return table
-    for names in (header, [name for cells in lines for name in cells]):
+    titles = _titles(rows, table)
+    for names in (
+        header,
+        part_names.telling([line for lines in titles.values() for line in lines]),
+    ):
         part_names.refuse_polar(f"The headings of {path}", names)
+    table.parts = _parts_by_block(table.rows, titles)
     if width > 1 and all(len(row.cells) > 1 for row in table.rows):
         table.labels = _real_labels(table.rows, header, countable)
     return table
+
+
+def _titles(rows: list[Row], table: Table) -> dict[int, list[str]]:
+    """The comments and headings, by the line of the row of values that follows them."""
+    headings, titles = {row.line for row in table.headings}, {}
+    lines: list[str] = []
+    for row in rows:
+        lines += row.comments
+        if row.line in headings:
+            lines.append(" ".join(row.cells))
+        elif lines:
+            titles[row.line], lines = lines, []
+    return titles
+
+
+def _parts_by_block(rows: list[Row], titles: dict[int, list[str]]) -> list[list[int]] | None:
+    """Each row's part, if every block has a title that calls it real or imaginary."""
+    parts = part_names.cartesian([lines[-1] for lines in titles.values()])
+    starts = {line: p for line, p in zip(titles, parts or (), strict=False) if p is not None}
+    if len(starts) < len(titles) or rows[0].line not in starts:
+        return None
+    part = 0
+    return [[part := starts.get(row.line, part)] for row in rows]
 
 
 def _real_labels(rows: list[Row], header: list[str], countable: bool) -> set[int]:
@@ -123,13 +163,16 @@ def _real_labels(rows: list[Row], header: list[str], countable: bool) -> set[int
     labels |= {
         column
         for column, name in enumerate(header)
-        if _INDEX_NAMES & set(part_names.words(name)[:1]) and not re.search(r"\d", name)
+        if _INDEX_NAMES & set(part_names.words(name)[:1])
+        and not re.search(r"\d", name)
+        and _orderly([value for row in rows for value in row.values[column : column + 1]])
     }
     index = [row.cells[0] for row in rows]
     period = index.index(index[0], 1) if index[0] in index[1:] else len(index)
     counted = _is_count(index[:period]) and index == index[:period] * (len(index) // period)
     # pandas leaves the corner above its index empty.
-    if (countable and counted) or header[:1] == [""]:
+    indexed = header[:1] == [""] or (len(header) > 1 and all(map(str.isdecimal, header[1:])))
+    if (countable and counted) or (indexed and not header[0].isdecimal()):
         labels.add(0)
     return labels if len(labels) < width else set()
 
@@ -145,11 +188,32 @@ def _may_head(row: Row, table: Table) -> bool:
 
 
 def _names(comment: str) -> list[str]:
+    """The names of the columns, if a comment is no sentence."""
+    if _PROSE & set(comment.lower().split()):
+        return []
     return re.split(r"\s*[,;\t]\s*" if re.search(r"[,;\t]", comment) else r"\s+", comment.strip())
+
+
+def _names_an_index(row: Row) -> bool:
+    """Whether a row is a name or an empty corner, and then the numbers of the columns."""
+    corner, *numbers = row.cells
+    named = not corner or (_is_text(corner, row.values[0]) and corner.lower() not in _ABSENT)
+    return named and len(numbers) > 1 and all(map(str.isdecimal, numbers))
+
+
+def _orderly(values: list[Value]) -> bool:
+    """Whether values could be times or indices: whole, rising, or repeating."""
+    numbers = [value for value in values if isinstance(value, float)]
+    rising = sorted(numbers) == numbers
+    return rising or all(map(float.is_integer, numbers)) or 2 * len({*numbers}) <= len(numbers)
 
 
 def _missing(value: Value) -> bool:
     return isinstance(value, float) and not math.isfinite(value)
+
+
+def _absent(row: Row) -> bool:
+    return {cell.lower() for cell in row.cells} <= _ABSENT
 
 
 def _is_text(cell: str, value: Value) -> bool:
@@ -163,6 +227,8 @@ def _could_label(cell: str, value: Value) -> bool:
 
 def _worded(row: Row) -> bool:
     """Whether a row is a title or a header. One that is merely damaged is not, to be reported."""
+    if _absent(row):
+        return False
     cells = zip(row.cells, row.values, strict=True)
     worded = any(not cell or cell[0] == "|" or _is_text(cell, value) for cell, value in cells)
     return worded and 2 * sum(value is not None for value in row.values) <= len(row.cells)

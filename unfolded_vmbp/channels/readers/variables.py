@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from decimal import Decimal
 from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
@@ -64,7 +65,7 @@ def named(path: Path, found: Sequence[Stored], argument: str, name: str) -> Stor
         for numbers, word in _TOKEN.findall(name)
     ]
     matches = [(stored, _match(stored.steps, tokens)) for stored in found if stored.listed]
-    members = sorted((s for s, m in matches if m is not None), key=lambda s: natural(s.name))
+    members = sorted((s for s, m in matches if m is not None), key=_place)
     if not members:
         raise UnknownVariableError(
             f"{argument}={name!r} is not a numeric array in {path}. {contents(found)}"
@@ -103,28 +104,35 @@ def stack(name: str, members: list[Stored]) -> Stored:
     )
 
 
+def _place(stored: Stored) -> list[list[Decimal | str]]:
+    """A key that sorts 2 before 2.25, 2.5 and 10."""
+    pieces = (re.split(r"(\d+(?:\.\d+)?)", str(step)) for step in stored.steps)
+    return [[Decimal(p) if i % 2 else p for i, p in enumerate(step)] for step in pieces]
+
+
 def _match(steps: Steps, tokens: Sequence[Token]) -> bool | None:
     """None if ``tokens`` do not name ``steps``, and else whether they could name others too."""
-    rest, several = list(tokens), False
-    pieces: list[str | Element] = []
-    for step in steps:
-        pieces += step.split(".") if isinstance(step, str) else [step]
-    for step in pieces:
-        if isinstance(step, Element):
-            subscripts: tuple[int, ...] = ()
-            if rest and isinstance(rest[0], tuple):
-                subscripts, rest = rest[0], rest[1:]
-            if subscripts and _position(subscripts, step.shape) != step.position:
-                return None
-            several |= not subscripts
-            continue
-        if rest and isinstance(rest[0], tuple) and set(rest[0]) <= {1}:  # of a 1×1 struct
-            rest.pop(0)
-        token = rest.pop(0) if rest else None
-        if not isinstance(token, str) or not (token == step or fnmatchcase(step, token)):
+    if not steps:
+        return None if tokens else False
+    step = steps[0]
+    subscripts = tokens[0] if tokens and isinstance(tokens[0], tuple) else None
+    rest = tokens if subscripts is None else tokens[1:]
+    if isinstance(step, Element):
+        if subscripts and _position(subscripts, step.shape) != step.position:
             return None
-        several |= token != step
-    return None if rest else several
+        several = _match(steps[1:], rest)
+        return None if several is None else several or not subscripts
+    if subscripts and set(subscripts) != {1}:  # only a 1×1 struct has no element in its steps
+        return None
+    # The dots of a name such as snr_2.5 may be spelled out, or lie within a wildcard.
+    for count in range(1, step.count(".") + 2):
+        words = [token for token in rest[:count] if isinstance(token, str)]
+        pattern = ".".join(words)
+        if len(words) == count and (pattern == step or fnmatchcase(step, pattern)):
+            several = _match(steps[1:], rest[count:])
+            if several is not None:
+                return several or pattern != step
+    return None
 
 
 def _position(subscripts: tuple[int, ...], shape: tuple[int, ...]) -> int | None:

@@ -1,7 +1,9 @@
 """``select`` and ``shape``: a part of a stored array, and its values on other axes."""
 
 import math
+import operator
 from dataclasses import replace
+from itertools import accumulate
 from numbers import Integral
 from typing import Any
 
@@ -41,6 +43,11 @@ def parse_select(select: object) -> tuple[slice | int, ...]:
     """
     if select is None:
         return ()
+    if isinstance(select, int) and select >= 60:
+        raise ChannelFileError(
+            f"select (channel.select) must be text, got the number {select}. Put it in quotes: "
+            "YAML reads a bare 10:20 as minutes and seconds"
+        )
 
     def entry(text: str) -> slice | int:
         ends = [int(end) if end.strip() else None for end in text.split(":")]
@@ -79,11 +86,11 @@ def viewed(stored: Stored, request: Request, where: str) -> tuple[Stored, list[i
     if shape is None or request.dtype is not None:  # a raw file's reader has used the shape
         return _selected(stored, select, where), picked
     if math.prod(shape) == stored.size or len(select) > len(stored.shape):
-        return _selected(_reshaped(stored, shape, where), select, where), picked
+        return _reshaped(stored, shape, where, select), picked
     return _reshaped(_selected(stored, select, where), shape, where), []
 
 
-def _selected(stored: Stored, select: tuple[slice | int, ...], where: str) -> Stored:
+def _part(stored: Stored, select: tuple[slice | int, ...], where: str) -> Index:
     if len(select) > len(stored.shape):
         raise ChannelFileError(f"select has {len(select)} axes, more than {stored} in {where}")
     part = list(everything(stored.shape))
@@ -97,6 +104,11 @@ def _selected(stored: Stored, select: tuple[slice | int, ...], where: str) -> St
                 f"select takes nothing of axis {axis} of {stored} in {where}, whose indices run "
                 f"from 0 to {length - 1}"
             )
+    return tuple(part)
+
+
+def _selected(stored: Stored, select: tuple[slice | int, ...], where: str) -> Stored:
+    part = _part(stored, select, where)
 
     def load(index: Index) -> NDArray[Any]:
         return stored.load(tuple(a[s] for a, s in zip(part, slices(index), strict=True)))
@@ -104,16 +116,31 @@ def _selected(stored: Stored, select: tuple[slice | int, ...], where: str) -> St
     return replace(stored, shape=tuple(map(len, part)), load=load)
 
 
-def _reshaped(stored: Stored, shape: Shape, where: str) -> Stored:
+def _reshaped(
+    stored: Stored, shape: Shape, where: str, select: tuple[slice | int, ...] = ()
+) -> Stored:
+    """The part ``select`` of ``stored`` on new axes. Only the rows that it spans are loaded."""
     shape = fitted(shape, stored.size, f"{stored} in {where}")
-    if stored.stacked and stored.column_major and shape[0] != stored.shape[0]:
+    leading = accumulate(shape, operator.mul)
+    if stored.stacked and stored.column_major and stored.shape[0] not in leading:
         raise ChannelFileError(
             f"shape must start with the {stored.shape[0]} stacked arrays of {stored} in {where}"
         )
+    part = _part(replace(stored, shape=shape), select, where)
+    # Each index of the slowest axis, old or new, is one run of the values.
+    order = slice(None, None, -1 if stored.column_major else 1)
+    old, new, (taken, *inner) = stored.shape[order], shape[order], part[order]
+    old_run, new_run = math.prod(old[1:]), math.prod(new[1:])
+    start, stop = taken[0] * new_run, (taken[-1] + 1) * new_run
+    rows = range(start // old_run, -(-stop // old_run))
 
     def load(index: Index) -> NDArray[Any]:
-        values = stored.load(everything(stored.shape))
-        values = values.reshape(shape, order="F" if stored.column_major else "C")
-        return values if index == everything(shape) else values[slices(index)].copy()
+        values = stored.load((rows, *everything(old[1:]))[order])
+        flat = values.ravel("F" if stored.column_major else "C")[start - rows[0] * old_run :]
+        values = flat[: stop - start].reshape(-1, *new[1:])
+        values = values[(slice(None, None, taken.step), *slices(tuple(inner)))]
+        values = (values.T if stored.column_major else values)[slices(index)]
+        return values if values.size == len(rows) * old_run else values.copy()
 
-    return replace(stored, shape=shape, load=load, at_once=max(stored.at_once, stored.size))
+    at_once = max(stored.at_once, len(rows) * old_run)
+    return replace(stored, shape=tuple(map(len, part)), load=load, at_once=at_once)
