@@ -170,6 +170,8 @@ def exact() -> None:
         ("aoa_random", 20, 20_000),
         ("aoa_random", 40, 100_000),
         ("aoa_random", 60, 100_000),
+        ("rayleigh channel=uma", 18, 200_000),
+        ("rayleigh channel=uma constellation=16qam", 20, 200_000),
     ]:
         rows = sweep(experiment, names, vectors, snr_db=snr_db, max_reuse=1)
         lines.append(

@@ -112,6 +112,8 @@ class Curve:
             while bler(snr_db - step, count, **keys) < 0.1:
                 snr_db -= step
         bler(snr_db - 2 * step, frames // 4), bler(snr_db + step, frames)
+        if report.crossing(uv.read_results(self.folder / "curve").rows, "snr_db") is None:
+            bler(snr_db - step / 2, 3 * frames, min_errors=100, min_channels=frames)  # it is steep
         return uv.read_results(self.folder / "curve").rows
 
     def microseconds(self) -> float:

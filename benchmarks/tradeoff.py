@@ -38,7 +38,11 @@ def main() -> None:
         looks = plots.styles([row["detector"] for row in rows])
         for row in rows:
             label, time = row["detector"], 1e6 * row["seconds"] / row["vectors"]
-            look = looks[label] | {"linestyle": "", "markersize": 8, "markeredgewidth": 1.5}
+            look: plots.Style = looks[label] | {
+                "linestyle": "",
+                "markersize": 8,
+                "markeredgewidth": 1.5,
+            }
             look |= {"marker": "X", "markeredgewidth": 0} if label.startswith("sionna") else {}
             axes.plot(time, row["ser"], label=label, **look)
             axes.vlines(time, row["ser_low"], row["ser_high"], colors=look["color"], linewidth=0.7)

@@ -58,7 +58,9 @@ def receivers(sender: nr.PUSCHTransmitter) -> dict[str, nr.PUSCHReceiver]:
 @torch.no_grad()
 def main() -> None:
     parser = argparse.ArgumentParser(description="A PUSCH uplink on UMa in Sionna")
-    parser.add_argument("--snr-db", type=float, nargs="+", default=[4, 8], help="of one antenna")
+    parser.add_argument(
+        "--snr-db", type=float, nargs="+", default=[4, 8], help="of a layer at an antenna"
+    )
     parser.add_argument("--slots", type=int, default=300, help="for each SNR; each is a new drop")
     arguments = parser.parse_args()
     config.seed = 0

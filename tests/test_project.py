@@ -16,7 +16,10 @@ def test_the_wheel_works_in_another_folder(tmp_path):
     shutil.copytree(
         ROOT,
         source,
-        ignore=shutil.ignore_patterns(".*", "runs", "build", "*.egg-info", "__pycache__"),
+        ignore=lambda folder, names: (
+            shutil.ignore_patterns(".*", "build", "*.egg-info", "__pycache__")(folder, names)
+            | ({"runs"} if folder == str(ROOT) else set())
+        ),
     )
     command(
         "-m",

@@ -40,7 +40,8 @@ TARGETS = [
     ("overloaded/gram_vmbp", Point(16, 8, 0), 8000, 1e-3),
     ("general/gram_vmbp", Point(22, 8, 0), 2000, (0.8, "lmmse")),
     ("general/beam_vmbp", Point(22, 8, 0), 2000, (1.05, "kbest")),
-    ("overloaded/cascade", Point(16, 8, 0), 2000, (1.0, "overloaded/gram_vmbp")),
+    # Each answer is at least as probable, but a more probable one can have more wrong symbols.
+    ("overloaded/cascade", Point(16, 8, 0), 8000, (1.05, "overloaded/gram_vmbp")),
     ("rayleigh/oampnet", Point(16, 32, 0), 50_000, 1.3 * BOUND),
     ("rayleigh/mmnet", Point(16, 32, 0), 50_000, 1.3 * BOUND),
     ("aoa_medium/oampnet", Point(16, 32, 0), 5000, (0.5, "untrained:aoa_medium/oampnet")),

@@ -184,3 +184,9 @@ def test_inside_sionnas_ofdm_detectors_it_equals_sionnas_ml(output, receivers):
         )
         expected = expected if output == "bit" else expected.log_softmax(-1)
         torch.testing.assert_close(got, expected, atol=2e-3, rtol=1e-3)
+
+
+def test_resource_grids_are_sent_to_the_ofdm_detector():
+    y, h = torch.zeros(1, 1, 4, 14, 12) + 0j, torch.zeros(1, 1, 4, 2, 1, 14, 12) + 0j
+    with pytest.raises(uv.InputError, match="OFDMDetector"):
+        SionnaDetector(uv.detector("lmmse"))(y, h, h.real, 0.1)

@@ -72,6 +72,11 @@ class SionnaDetector(nn.Module):
         points' logits ``[..., K, M]``. A user's own then counts as it is, and the other users' by
         their bits' marginals, as in Sionna's MMSE-PIC.
         """
+        if np.ndim(y) == 5 and np.ndim(h) == 7 and np.shape(y)[-2:] == np.shape(h)[-2:]:
+            raise InputError(
+                "y and h are resource grids. Put the SionnaDetector into sionna.phy.ofdm's "
+                "OFDMDetector, and give the receiver that"
+            )
         y, h = signals(y, h)
         with full_precision(y.device):
             return self._detect(y, h, torch.as_tensor(s), prior)

@@ -30,6 +30,7 @@ def test_a_path_arrives_as_typed(path):
 
 def test_hydras_own_syntax_keeps_its_meaning():
     kept = ["output_dir='a b'", "checkpoint=null", "detectors=[]", "detectors=[zf,'a b']", "seed=1"]
+    kept += [r"output_dir=lr\=1", r"channel.path=my\ runs", "detectors=choice(zf,ep)"]
     assert as_meant(kept) == kept
     jobs = as_meant(["-m", "snr_db=range(2)", "checkpoint=a=1.ckpt,b.ckpt", "detectors=[zf],[ep]"])
     assert jobs == ["-m", "snr_db=range(2)", "checkpoint='a=1.ckpt',b.ckpt", "detectors=[zf],[ep]"]

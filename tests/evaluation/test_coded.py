@@ -5,6 +5,7 @@ import sys
 import numpy as np
 import pytest
 import torch
+from scipy import stats
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 from sionna.phy.mapping import Mapper
 from sionna.phy.mimo import EPDetector, KBestDetector, LinearDetector, MMSEPICDetector
@@ -13,7 +14,7 @@ import unfolded_vmbp as uv
 from tests.support import counts, decoder_prior, link, read_csv, run_sweep
 from unfolded_vmbp.channels.base import stream
 from unfolded_vmbp.channels.iid import IID
-from unfolded_vmbp.evaluation import report
+from unfolded_vmbp.evaluation import report, tuning
 from unfolded_vmbp.evaluation.coding import Coding
 from unfolded_vmbp.evaluation.contenders import Resolver
 from unfolded_vmbp.evaluation.frames import draw_frames
@@ -140,11 +141,73 @@ def test_ebno_counts_the_rate_and_the_bler_reaches_every_output(tmp_path, capsys
 
 @quiet
 def test_tuning_clips_overconfident_llrs(tmp_path):
-    entry = "detectors=[{name:sionna:kbest,paths:16,llr_clip:20}]"
-    keys = [*SHORT, entry, "min_errors=1e9", "max_vectors=2400", "tune_vectors=960"]
+    entry = ["detectors=[{name:sionna:kbest,paths:16}]", "settings.sionna_kbest.llr_clip=20"]
+    keys = [*SHORT, *entry, "min_errors=1e9", "max_vectors=2400", "tune_vectors=960"]
     fixed, tuned = (run_sweep(tmp_path / t, *keys, f"tune={t}") for t in ("false", "true"))
     assert next(iter(tuned.detectors.values()))["soft"]["llr_clip"] <= 6
     assert tuned.rows()[0]["bler"] < 0.7 * fixed.rows()[0]["bler"]
+
+
+@quiet
+def test_tuning_keeps_what_an_entry_states_and_what_it_chose_before(tmp_path, monkeypatch):
+    entry = "detectors=[{name:vep,damping:1.0,llr_clip:20}]"
+    keys = [*SHORT, entry, "max_vectors=480", "tune_vectors=960", "tune=true", "resume=true"]
+    (first,) = run_sweep(tmp_path, *keys).detectors.values()
+    assert first["arguments"]["damping"] == 1 and first["soft"]["llr_clip"] == 20
+    monkeypatch.delattr(tuning, "_score")
+    more = run_sweep(tmp_path, *keys, "snr_db=[13,30]")
+    assert list(more.detectors.values()) == [first] and len(more.rows()) == 2
+
+
+@pytest.mark.parametrize(("grid", "found"), [((10, 11.2, 12), 11.5126), ((10, 12, 14), None)])
+def test_the_crossing_of_a_waterfall_is_exact_or_withheld(grid, found):
+    blers = {snr_db: stats.norm.sf(snr_db, 11, 0.4) for snr_db in grid}
+    rows = [
+        {"snr_db": snr_db, "bler": 1 if snr_db == 10 else p, "codewords": 1000}
+        | {"codeword_errors": 1000 if snr_db == 10 else round(1000 * p)}
+        for snr_db, p in blers.items()
+    ]
+    assert report.crossing(rows, "snr_db") == (found and pytest.approx(found, abs=1e-3))
+
+
+@quiet
+def test_the_report_says_what_a_coarse_grid_and_a_missing_prior_mean(tmp_path):
+    keys = ["detectors=[lmmse,sionna:lmmse]", "turbo_passes=1", "snr_db=[0,40]", "max_vectors=480"]
+    results = run_sweep(tmp_path, *SHORT, *keys)
+    assert [row["turbo_passes"] for row in results.rows()] == [1, 1, 0, 0]
+    text = report.as_text(results)
+    assert "\nlmmse: BLER 0.1 between 0 and 40 dB" in text
+    assert "No turbo pass for sionna:lmmse," in text
+
+
+def test_the_default_list_serves_an_overloaded_link_in_any_default_precision():
+    keys = {"link": "coded", "constellation": "qpsk", "code": {"length": 192}, "turbo_passes": 1}
+    torch.set_default_dtype(torch.float64)
+    try:
+        results = uv.sweep(**keys, antennas=4, users=6, snr_db=10, max_vectors=96)
+    finally:
+        torch.set_default_dtype(torch.float32)
+    assert "sionna:ep" in results.detectors and "sionna:kbest" not in results.detectors
+
+
+def test_sionnas_lmmse_allows_for_the_energy_of_the_points_and_the_channel_error():
+    points = uv.constellation("16qam")
+    large = uv.constellation(3 * points.points, points.labels)
+    y, h, _ = link(2, 5, antennas=6, users=4, noise_var=0.1)
+    theirs = Resolver(large).one("sionna:lmmse").detector(3 * y, h, 0.9, 0.01)
+    ours = uv.detector("lmmse", constellation=points)(y, h, 0.1 + 4 * 0.01)
+    assert torch.allclose(theirs.llr.double(), ours.llr, atol=1e-2, rtol=1e-3)
+
+
+def test_sionnas_kbest_gets_the_precision_that_close_users_need_or_warns():
+    torch.manual_seed(0)
+    h, sent = torch.randn(40, 1, 6, 3, dtype=torch.complex64), torch.randint(4, (40, 2, 3))
+    h[::2, ..., 2] = h[::2, ..., 1] + 1e-4 * h[::2, ..., 2]
+    y = (h @ uv.constellation("qpsk").points[sent].to(h)[..., None])[..., 0]
+    detector = Resolver("qpsk").one("sionna:kbest").detector
+    assert torch.equal(detector(y, h, 1e-10).symbols, sent)
+    with pytest.warns(UserWarning, match="cannot factorise"):
+        detector(y, h[..., [0, 1, 1]], 0.01)
 
 
 @pytest.mark.parametrize(

@@ -47,6 +47,17 @@ def test_the_interval_covers_when_a_run_stops_on_its_errors():
     assert np.mean(covered) >= 0.93
 
 
+@pytest.mark.parametrize(("rate", "alike"), [(0.98, 0.001), (0.95, 0.2), (0.8, 0.3), (0.55, 0.3)])
+def test_the_bler_interval_covers_where_most_codewords_are_wrong(rate, alike):
+    rng, sizes, covered = np.random.default_rng(0), np.full(16, 16), []
+    for _ in range(400):
+        shares = rng.beta(rate * (1 / alike - 1), (1 - rate) * (1 / alike - 1), 16)
+        frames = {"symbols": sizes, "codewords": sizes, "codeword_errors": rng.binomial(16, shares)}
+        low, high = Tally.of(frames).codeword_interval()
+        covered.append(low <= rate <= high)
+    assert np.mean(covered) >= 0.94
+
+
 def test_the_interval_is_tight_without_bursts():
     counted = tally(np.random.default_rng(0).binomial(SIZE, 1e-3, 4000))
     exact = stats.binomtest(counted.symbol_errors, counted.symbols).proportion_ci()

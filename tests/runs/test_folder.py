@@ -99,6 +99,43 @@ def test_a_run_stopped_within_an_accumulated_step_ends_as_an_unbroken_one(
         assert torch.equal(weights(tmp_path / "whole" / name), weights(tmp_path / "broken" / name))
 
 
+def test_a_stop_skips_no_validation(tmp_path, monkeypatch):
+    keys = ["model=mmnet", "trainer.val_check_interval=2"]
+    with monkeypatch.context() as patch, pytest.raises(SystemExit):
+        fail_at(patch, [3], lambda loss: signal.raise_signal(signal.SIGTERM) or loss)
+        run_training(tmp_path, *keys)
+    run_training(tmp_path, *keys, "resume=true")
+    scores = EventAccumulator(str(tmp_path)).Reload().Scalars("validation/ser_trained")
+    assert [event.step for event in scores] == [0, 2, 4, 6]
+
+
+@pytest.mark.parametrize(
+    ("fault", "raised", "message"),
+    [
+        (lambda: signal.raise_signal(signal.SIGINT), KeyboardInterrupt, None),
+        (lambda: os.write(os.open("/dev/full", os.O_WRONLY), b"1"), OSError, "write .*events.out"),
+    ],
+)
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="it needs a full disk")
+def test_a_fault_before_the_first_step_is_named(fault, raised, message, tmp_path, monkeypatch):
+    usual = signal.signal(signal.SIGINT, signal.default_int_handler)  # a runner may ignore it
+    monkeypatch.setattr("unfolded_vmbp.training.board.Board.report", lambda *_: fault())
+    with pytest.raises(raised, match=message):
+        run_training(tmp_path)
+    signal.signal(signal.SIGINT, usual)
+
+
+def test_a_resumed_run_keeps_its_start(tmp_path):
+    start = ["model=gram_vmbp", "model.iterations=5", "init_from=rayleigh/gram_vmbp"]
+    run_training(tmp_path / "a", *start[:2], "model.damping=0.8")
+    with pytest.raises(uv.InputError, match="init_from: None vs"):
+        run_training(tmp_path / "a", *start, "resume=true")
+    fit = [*start, "trainer.max_steps=0", "resume=true"]
+    assert run_training(tmp_path / "b", *fit) == run_training(tmp_path / "b", *fit)
+    with pytest.raises(uv.InputError, match=r"calibrated_on\.users: 4 vs 3"):
+        run_training(tmp_path / "b", *fit, "users=3")
+
+
 def test_a_run_that_never_began_blocks_nothing(tmp_path, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
         fail_at(patch, [0], lambda _: 1 / 0)

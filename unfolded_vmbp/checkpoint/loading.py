@@ -73,7 +73,7 @@ def restored(
 
     def build(part: Mapping[str, Any], changes: Mapping[str, Any]) -> Detector:
         arguments = {
-            key: build(value, {}) if _is_part(value) else value
+            key: build(value, _for_stage(key, changes)) if _is_part(value) else value
             for key, value in part["arguments"].items()
             if not (points and key in _WHICH)
         }
@@ -106,6 +106,12 @@ def classes_in(record: Mapping[str, Any]) -> list[str]:
     """The names of a record's detector and of those that it is made of."""
     parts = filter(_is_part, record["arguments"].values())
     return [record["detector"], *(name for part in parts for name in classes_in(part))]
+
+
+def _for_stage(stage: str, changes: Mapping[str, Any]) -> dict[str, Any]:
+    """The changes to a cascade that are meant for one of its stages."""
+    key = {"first": "iterations", "search": "paths"}.get(stage, "")
+    return {key: changes[key]} if key in changes else {}
 
 
 def _is_part(argument: object) -> bool:
@@ -180,8 +186,5 @@ def cascade_of(first: Detector, cls: type[Detector] = Cascade, /, **arguments: A
     elif isinstance(search, str | os.PathLike):
         arguments["search"] = load(search, constellation=points, **width)
     cascade = registry.build(cls, {"constellation": points, "first": first, **arguments})
-    # These describe the stages that a cascade would build itself.
-    for key in ("iterations", *(["paths"] if search is not None else [])):
-        cascade.arguments.pop(key, None)
     cascade.trained_on = first.trained_on
     return cascade.eval()

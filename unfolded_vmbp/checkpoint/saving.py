@@ -2,6 +2,7 @@
 
 import os
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -25,6 +26,13 @@ def save(detector: Detector, path: str | os.PathLike[str]) -> Path:
             f"save takes a uv.Detector and a path, got {type(detector).__name__} and "
             f"{type(path).__name__}"
         )
+    content, target = verified(detector), Path(path).expanduser()
+    write(content, target)
+    return target
+
+
+def verified(detector: Detector) -> dict[str, Any]:
+    """The content of its checkpoint, which is known to give it back."""
     content = describe(detector, detector.trained_on or {}, detector.trained_with or {})
     record, name = content[KEY], registry.name_of(type(detector))
     for key, value in record["arguments"].items():
@@ -44,9 +52,7 @@ def save(detector: Detector, path: str | os.PathLike[str]) -> Path:
         found = _answer(twin)
         if found is None or not torch.allclose(found, expected, 1e-2, 1e-2, equal_nan=True):
             raise _changed(name)
-    target = Path(path).expanduser()
-    write(content, target)
-    return target
+    return content
 
 
 def _changed(name: str) -> CheckpointError:

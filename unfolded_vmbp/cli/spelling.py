@@ -13,6 +13,8 @@ _TEXTS = ("channel.variable", "channel.imag_variable", "channel.select")
 _LISTS = ("snr_db", "ebno_db", "iteration_snr_db", "block_length", "csi_error_var")
 _CLOSERS = {"[": "]", "{": "}", "(": ")", "'": "'", '"': '"'}
 _WORD = re.compile(r"[\w.+-]+", re.ASCII)
+_HYDRAS = re.compile(r"(choice|range|shuffle|sort|str|tag)\(.*\)|.*\\[][(){}:=, ].*")
+"""A sweep function, or an escape."""
 
 
 def as_meant(arguments: Sequence[str]) -> list[str]:
@@ -27,6 +29,9 @@ def as_meant(arguments: Sequence[str]) -> list[str]:
         key, _, value = argument.partition("=")
         name = key.lstrip("+")
         if not value or value in ("null", "true", "false") or _is_quoted(value):
+            return argument
+        hydras = _HYDRAS.fullmatch(value) and not os.path.exists(value) and _parses(value)
+        if hydras and name not in _LISTS:
             return argument
         if name in _TEXTS and (name == "channel.select" or not jobs):
             return f"{key}={_quoted(value)}"
@@ -82,8 +87,10 @@ def _items(text: str) -> list[str]:
 
 
 def _is_quoted(value: str) -> bool:
-    if value[:1] not in ("'", '"'):
-        return False
+    return value[:1] in ("'", '"') and _parses(value)
+
+
+def _parses(value: str) -> bool:
     try:
         OverridesParser.create().parse_override(f"key={value}")
     except OverrideParseException:

@@ -34,6 +34,7 @@ def recording(constructor: Callable[..., None]) -> Callable[..., None]:
             del record["constellation"]
         elif "constellation" in record:
             record["constellation"] = points.description
-        self.arguments = record
+        unused = getattr(self, "_unused_arguments", ())
+        self.arguments = {key: value for key, value in record.items() if key not in unused}
 
     return construct

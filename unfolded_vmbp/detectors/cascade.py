@@ -1,5 +1,6 @@
 """A fast detector for every vector, and a tree search for those whose residual is too large."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -16,10 +17,12 @@ from unfolded_vmbp.detectors.gram_vmbp import GramVMBP
 from unfolded_vmbp.detectors.precision import widened
 from unfolded_vmbp.detectors.problem import Problem
 from unfolded_vmbp.detectors.search import TreeSearch
+from unfolded_vmbp.detectors.stock import has_own_call
 from unfolded_vmbp.kernels import residual as kernel
 
 LOADING = 0.1
 """The test loads G with this share of σ², so that it also holds for singular channels."""
+_PATHS = 64
 
 
 class Cascade(Detector):
@@ -43,7 +46,7 @@ class Cascade(Detector):
         self,
         order: int | None = None,
         iterations: int = 10,
-        paths: int = 64,
+        paths: int = _PATHS,
         quantile: float = 0.8,
         first: Detector | None = None,
         constellation: Described | None = None,
@@ -62,6 +65,11 @@ class Cascade(Detector):
                     "general/cascade, also takes its search by name"
                 )
         self.quantile = checks.number("quantile", quantile, 0, 1)
+        if search is not None and paths not in (_PATHS, getattr(search, "paths", None)):
+            raise checks.InputError(f"paths={paths} is for kbest. Build the given search with it")
+        # These describe the stages that a cascade would build itself.
+        stages = {"iterations": first, "paths": search}
+        self._unused_arguments = [key for key, stage in stages.items() if stage is not None]
         self.first = GramVMBP(None, iterations, constellation=points) if first is None else first
         self.search = KBest(None, paths, points) if search is None else search
 
@@ -104,6 +112,11 @@ class Cascade(Detector):
 
     def _checked(self, name: str, estimate: Estimate, problem: Problem) -> Estimate:
         """A stage's decisions are used as indices, by kernels too."""
+        if has_own_call(getattr(self, name)):
+            warnings.warn(
+                f"A cascade runs its {name} stage's detect, and not its forward or the hooks on it",
+                stacklevel=1,
+            )
         symbols, shape = estimate.symbols, (*problem.y.shape[:2], problem.h.shape[-1])
         if symbols.dtype.is_floating_point or symbols.dtype.is_complex or symbols.shape != shape:
             raise checks.InputError(

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -113,6 +113,10 @@ class GramLayer(nn.Module):
         doubt = (1 - torch.tanh(prior / 2) ** 2).mean(dim=-1)
         variance = informed.variance + doubt * (plain.variance - flat.variance)
         return Moments(informed.mean + doubt * (plain.mean - flat.mean), variance.clamp_min(0))
+
+    def forward(self, *given: Any) -> State:
+        """``believe``, as a call that hooks see."""
+        return self.believe(*given)
 
     def believe(
         self,

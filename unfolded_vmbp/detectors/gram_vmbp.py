@@ -117,7 +117,7 @@ class GramVMBP(GramNetwork):
             if state is not None:
                 mean, spread = layer.estimate(state.belief, values, prior)
             residual = problem.matched_residual(mean)
-            state = layer.believe(values, coupling, noise_var, mean, spread, residual, state)
+            state = layer(values, coupling, noise_var, mean, spread, residual, state)
             if t < self.iterations:
                 yield Estimate.from_belief(state.belief, self.constellation, prior)
             else:

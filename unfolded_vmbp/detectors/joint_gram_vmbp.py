@@ -99,7 +99,7 @@ class JointGramVMBP(GramNetwork):
             unfitted = fit.variance.sum(dim=-1, keepdim=True) / (1 - fit.leverage)
             total_noise = noise_var + channel_noise * points.energy * unfitted
             coupling = Coupling.of(algebra.gram(fit.channel))
-            state = layer.believe(values, coupling, total_noise, mean, spread, matched, state)
+            state = layer(values, coupling, total_noise, mean, spread, matched, state)
             if t < self.iterations:
                 estimate = Estimate.from_belief(state.belief, points, problem.prior)
             else:

@@ -16,7 +16,6 @@ import torch
 from torch import Tensor
 
 from unfolded_vmbp import algebra
-from unfolded_vmbp.algebra import abs2
 from unfolded_vmbp.constellations import Constellation
 from unfolded_vmbp.detectors.precision import widened
 from unfolded_vmbp.detectors.problem import Problem
@@ -79,7 +78,8 @@ class Tree(NamedTuple):
 
     def stand_in_costs(self, points: Tensor) -> Tensor:
         """-load·|x - μ|² of each level and point, raised to start at zero, ``[B, L, K, M]``."""
-        distance = abs2(points - self.means.unsqueeze(-1))
+        means = self.means.unsqueeze(-1)
+        distance = (points.real - means.real) ** 2 + (points.imag - means.imag) ** 2
         return self.loads.unsqueeze(-1) * (distance.detach().amax(-1, keepdim=True) - distance)
 
 

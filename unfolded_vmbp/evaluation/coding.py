@@ -75,7 +75,7 @@ class Coding:
             raise InputError(
                 f"There is no 5G LDPC code with code.length={length} and code.rate={code['rate']}, "
                 f"which has {coding.information} information bits: {error} It takes 12 to 8448 of "
-                "them, at a rate from 0.2 to 0.95"
+                "them at a rate from 1/3 to 0.95, or up to 3824 at a rate from 0.2"
             ) from error
         return coding
 

@@ -18,12 +18,14 @@ from unfolded_vmbp.constellations import Described
 from unfolded_vmbp.detectors import registry
 from unfolded_vmbp.detectors.base import Detector, IterativeDetector
 from unfolded_vmbp.detectors.calibratable import Calibratable
+from unfolded_vmbp.detectors.stock import own_code
 from unfolded_vmbp.evaluation.handling import USUAL, Handling
 from unfolded_vmbp.evaluation.rivals import RIVALS, Rival
 
 _PREFIXES = ("perfect_csi", "untrained", "cascade")
 _TRAINING_AIDS = ("noise_floor", "error_share")
 """Arguments that only give training somewhere to start; the analytical algorithm has none."""
+_STARTS = ("damping", "channel_damping", "step", *_TRAINING_AIDS)
 _HANDLING = tuple(asdict(Handling()))
 
 
@@ -34,6 +36,8 @@ class Contender:
     Attributes:
         perfect_csi: whether it is given the true channel.
         built: whether the user gave the module itself, whose weights may be anything.
+        fixed: the settings that its entry states, which tuning leaves alone.
+        tuned: whether tuning has chosen the others.
     """
 
     label: str
@@ -41,6 +45,8 @@ class Contender:
     perfect_csi: bool = False
     handling: Handling = field(default_factory=Handling)
     built: bool = False
+    fixed: frozenset[str] = frozenset()
+    tuned: bool = False
 
     @property
     def takes_prior(self) -> bool:
@@ -58,14 +64,23 @@ class Contender:
         if isinstance(detector, Calibratable) and detector.calibration is not None:
             readout = [name for name in weights if name.startswith("calibration.")]
             soft["readout"] = _digest(map(weights.pop, readout))
-        arguments = json.dumps(registry.plain_arguments(detector), default=_described)
+        arguments = json.dumps(_present_arguments(detector), default=_described)
         return {
             "detector": name_of(detector),
             "arguments": json.loads(arguments),
             "weights": _digest(weights.values()),
             "perfect_csi": self.perfect_csi,
             "soft": soft,
+            "code": own_code(detector),
         } | ({"revision": revision} if (revision := type(detector).revision) else {})
+
+
+def _present_arguments(detector: Detector) -> dict[str, Any]:
+    """Its arguments, with any attribute of one of ours that was set after it was built."""
+    found = registry.plain_arguments(detector)
+    ours = type(detector) in registry.DETECTORS.values()
+    now = {key: vars(detector).get(key) for key in found if ours}
+    return found | {k: v for k, v in now.items() if isinstance(v, int | float) and v != found[k]}
 
 
 def name_of(detector: Detector) -> str:
@@ -88,12 +103,12 @@ def _described(value: object) -> str:
     return getattr(value, "__qualname__", None) or repr(value).partition(" at 0x")[0]
 
 
-def untrained_twin(trained: Detector) -> Detector:
+def untrained_twin(trained: Detector, **changes: Any) -> Detector:
     """The same detector at the same depth, as it is without training."""
     own = registry.name_of(type(trained)) in registry.DETECTORS
     kept = {
         key: untrained_twin(value) if isinstance(value, Detector) else value
-        for key, value in trained.arguments.items()
+        for key, value in (trained.arguments | changes).items()
         if not (own and key in _TRAINING_AIDS)
     }
     return registry.build(type(trained), kept)
@@ -157,13 +172,17 @@ class Resolver:
         if not rest or prefix not in _PREFIXES:
             detector = self._detector(name, own)
         elif prefix == "untrained":
-            detector = untrained_twin(self._detector(rest, own))
+            # No weights are kept, so a checkpoint may be given another place to start from.
+            starts = {key: own.pop(key) for key in _STARTS if key in own}
+            detector = untrained_twin(self._detector(rest, own), **starts)
         else:
             own = self._settings("cascade")[0] | own
             detector = checkpoint.cascade_of(self._detector(rest, {}), **own)
         usual = USUAL.get(name_of(detector), Handling())
         handling = self._settings(name_of(detector))[1] | handling
-        return Contender(label, detector.eval(), handling=replace(usual, **handling))
+        return Contender(
+            label, detector.eval(), handling=replace(usual, **handling), fixed=frozenset(arguments)
+        )
 
     def unsuited(self, entry: object) -> bool:
         """Whether only the constellation keeps ``entry`` from resolving."""
@@ -227,4 +246,11 @@ def _of_module(detector: Detector, label: object, arguments: Mapping[str, Any]) 
         )
     label = name_of(detector).rpartition(".")[2] if label in (None, "") else str(label)
     usual = USUAL.get(name_of(detector), Handling())
-    return Contender(label, detector, perfect_csi, replace(usual, **handling), built=True)
+    return Contender(
+        label,
+        detector,
+        perfect_csi,
+        replace(usual, **handling),
+        built=True,
+        fixed=frozenset(handling),
+    )

@@ -98,7 +98,10 @@ class CodedTrial:
         chosen = slice(vectors.start // (each * length), -(-vectors.stop // (each * length)))
         blocks = slice(chosen.start * each, chosen.stop * each)
         places, messages = self.frames.places[chosen], self.frames.messages[chosen]
-        decided, fed_back = torch.zeros_like(messages), torch.zeros(places.shape)
+        decided, fed_back = (
+            torch.zeros_like(messages),
+            torch.zeros_like(places, dtype=torch.float32),
+        )
         running = torch.ones(len(places), users, dtype=torch.bool)
         passes = coding.turbo_passes if contender.takes_prior else 0
         result, seconds = self._first_pass(contender, blocks)
@@ -114,7 +117,7 @@ class CodedTrial:
                 decided[running], fed_back[running] = found.message, soft.clamp(-CERTAIN, CERTAIN)
                 running[running.clone()] = ~found.valid
             if left:
-                prior = torch.zeros(len(places), users, each * length * bits)
+                prior = fed_back.new_zeros(len(places), users, each * length * bits)
                 prior = _by_vector(prior.scatter(-1, places, fed_back), length, bits)
                 result, more = self._detected(contender, blocks, prior.to(draw.h.device))
                 seconds += more

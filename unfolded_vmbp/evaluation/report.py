@@ -12,6 +12,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
+from scipy import stats
 from torch.utils.tensorboard import SummaryWriter
 
 from unfolded_vmbp import storage
@@ -19,6 +20,7 @@ from unfolded_vmbp.evaluation import plots, versions
 from unfolded_vmbp.evaluation.results import Results, Row
 
 _LEVEL_HEADINGS = {"snr_db": "dB", "ebno_db": "Eb/N0 dB"}
+_TARGET, _FEWEST = 0.1, 5
 
 
 def write_csv(path: Path, rows: Sequence[Row]) -> None:
@@ -90,17 +92,24 @@ def figure(results: Results, name: str) -> Figure:
     return plots.sweep_figure(plotted(results)[name], y, results.title, bound, results.axis)
 
 
-def crossing(rows: Sequence[Row], axis: str, target: float = 0.1) -> float | None:
-    """Where one curve's BLER falls through ``target``, log-linear between its two neighbours.
+def _neighbours(rows: Sequence[Row], axis: str) -> tuple[Row, Row] | None:
+    pairs = itertools.pairwise(sorted(rows, key=lambda row: row[axis]))
+    return next(((a, b) for a, b in pairs if a["bler"] >= _TARGET > b["bler"]), None)
 
-    None unless it has a point with errors on either side.
+
+def crossing(rows: Sequence[Row], axis: str) -> float | None:
+    """Where one curve's BLER falls through 0.1, or None if its points do not pin that down.
+
+    A waterfall is nearly straight in Φ⁻¹(BLER), as it is not in log BLER. That needs some right
+    codewords at the point above, and some wrong ones at the point below.
     """
-    curve = sorted(rows, key=lambda row: row[axis])
-    for above, below in itertools.pairwise(curve):
-        if above["bler"] >= target > below["bler"] > 0:
-            share = math.log(above["bler"] / target) / math.log(above["bler"] / below["bler"])
-            return float(above[axis] + share * (below[axis] - above[axis]))
-    return None
+    if (pair := _neighbours(rows, axis)) is None:
+        return None
+    above, below = pair
+    if min(above["codewords"] - above["codeword_errors"], below["codeword_errors"]) < _FEWEST:
+        return None
+    high, low, target = stats.norm.ppf([above["bler"], below["bler"], _TARGET])
+    return float(above[axis] + (high - target) / (high - low) * (below[axis] - above[axis]))
 
 
 def _has_cases(rows: Sequence[Row]) -> bool:
@@ -148,6 +157,9 @@ def caveats(results: Results) -> list[str]:
                 f"{label} is not exact at {levels} dB: some vectors ran out of nodes, and got the "
                 "best answer found. Raise settings.sphere.max_nodes"
             )
+    if results.coding and results.coding.turbo_passes:
+        single = dict.fromkeys(row["detector"] for row in rows if not row["turbo_passes"])
+        found += [f"No turbo pass for {', '.join(single)}, for want of a prior"] * bool(single)
     if mixed := versions.differences(results.versions):
         found.append(
             f"These counts were made with different code: {'; '.join(mixed)}. Before you publish "
@@ -162,8 +174,14 @@ def crossings(results: Results) -> list[str]:
     for row in rows:
         case = f" (L={row['block_length']}, csi_error_var={row['csi_error_var']:g})"
         curves.setdefault(row["detector"] + case * _has_cases(rows), []).append(row)
-    levels = {label: crossing(own, results.axis) for label, own in curves.items()}
-    return [f"{label}: BLER 0.1 at {at:.2f} dB" for label, at in levels.items() if at is not None]
+    axis, lines = results.axis, []
+    for label, own in curves.items():
+        if (level := crossing(own, axis)) is not None:
+            lines.append(f"{label}: BLER 0.1 at {level:.2f} dB")
+        elif pair := _neighbours(own, axis):
+            low, high = (row[axis] for row in pair)
+            lines.append(f"{label}: BLER 0.1 between {low:g} and {high:g} dB; add points there")
+    return lines
 
 
 def _cells(row: Row, with_cases: bool, axis: str) -> dict[str, str]:

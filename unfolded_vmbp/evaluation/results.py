@@ -15,7 +15,7 @@ from unfolded_vmbp.constellations import Constellation
 from unfolded_vmbp.evaluation import versions
 from unfolded_vmbp.evaluation.coding import Coding
 from unfolded_vmbp.evaluation.plan import Point
-from unfolded_vmbp.evaluation.rivals import Rival
+from unfolded_vmbp.evaluation.rivals import RIVALS, Rival
 from unfolded_vmbp.evaluation.sweep import Counts, Sweep
 from unfolded_vmbp.evaluation.tally import Tally
 from unfolded_vmbp.evaluation.versions import Versions
@@ -36,6 +36,7 @@ class Results:
         axis: "snr_db" or "ebno_db", in which the points are shown.
         coding: the code of a coded link.
         versions: those of the package and its libraries, for each run that has added counts.
+        tuned: the labels whose settings tuning chose. They keep them when the sweep is resumed.
     """
 
     scenario: dict[str, Any]
@@ -51,6 +52,7 @@ class Results:
     axis: str = "snr_db"
     coding: Coding | None = None
     versions: list[Versions] = field(default_factory=list)
+    tuned: list[str] = field(default_factory=list)
 
     @classmethod
     def of(cls, sweep: Sweep, earlier: "Results | None" = None) -> "Results":
@@ -80,6 +82,12 @@ class Results:
             sweep.plan.axis,
             sweep.plan.coding,
             versions.joined(earlier.versions if earlier else [], [now] * advanced),
+            sorted(
+                {
+                    *(earlier.tuned if earlier else []),
+                    *(c.label for c in sweep.contenders if c.tuned),
+                }
+            ),
         )
 
     @property
@@ -117,12 +125,17 @@ class Results:
     def conflicts(self, other: "Results") -> list[str]:
         """Why the counts of ``other`` do not measure the same thing as these."""
         shared = self.detectors.keys() & other.detectors.keys()
+        # Format 1 has no digest of a user's code.
+        dated = {n for n in shared for r in (self, other) if "code" not in r.detectors[n]}
         mine, theirs = (
             scenario.identity(r.scenario)
             | {"seed": r.seed, "max_reuse": r.max_reuse, "gmi": r.gmi}
             | {"link": "coded" if r.coding else "uncoded"}
             | ({"code": vars(r.coding)} if r.coding and self.coding and other.coding else {})
-            | {f"detector {label}": r.detectors[label] for label in shared}
+            | {
+                f"detector {n}": r.detectors[n] | ({"code": ""} if n in dated else {})
+                for n in shared
+            }
             for r in (self, other)
         )
         return checks.differences(mine, theirs)
@@ -144,7 +157,7 @@ class Results:
             | self._link_columns(point)
             | self._gmi_columns(tally)
             | {"certified_share": self._certified_share(label, tally)}
-            | self._code_columns(tally)
+            | self._code_columns(label, tally)
             | dict(zip(("ber_low", "ber_high"), tally.bit_interval(self._bits(tally)), strict=True))
             for label, point in cells
             if point.by_iteration == by_iteration
@@ -190,14 +203,16 @@ class Results:
             "ebno_db": None if power is None else snr.ebno_of(point.snr_db, sent, power, rate),
         }
 
-    def _code_columns(self, tally: Tally) -> Row:
+    def _code_columns(self, label: str, tally: Tally) -> Row:
         names = ["codewords", "codeword_errors", "bler", "bler_low", "bler_high"]
         names += ["code_length", "code_rate", "turbo_passes"]
         if (code := self.coding) is None:
             return dict.fromkeys(names)
         sent, wrong = tally.codewords, tally.codeword_errors
         values = (sent, wrong, wrong / sent, *tally.codeword_interval())
-        return dict(zip(names, (*values, code.length, code.rate, code.turbo_passes), strict=True))
+        rival = RIVALS.get(self.detectors[label]["detector"])
+        passes = code.turbo_passes if rival is None or rival.takes_prior else 0
+        return dict(zip(names, (*values, code.length, code.rate, passes), strict=True))
 
     def _certified_share(self, label: str, tally: Tally) -> float | None:
         certifies = self.detectors[label]["detector"] == "sphere" or tally.certified

@@ -1,16 +1,19 @@
 """Sionna's own detectors behind our call, so that a sweep runs them on its draws."""
 
+import math
+import warnings
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from unfolded_vmbp import checks, extras, sionna
+from unfolded_vmbp import algebra, checks, extras, sionna
 from unfolded_vmbp.checks import InputError
-from unfolded_vmbp.constellations import Described
+from unfolded_vmbp.constellations import Described, constellation
 from unfolded_vmbp.constellations.qam import SquareQAM
 from unfolded_vmbp.detectors.base import Detector
 from unfolded_vmbp.detectors.detection import Estimate, SoftOutput
+from unfolded_vmbp.detectors.precision import widened
 from unfolded_vmbp.detectors.problem import Problem
 
 _DEMAPPING = ("app", "maxlog")
@@ -19,7 +22,9 @@ _DEMAPPING = ("app", "maxlog")
 class Rival(Detector):
     """One of ``sionna.phy.mimo``'s detectors, called in its fastest way.
 
-    The noise is scaled to one, so that all vectors share one covariance.
+    The noise is scaled to one, so that all vectors share one covariance. It includes what the
+    channel's error adds, as in Sionna's OFDM receivers. The points are scaled to the mean energy of
+    one that Sionna assumes.
 
     Args:
         soft: whether it gives LLRs, whose signs are then its decisions. Else it only decides.
@@ -34,7 +39,7 @@ class Rival(Detector):
         super().__init__(constellation=constellation)
         extras.require_sionna(self.name)
         self.soft = checks.flag("soft", soft)
-        self._blocks: dict[tuple[int, torch.device], Any] = {}
+        self._blocks: dict[tuple[int, torch.device, torch.dtype], Any] = {}
 
     def block(self, users: int, **common: Any) -> Any:
         """Sionna's detector for so many users."""
@@ -44,30 +49,37 @@ class Rival(Detector):
         return antennas * users
 
     def detect(self, problem: Problem) -> Estimate:
-        points, (blocks, length, antennas) = self.constellation, problem.y.shape
-        users, device, gain = problem.h.shape[-1], problem.y.device, problem.noise_var.rsqrt()
-        if (users, device) not in self._blocks:
-            where = {"precision": "single", "device": str(device)}
-            self._blocks[users, device] = self.block(
+        points, (blocks, length, _) = self.constellation, problem.y.shape
+        users = problem.h.shape[-1]
+        gain = (problem.noise_var + users * points.energy * problem.csi_error_var).rsqrt()
+        h = (problem.h.unsqueeze(1) * (gain.unsqueeze(-1) * points.energy**0.5)).to(torch.complex64)
+        y, priors = (problem.y * gain).to(h), []
+        if self.takes_prior:
+            none = y.real.new_zeros(blocks, length, users, points.bits)
+            priors = [none if problem.prior is None else problem.prior.float()]
+        return self._estimate(self.answer(y, h, *priors), problem.prior if priors else None)
+
+    def answer(self, y: Tensor, h: Tensor, *prior: Tensor) -> Tensor:
+        """Sionna's output for ``y [B, L, N]`` and ``h [B, 1 or L, N, K]``, in their precision."""
+        (antennas, users), points = h.shape[-2:], self.constellation
+        key = (users, y.device, y.dtype)
+        if key not in self._blocks:
+            precision = "single" if y.dtype == torch.complex64 else "double"
+            where = {"precision": precision, "device": str(y.device)}
+            if not math.isclose(points.energy, 1):
+                points = constellation(points.points / points.energy**0.5, points.labels)
+            self._blocks[key] = self.block(
                 users,
                 output="bit" if self.soft else "symbol",
                 hard_out=not self.soft,
                 constellation=sionna.constellation(points, **where),
                 **where,
             )
-        h = problem.h.unsqueeze(1) * gain.unsqueeze(-1)
-        given = [
-            problem.y * gain,
-            h if self.broadcasts else h.expand(-1, length, -1, -1),
-            torch.eye(antennas, dtype=h.dtype, device=device)[None, None],
-        ]
-        if self.takes_prior:
-            none = gain.new_zeros(blocks, length, users, points.bits)
-            given.append(none if problem.prior is None else problem.prior)
+        h = h if self.broadcasts else h.expand(-1, y.shape[1], -1, -1)
+        s = torch.eye(antennas, dtype=h.dtype, device=h.device)[None, None]
         # K-best compiles a step of its own, which needs a C++ compiler and is no faster on a CPU.
         with torch.compiler.set_stance("force_eager"):
-            found = self._blocks[users, device](*given)
-        return self._estimate(found, problem.prior if self.takes_prior else None)
+            return self._blocks[key](y, h, s, *prior)
 
     def _estimate(self, found: Tensor, prior: Tensor | None) -> Estimate:
         points, labels = self.constellation, found.long() if not self.soft else None
@@ -131,7 +143,11 @@ class EP(Rival):
 
 
 class KBest(Rival):
-    """``KBestDetector``. Its LLRs come unclipped: the entry's ``llr_clip`` does that."""
+    """``KBestDetector``. Its LLRs come unclipped: the entry's ``llr_clip`` does that.
+
+    It factorises HᴴH as it is, and does not look whether that worked. So it gets double precision
+    on the channels where single is too rough.
+    """
 
     name = "sionna:kbest"
 
@@ -160,6 +176,33 @@ class KBest(Rival):
                 "Leave it out of detectors, or use kbest"
             )
         return super().detect(problem)
+
+    def answer(self, y: Tensor, h: Tensor, *prior: Tensor) -> Tensor:
+        rough = _is_singular(h)
+        if not rough.any():
+            return super().answer(y, h)
+        if _is_singular(widened(h[rough])).any():
+            warnings.warn(
+                "sionna:kbest cannot factorise some of these channels, which are singular, and its "
+                "answers on those mean nothing. kbest can",
+                stacklevel=1,
+            )
+        found = super().answer(widened(y[rough]), widened(h[rough]))
+        found = found.to(y.real.dtype) if self.soft else found
+        whole = found.new_empty(len(y), *found.shape[1:]).index_put((rough,), found)
+        return (
+            whole
+            if rough.all()
+            else whole.index_put((~rough,), super().answer(y[~rough], h[~rough]))
+        )
+
+
+def _is_singular(h: Tensor) -> Tensor:
+    """The blocks of ``h [B, 1 or L, N, K]`` in which rounding blurs a pivot of HᴴH."""
+    gram = algebra.gram(h[:, 0])
+    factor, failed = torch.linalg.cholesky_ex(gram)
+    pivots = algebra.diagonal(factor) ** 2 / algebra.diagonal(gram)
+    return (failed > 0) | ~(pivots > 1e3 * torch.finfo(pivots.dtype).eps).all(dim=-1)
 
 
 class MMSEPIC(Rival):

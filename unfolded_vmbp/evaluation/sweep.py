@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import islice
 
@@ -143,10 +144,11 @@ class Sweep:
         def draw(item: tuple[int, Batch]) -> Draw | Frames:
             return self._draw(item[1], (length, item[0]), imperfect)
 
-        if len(group) == 1:
-            return [draw(group[0])]
-        with ThreadPoolExecutor(len(group)) as pool:
-            return list(pool.map(draw, group))
+        if len(group) > 1:
+            # A pool takes no work once the main thread has ended.
+            with suppress(RuntimeError), ThreadPoolExecutor(len(group)) as pool:
+                return list(pool.map(draw, group))
+        return list(map(draw, group))
 
     def _draw(self, batch: Batch, position: tuple[int, int], imperfect: bool) -> Draw | Frames:
         channel, sent, plan = self.scenario.channel, self.scenario.constellation, self.plan

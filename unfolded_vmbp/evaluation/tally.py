@@ -138,8 +138,18 @@ class Tally:
         return low * self.symbols / bits, high
 
     def codeword_interval(self) -> tuple[float, float]:
-        """Likewise for the BLER."""
-        return self._interval("codeword_errors", self.codewords)
+        """Likewise for the BLER.
+
+        Above ½ the right codewords are the rare ones, and a unit full of them may have been missed.
+        """
+        wrong, sent = self.codeword_errors, self.codewords
+        low, high = self._interval("codeword_errors", sent)
+        if self.units < 2 or not sent / 2 < wrong < sent:
+            return low, high
+        variance = self._variance(wrong, self.codeword_errors_squared, self.codeword_errors_by_size)
+        variance = max(variance, wrong * (1 - wrong / sent))
+        least, most = self._ends(sent - wrong, variance, sent / self.units)
+        return max(0.0, min(low, 1 - most / sent)), max(high, 1 - least / sent)
 
     def _interval(self, name: str, trials: float) -> tuple[float, float]:
         errors, squared, by_size, largest = (getattr(self, k) for k in (name, *_MOMENTS[name]))

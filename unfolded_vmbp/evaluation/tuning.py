@@ -11,8 +11,10 @@ from unfolded_vmbp.evaluation import rivals
 from unfolded_vmbp.evaluation.contenders import Contender
 from unfolded_vmbp.evaluation.handling import FEEDBACKS
 from unfolded_vmbp.evaluation.plan import Plan
+from unfolded_vmbp.evaluation.results import Results
 from unfolded_vmbp.evaluation.sweep import Sweep
 from unfolded_vmbp.evaluation.tally import Tally
+from unfolded_vmbp.evaluation.versions import UNRECORDED
 
 DAMPINGS = (1.0, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1, 0.05, 0.02)
 _MARGIN = 0.02
@@ -34,7 +36,7 @@ def choices(contender: Contender, plan: Plan) -> dict[str, Sequence[Any]]:
         found = {"feedback": FEEDBACKS} | found
     if plan.coding and untrained:
         found |= {"llr_clip": (None, 10, 6, 4, 3), "llr_scale": (1, 0.8, 0.6, 0.45)}
-    return found
+    return {key: values for key, values in found.items() if key not in contender.fixed}
 
 
 def settings_of(contender: Contender) -> dict[str, Any]:
@@ -42,11 +44,12 @@ def settings_of(contender: Contender) -> dict[str, Any]:
     return contender.detector.arguments | asdict(contender.handling)
 
 
-def tuned(sweep: Sweep, vectors: int) -> Sequence[Contender]:
+def tuned(sweep: Sweep, vectors: int, earlier: Results | None = None) -> Sequence[Contender]:
     """The sweep's contenders, each with the ``choices`` that serve it best, chosen in turn.
 
     The best has the least mean log error rate over the sweep's points, on ``vectors`` vectors a
-    point: the SER, or in a coded link the BLER.
+    point: the SER, or in a coded link the BLER. What ``earlier`` has tuned keeps its settings, so
+    that points can be added.
     """
     points = tuple(point for point in sweep.plan.points if not point.by_iteration)
     plan = replace(
@@ -74,7 +77,19 @@ def tuned(sweep: Sweep, vectors: int) -> Sequence[Contender]:
             contender, score = options[chosen], scores[chosen]
         return contender
 
-    return [best(contender) for contender in sweep.contenders]
+    def settled(contender: Contender) -> Contender:
+        if earlier is None or (stored := earlier.detectors.get(contender.label)) is None:
+            return best(contender)
+        if UNRECORDED in earlier.versions:  # that release tuned what an entry states, too
+            contender = replace(contender, fixed=frozenset())
+        if contender.label not in earlier.tuned:
+            return best(contender)
+        values = stored["arguments"] | stored.get("soft", {})
+        for key in choices(contender, plan).keys() & values.keys():
+            contender = _with(contender, key, values[key])
+        return contender
+
+    return [replace(settled(contender), tuned=True) for contender in sweep.contenders]
 
 
 def _score(tallies: Sequence[Tally]) -> float:

@@ -144,7 +144,9 @@ def _described(value: Any) -> Any:
         return {"name": registry.name_of(type(value)), **_described(value.arguments)}
     if isinstance(value, type):
         return f"{value.__module__}.{value.__qualname__}"
-    if value is None or type(value) in (bool, int, float, str):
+    if type(value) is str:
+        return value.replace("${", "\\${")  # or it would be taken for an interpolation
+    if value is None or type(value) in (bool, int, float):
         return value
     shape = getattr(value, "shape", None)
     return str(value) if shape in (None, ()) else f"an array {list(shape)}"

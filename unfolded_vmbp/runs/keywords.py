@@ -1,5 +1,6 @@
 """From a Python call's keywords to the config that the command would get for them."""
 
+import inspect
 import os
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -23,6 +24,8 @@ _STAND_IN = "<object {}>"
 def config(command: str, keywords: Mapping[str, Any]) -> Config:
     """Compose the keywords as overrides. Modules and arrays go past Hydra, and come back in."""
     keys: dict[str, Any] = {"output_dir": None} | {k: _python(v) for k, v in keywords.items()}
+    if any(isinstance(_named(each), Detector) for each in checks.as_list(keys.get("checkpoint"))):
+        raise checks.InputError("checkpoint takes names and paths. A module goes in detectors")
     array = _take_channel(keys)
     module = _take_model(keys)
     if keys.get("constellation") is not None:
@@ -37,6 +40,8 @@ def config(command: str, keywords: Mapping[str, Any]) -> Config:
         if command == "evaluate":
             composed = inherit.from_checkpoint(composed, overrides)
     composed = _with_objects(composed, objects)
+    if isinstance(cls := keys.get("model._target_"), type):
+        composed["model"] = _taken_by(cls, composed["model"], keys)
     if array is not None:
         kept = {key: composed["channel"][key] for key in ("normalize", "split", "shuffle")}
         typed = {key[8:]: value for key, value in keys.items() if key.startswith("channel.")}
@@ -85,12 +90,19 @@ def _take_model(keys: dict[str, Any]) -> Detector | None:
     names = (registry.name_of(base) for base in cls.__mro__ if issubclass(base, Detector))
     known = next((n for n in names if (configs.CONFIGS / "model" / f"{n}.yaml").exists()), "custom")
     if chosen is cls:
-        keys |= {"model": "custom", "model._target_": cls}
+        keys |= {"model": known, "model._target_": cls}
         return None
     if own := [key for key in keys if key.startswith("model.") or key == "init_from"]:
         raise checks.InputError(f"model is a module, which is trained as it is: drop {own[0]}")
     keys |= {"model": known, "model._target_": "module"}
     return chosen
+
+
+def _taken_by(cls: type, model: Mapping[str, Any], keys: Mapping[str, Any]) -> dict[str, Any]:
+    """The model's keys, without those from its parent's recipe that ``cls`` does not take."""
+    taken = inspect.signature(cls).parameters
+    anything = any(parameter.kind is parameter.VAR_KEYWORD for parameter in taken.values())
+    return {k: v for k, v in model.items() if anything or k in taken or f"model.{k}" in keys}
 
 
 def _take_constellation(keys: dict[str, Any], detectors: list[object]) -> None:
@@ -142,6 +154,9 @@ def _text(value: Any, objects: dict[str, object]) -> str:
     if isinstance(value, list | tuple | range):
         return f"[{','.join(_text(item, objects) for item in value)}]"
     if isinstance(value, Mapping):
+        if isinstance(label := value.get("label"), str):  # it is text, whatever Hydra sees in it
+            objects[name := _STAND_IN.format(len(objects))] = label
+            value = {**value, "label": name}
         return f"{{{','.join(f'{key}:{_text(item, objects)}' for key, item in value.items())}}}"
     if not isinstance(value, str | os.PathLike):
         objects[name := _STAND_IN.format(len(objects))] = value

@@ -20,6 +20,7 @@ from unfolded_vmbp.evaluation import report, results, tuning
 from unfolded_vmbp.evaluation.contenders import Resolver
 from unfolded_vmbp.evaluation.plan import Plan
 from unfolded_vmbp.evaluation.results import Results
+from unfolded_vmbp.evaluation.rivals import KBest
 from unfolded_vmbp.evaluation.sweep import Sweep
 from unfolded_vmbp.runs import folder, objects, precedence
 from unfolded_vmbp.runs.progress import Forecast
@@ -50,10 +51,10 @@ def run(given: Mapping[str, Any]) -> Results:
     with use_compiled(config["compiled"]), signals.stoppable():
         sweep = _prepare(config, scenario, plan, resolver)
         with folder.claimed(output, config["resume"], results.FILE):
-            _tune(sweep, config)
-            earlier = None
+            earlier = Results.read(output) if output and (output / results.FILE).exists() else None
+            _tune(sweep, config, earlier)
             if output:
-                earlier = _resume(sweep, output) if (output / results.FILE).exists() else None
+                earlier = earlier and _resume(sweep, earlier, output)
                 folder.save_config(output, config)
                 _log.info("Sweeping %s, into %s", Results.of(sweep).title, output)
             _simulate(sweep, earlier, output)
@@ -90,12 +91,16 @@ def _resolver(config: Mapping[str, Any], scenario: Scenario, plan: Plan) -> Reso
 
 
 def _suited(detectors: object, resolver: Resolver, scenario: Scenario) -> list[object]:
-    """An experiment's detectors, without those that cannot take the constellation."""
+    """An experiment's detectors, without those that cannot take the constellation or the size."""
     entries = checks.as_list(detectors)
     unsuited = [entry for entry in entries if resolver.unsuited(entry)]
     if unsuited:
         names = ", ".join(map(str, unsuited))
         _log.info("Leaving out %s, which cannot take %s", names, scenario.constellation.title)
+    channel = scenario.description
+    if KBest.name in entries and (channel["users"] or 0) > (channel["antennas"] or 0):
+        _log.info("Leaving out %s, which takes no more users than antennas", KBest.name)
+        unsuited.append(KBest.name)
     return [entry for entry in entries if entry not in unsuited]
 
 
@@ -114,14 +119,14 @@ def _prepare(
     return sweep
 
 
-def _tune(sweep: Sweep, config: Mapping[str, Any]) -> None:
+def _tune(sweep: Sweep, config: Mapping[str, Any], earlier: Results | None) -> None:
     tunable = any(tuning.choices(contender, sweep.plan) for contender in sweep.contenders)
     if not config["tune"]:
         if tunable and (sweep.plan.coding or "file_fingerprint" in sweep.scenario.description):
             _log.info("The baselines were not tuned for this link; add tune=true before publishing")
         return
     _log.info("Tuning on validation draws")
-    sweep.contenders = tuning.tuned(sweep, int(config["tune_vectors"]))
+    sweep.contenders = tuning.tuned(sweep, int(config["tune_vectors"]), earlier)
     for contender in sweep.contenders:
         settings = tuning.settings_of(contender)
         if chosen := [f"{key}={settings[key]}" for key in tuning.choices(contender, sweep.plan)]:
@@ -144,8 +149,8 @@ def _warn_of_mismatch(
         warnings.warn(message, MismatchWarning, stacklevel=2)
 
 
-def _resume(sweep: Sweep, output: Path) -> Results:
-    earlier, now = Results.read(output), Results.of(sweep)
+def _resume(sweep: Sweep, earlier: Results, output: Path) -> Results:
+    now = Results.of(sweep)
     superseded = earlier.superseded(now)
     earlier = earlier.relabelled(superseded)
     conflicts = earlier.conflicts(now) + checks.differences(

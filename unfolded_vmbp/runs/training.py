@@ -12,6 +12,7 @@ import torch
 from unfolded_vmbp import checkpoint, checks, signals
 from unfolded_vmbp.channels import scenario as scenarios
 from unfolded_vmbp.channels import snr
+from unfolded_vmbp.checkpoint.saving import verified
 from unfolded_vmbp.checks import InputError
 from unfolded_vmbp.detectors import registry
 from unfolded_vmbp.detectors.base import Detector
@@ -37,6 +38,8 @@ def run(given: Mapping[str, Any]) -> Trained:
     variety, typed = Variety.from_config(config), config.pop("typed_model_keys", None)
     with _own_state(recipe.seed), signals.stoppable():
         detector = _detector(config, scenario, checks.as_list(typed))
+        if detector is config["model"] and (output or variety.constellations):
+            _require_rebuilt(detector)
 
         from unfolded_vmbp.training.run import Run  # Lightning takes seconds to import
 
@@ -60,6 +63,10 @@ def run(given: Mapping[str, Any]) -> Trained:
             if owned:
                 if (owned / "last.ckpt").exists():
                     _require_same_run(owned / "last.ckpt", detector, scenario, recipe, variety)
+                    if config["init_from"] is not None:
+                        _require_same_start(owned / "last.ckpt", detector)
+                elif not training.steps and (owned / "best.ckpt").exists():
+                    _require_same_fit(owned / "best.ckpt", training.starting_record())
                 folder.save_config(owned, config | _model_as_run(config, detector))
                 _log.info("Training on %s, into %s", scenarios.title(scenario.description), owned)
             record = training.fit()
@@ -124,6 +131,15 @@ def _detector(
     return checkpoint.load(start, cls, constellation=points, **changes)
 
 
+def _require_rebuilt(module: Detector) -> None:
+    try:
+        verified(module)
+    except checkpoint.CheckpointError as error:
+        raise InputError(
+            f"{error}. As it is, it trains only without output_dir and constellations"
+        ) from error
+
+
 def _model_as_run(config: Mapping[str, Any], detector: Detector) -> dict[str, Any]:
     if isinstance(config["model"], Detector) or config["init_from"] is None:
         return {}
@@ -141,13 +157,33 @@ def _require_same_run(
         key: record["training"].get(key) for key in settings
     }
     model = {"name": registry.name_of(type(detector)), **registry.plain_arguments(detector)}
-    changed = checks.differences(
+    _require_same(
+        last,
         stored | {"model": {"name": record["detector"], **record["arguments"]}},
         scenarios.identity(scenario.description) | settings | {"model": model},
     )
-    if changed:
+
+
+def _require_same_start(last: Path, detector: Detector) -> None:
+    starts = (checkpoint.read(last)["training"].get("started_from"), detector.trained_with)
+    keys = ("experiment", "seed", "step", "score")
+    _require_same(last, *({"init_from": s and {k: s.get(k) for k in keys}} for s in starts))
+
+
+def _require_same_fit(best: Path, start: Mapping[str, Any]) -> None:
+    """A run that only fits the soft output has no ``last.ckpt``."""
+    stored, given = (
+        {"name": record["detector"], "model": record["arguments"]}
+        | {k: v for k, v in record["training"].items() if k not in ("calibrated", "finished")}
+        for record in (checkpoint.read(best), start)
+    )
+    _require_same(best, stored, given)
+
+
+def _require_same(path: Path, stored: Mapping[str, Any], given: Mapping[str, Any]) -> None:
+    if changed := checks.differences(stored, given):
         raise InputError(
-            f"Cannot resume {last}: it was started with other settings (stored vs given): "
+            f"Cannot resume {path}: it was started with other settings (stored vs given): "
             f"{'; '.join(changed)}. Repeat the first command with resume=true; "
             "only trainer.* may change"
         )

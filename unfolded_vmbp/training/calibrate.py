@@ -37,9 +37,19 @@ def calibrate(detector: Detector, taught: Sequence[Lesson], steps: int, quiet: b
     if isinstance(detector, Calibratable) and steps:
         detector.add_calibration()
         taught = [lesson.sharing(detector) for lesson in taught]
-    readout = readout_of(detector.requires_grad_(False))
-    if readout is None:
+    if (readout := readout_of(detector)) is None:
         return
+    learning = [(parameter, parameter.requires_grad) for parameter in detector.parameters()]
+    try:
+        _fit(detector.requires_grad_(False), readout, taught, steps, quiet)
+    finally:  # a module that is interrupted here may be trained again
+        for parameter, flag in learning:
+            parameter.requires_grad_(flag)
+
+
+def _fit(
+    detector: Detector, readout: nn.Module, taught: Sequence[Lesson], steps: int, quiet: bool
+) -> None:
     parameters = list(readout.requires_grad_(True).parameters())
     optimizer = torch.optim.Adam(parameters, betas=(0.9, 0.99))
     by_symbol = isinstance(detector, GramNetwork)

@@ -42,7 +42,12 @@ class Keeper(lightning.Callback):
         provenance: Mapping[str, Any],
         report: Callable[[int], None],
     ) -> None:
-        self.task, self.folder, self.provenance, self.report = task, folder, provenance, report
+        self.task, self.folder, self.provenance, self.report = (
+            task,
+            folder,
+            dict(provenance),
+            report,
+        )
         self.best, self.step = math.inf, -1
         self._record: dict[str, Any] | None = None
 
@@ -71,6 +76,13 @@ class Keeper(lightning.Callback):
         # Read from the file: a run killed between its two writes has a newer best than its state.
         record = self.best_record()
         self.best = record["training"]["score"] if record else math.inf
+
+    def on_load_checkpoint(
+        self, trainer: lightning.Trainer, _: lightning.LightningModule, content: dict[str, Any]
+    ) -> None:
+        stored = content[checkpoint.KEY]["training"]
+        self.provenance = {k: v for k, v in self.provenance.items() if k != "started_from"}
+        self.provenance |= {k: v for k, v in stored.items() if k == "started_from"}
 
     def on_train_start(self, trainer: lightning.Trainer, _: lightning.LightningModule) -> None:
         if self.best == math.inf:

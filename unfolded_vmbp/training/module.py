@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -14,6 +15,7 @@ from unfolded_vmbp.channels.base import stream
 from unfolded_vmbp.channels.scenario import Scenario
 from unfolded_vmbp.checks import InputError
 from unfolded_vmbp.detectors.base import Detector
+from unfolded_vmbp.detectors.stock import own_code
 from unfolded_vmbp.training import data, validation
 from unfolded_vmbp.training.lessons import Lesson, lessons, validate
 from unfolded_vmbp.training.loss import training_loss
@@ -97,6 +99,8 @@ class DetectorTraining(lightning.LightningModule):
         rate = self.recipe.learning_rate * one_cycle(self.progress)
         optimizer.param_groups[0]["lr"] = rate
         self.log("train/learning_rate", rate, batch_size=1)
+        if not self.global_step and own_code(self.detector):
+            self._warn_of_idle_parameters()
         gradients = [p.grad for p in self.parameters() if p.grad is not None]
         if torch.nn.utils.get_total_norm(gradients).isfinite():
             self._skipped = 0
@@ -109,6 +113,11 @@ class DetectorTraining(lightning.LightningModule):
                 f"finite {self._skipped} times in a row. None of those steps was applied, and "
                 "best.ckpt is intact. Lower learning_rate, or use fewer iterations"
             )
+
+    def _warn_of_idle_parameters(self) -> None:
+        learning = {name: p for name, p in self.detector.named_parameters() if p.requires_grad}
+        if idle := [name for name, p in learning.items() if p.grad is None]:
+            warnings.warn(f"The training loss does not reach {', '.join(idle)}", stacklevel=1)
 
     def validation_step(self, *_: Any) -> None:
         self.log(

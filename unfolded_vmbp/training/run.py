@@ -1,6 +1,8 @@
 """One training run, from a detector and a scenario to the best checkpoint."""
 
+import errno
 import logging
+import signal
 import warnings
 from collections.abc import Mapping
 from dataclasses import asdict
@@ -15,7 +17,7 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from unfolded_vmbp import checkpoint, checks, signals
+from unfolded_vmbp import checkpoint, checks, signals, storage
 from unfolded_vmbp.channels.base import stream
 from unfolded_vmbp.channels.scenario import Scenario, identity
 from unfolded_vmbp.detectors import registry
@@ -28,7 +30,7 @@ from unfolded_vmbp.training.keeper import AtomicIO, Keeper
 from unfolded_vmbp.training.lessons import lessons
 from unfolded_vmbp.training.module import DetectorTraining
 from unfolded_vmbp.training.recipe import Recipe
-from unfolded_vmbp.training.stopper import Stopped, Stopper
+from unfolded_vmbp.training.stopper import Stopped, Stopper, interrupt
 from unfolded_vmbp.training.variety import Variety
 
 _log = logging.getLogger(__name__)
@@ -36,6 +38,7 @@ _log = logging.getLogger(__name__)
 # Lightning itself triggers in torch.
 _IRRELEVANT = (".*resuming from a checkpoint that ended.*", ".*isinstance.treespec, LeafSpec.*")
 _FULL = ("32", "32-true", "None")
+_NO_ROOM = (errno.ENOSPC, errno.EFBIG, errno.EDQUOT)
 _MIXED = ("16", "16-mixed", "bf16", "bf16-mixed")
 
 
@@ -140,7 +143,7 @@ class Run:
         if self.steps:
             self._descend()
         elif self.keeper.best_record() is None:
-            self.keeper.keep_best(self._starting_record())
+            self.keeper.keep_best(self.starting_record())
         record = self.keeper.best_record() if self.trainer.is_global_zero else None
         if record is None:
             return None
@@ -159,7 +162,7 @@ class Run:
 
     def _descend(self) -> None:
         last = self.folder and self.folder / "last.ckpt"
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), signals.handled(signal.SIGINT, interrupt):
             for message in _IRRELEVANT:
                 warnings.filterwarnings("ignore", message)
             try:
@@ -170,8 +173,13 @@ class Run:
                 if not self.trainer.is_global_zero:  # or Lightning would kill the first rank
                     raise SystemExit(0) from None
                 signals.stop(stopped.number)
+            except OSError as error:
+                if self.folder is None or error.errno not in _NO_ROOM or error.filename:
+                    raise
+                with storage.writing(self.folder / "events.out.tfevents.*"):  # the others are named
+                    raise
 
-    def _starting_record(self) -> dict[str, Any]:
+    def starting_record(self) -> dict[str, Any]:
         """The detector as its own training left it, noting where its soft output is fitted now."""
         task, detector = self.task, self.task.detector
         assert detector.trained_on is not None and detector.trained_with is not None

@@ -3,7 +3,7 @@
 import signal
 from collections.abc import Callable
 from contextlib import ExitStack
-from typing import Any
+from typing import Any, NoReturn
 
 import lightning
 
@@ -18,6 +18,11 @@ class Stopped(BaseException):
         self.number = number
 
 
+def interrupt(number: int, frame: object) -> NoReturn:
+    """A handler for the time before the first batch, in which there is nothing to save."""
+    raise Stopped(number)
+
+
 class Stopper(lightning.Callback):
     """Calls ``save`` on every rank once any has had a signal. A second signal does not wait."""
 
@@ -30,7 +35,8 @@ class Stopper(lightning.Callback):
         for number in (signal.SIGINT, signal.SIGTERM):
             self._handlers.enter_context(signals.handled(number, self._note))
 
-    def on_train_batch_end(self, trainer: lightning.Trainer, *_: Any) -> None:
+    def on_train_batch_start(self, trainer: lightning.Trainer, *_: Any) -> None:
+        # Not at the end of the last one: a resumed run would skip the validation that was due.
         self._stop_if_asked(trainer)
 
     def on_train_end(self, trainer: lightning.Trainer, *_: Any) -> None:

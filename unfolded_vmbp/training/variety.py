@@ -1,5 +1,6 @@
 """Training one set of weights for several constellations, and with a decoder's priors."""
 
+import copy
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -44,13 +45,20 @@ class Variety:
 
 
 def sibling(detector: Detector, points: Constellation, **changes: Any) -> Detector:
-    """A detector for ``points`` that shares the weights of ``detector``, or itself."""
-    if points == detector.sent_constellation and not changes:
-        return detector
+    """A detector for ``points`` with other attributes, which shares the weights of ``detector``."""
+    if points != detector.sent_constellation:
+        detector = _rebuilt(detector, points)
+    if changes:  # a shallow copy keeps the layers, and so any hook or patch on them
+        detector = copy.copy(detector)
+        vars(detector).update(changes)
+    return detector
+
+
+def _rebuilt(detector: Detector, points: Constellation) -> Detector:
     kept = {key: value for key, value in detector.arguments.items() if key != "order"}
-    built = registry.build(type(detector), kept | changes | {"constellation": points})
+    built = registry.build(type(detector), kept | {"constellation": points})
     built.load_state_dict(detector.state_dict())  # it may bring a readout
-    for name, parameter in detector.named_parameters():
+    for name, weights in detector.state_dict(keep_vars=True).items():
         owner, _, attribute = name.rpartition(".")
-        setattr(built.get_submodule(owner), attribute, parameter)
+        setattr(built.get_submodule(owner), attribute, weights)
     return built.train(detector.training)
