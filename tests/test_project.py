@@ -52,8 +52,8 @@ def test_the_wheel_works_in_another_folder(tmp_path):
 
 
 def test_in_a_pusch_receiver_ours_is_no_worse_than_sionnas():
-    printed = command("examples/pusch_uplink.py", "--slots", 12, "--snr-db", 8).stdout
-    ours, *theirs = map(int, re.findall(r"(\d+) of 48 transport blocks", printed))
+    printed = command("examples/pusch_uplink.py", "--slots", 24, "--snr-db", 8).stdout
+    ours, *theirs = map(int, re.findall(r"(\d+) of 96 transport blocks", printed))
     assert len(theirs) == 4 and ours <= min(theirs) and ours < 0.75 * theirs[0]
 
 

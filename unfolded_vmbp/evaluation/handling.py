@@ -36,7 +36,7 @@ class Handling:
 
 
 USUAL = {
-    "sionna:kbest": Handling(llr_clip=6.0),
+    "sionna:kbest": Handling(llr_scale=0.8, llr_clip=6.0),
     "sionna:mmse_pic": Handling(feedback="posterior"),
     "lmmse": Handling(feedback="posterior"),
 }

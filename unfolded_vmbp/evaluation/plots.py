@@ -66,7 +66,7 @@ _LOOKS = {
 }
 _SPARE_LOOKS = (("#117733", "h"), ("#44AA99", "P"), ("#AA4499", "X"), ("#661100", "d"))
 _DASHES = ("-", "--", "-.", (0, (3, 1, 1, 1, 1, 1)), (0, (1, 1)))
-_FILLS = ("full", "none", "left", "right", "top")
+_FILLS: dict[object, str] = dict(zip(_DASHES[1:], ("none", "left", "right", "top"), strict=True))
 
 
 class Plot(Figure):
@@ -201,7 +201,7 @@ def _mark_clean(
                 units="points",
             )
             look: Style = {"color": looks[label]["color"], "markersize": 4.5, "transform": foot}
-            look["fillstyle"] = _FILLS[_DASHES.index(looks[label]["linestyle"])]
+            look["fillstyle"] = _FILLS.get(looks[label].get("linestyle"), "full")
             axes.add_artist(Line2D([place], [0], marker="v", linestyle="", **look))
     axes.autoscale_view(scaley=False)
     axes.set_ylim(bottom * (bottom / top) ** (0.03 * lines), top)
