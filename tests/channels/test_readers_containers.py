@@ -268,3 +268,33 @@ def test_damage_inside_an_npz_is_noticed(tmp_path):
     path.write_bytes(data)
     with pytest.raises(InputError, match="corrupt"):
         read_channels(path, axes="rnk")
+
+
+@pytest.mark.parametrize("name", ["mode", "variables", "dimensions"])
+def test_a_global_attribute_may_have_any_name(name, tmp_path):
+    path = tmp_path / "h.nc"
+    netcdf(path, "NETCDF3_CLASSIC", re=(H.real, {}), im=(H.imag, {}))
+    with netCDF4.Dataset(path, "a") as file:
+        file.setncattr(name, "uplink")
+    np.testing.assert_array_equal(read_channels(path, "re", "im", "rnk"), H)
+
+
+def test_stacks_of_parts_must_be_of_the_same_samples(tmp_path):
+    def read(real, imag):
+        parts = {f"re1_{n}": h.real for n, h in zip(real, H, strict=False)}
+        parts |= {f"im2_{n}": h.imag for n, h in zip(imag, H, strict=False)}
+        hdf5(tmp_path / "h.h5", **parts)
+        return read_channels(tmp_path / "h.h5", "re*", "im*", "rnk")
+
+    np.testing.assert_array_equal(read((0, 2, 3), (0, 2, 3)), H[:3])
+    np.testing.assert_array_equal(read((0, 1, 2), (1, 2, 3)), H[:3])
+    with pytest.raises(InputError, match="re1_2 would pair with im2_1"):
+        read((0, 2, 3), (0, 1, 3))
+
+
+def test_the_fields_of_a_npy_file_can_be_named(tmp_path):
+    path = tmp_path / "h.npy"
+    np.save(path, np.rec.fromarrays([H.real, H.imag], names="x,y"))
+    np.testing.assert_array_equal(read_channels(path, "array.x", "array.y", "rnk"), H)
+    np.save(path, np.rec.fromarrays([H.real, H.imag], names="inPhase,quadrature"))
+    np.testing.assert_array_equal(read_channels(path, axes="rnk"), H)

@@ -258,3 +258,52 @@ def test_a_column_that_is_no_time_is_kept_whatever_stands_above_it(read):
     assert read("# time varying\n0.5 1\n-0.5 2\n0.25 4", "nc") == [
         [[0.5 + 1j], [-0.5 + 2j], [0.25 + 4j]]
     ]
+
+
+@pytest.mark.parametrize(
+    "header",
+    ["Betrag,Phase", "logmag,phase", "LEVEL,PHASEANGLE", "Real-time run\nmagnitude,phase\nV,-"],
+)
+def test_a_column_headed_phase_is_no_imaginary_part(read, header):
+    with pytest.raises(InputError, match="a magnitude and a phase"):
+        read(f"{header}\n0.5,1.5\n2.5,3.5", "nc")
+    assert read("inPhase,quadrature\n0.5,1.5", "nc") == [[[0.5 + 1.5j]]]
+    for title in ("# random phase", "Phase calibrated"):
+        assert read(f"{title}\n0.5 1.5", "nc") == [[[0.5 + 1.5j]]]
+
+
+def test_a_later_block_may_be_the_polar_one(read):
+    with pytest.raises(InputError, match="a magnitude and a phase"):
+        read("re,im\n0.5,1.5\n\nmagnitude,phase\n2.5,3.5", "rnc")
+
+
+def test_numbered_titles_part_blocks_without_blank_lines(read):
+    assert read("".join(f"Drop {n}\n{CLEAN}" for n in (9, 10, 11)), "rnk") == [VALUES] * 3
+
+
+@pytest.mark.parametrize("label", ["3/1/2024 1:05:00 PM", "1:05 AM", "-30°"])
+def test_a_spreadsheets_times_and_angles_are_labels(read, label):
+    assert read(f"{label},{FIRST}\n{label},{SECOND}") == [VALUES]
+
+
+def test_a_long_count_heads_integer_samples(read):
+    arguments = {"axes": "nkc", "shape": [-1, 2, 2]}
+    assert read("0,1,2,3\n5,-7,2,9", **arguments) == [[[5 - 7j, 2 + 9j]]]
+    assert read("0,1,2,3\n4,5,6,7", **arguments) == [[[1j, 2 + 3j], [4 + 5j, 6 + 7j]]]
+
+
+def test_a_joined_index_may_start_again_in_each_block(read):
+    block = "".join(f"{i}+0i,{h}+1i\n" for i, h in enumerate((5, 2, 7)))
+    assert read(f"{block}\n{block}", "rnk") == [[[5 + 1j], [2 + 1j], [7 + 1j]]] * 2
+
+
+def test_an_edge_of_whole_numbers_is_doubted(read, caplog):
+    read("".join(f"{i}+0i,0.5+1i\n" for i in (4, 9, 2)))
+    assert "first column for values, though it has only whole numbers" in caplog.text
+    read("1,1,2,2,3,3\n.5,1,2,3,4,5", "nkc", shape=[-1, 3, 2])
+    assert "first row for values, though it has only whole numbers" in caplog.text
+
+
+@pytest.mark.parametrize("line", ["-,", "-----,-----"])
+def test_dashes_under_a_header_are_passed_over(read, line):
+    assert read(f"a,b\n{line}\n{CLEAN}") == [VALUES]

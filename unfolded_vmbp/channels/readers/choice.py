@@ -1,6 +1,7 @@
 """Which array of a file is the channel. One is chosen unasked only if no other could be."""
 
 import math
+import operator
 import re
 from collections.abc import Sequence
 from dataclasses import replace
@@ -49,10 +50,31 @@ def pair(path: Path, real: Stored, imag: Stored, names: list[str]) -> list[Store
             f"variable and imag_variable must be two real arrays of one shape, got {real} and "
             f"{imag} in {path}"
         )
+    _require_same_samples(path, real, imag)
     shared = set(part_names.words(names[0])) & set(part_names.words(names[1]))
     own = [" ".join(w for w in part_names.words(name) if w not in shared) for name in names]
     part_names.refuse_polar(" and ".join(names), own)
     return [real, imag]
+
+
+def _require_same_samples(path: Path, real: Stored, imag: Stored) -> None:
+    """Refuse two stacks whose numbers fall out of step, as when each lacks another sample."""
+    first, second = _numbering(real.stacked), _numbering(imag.stacked)
+    # A stack that only starts from another number, such as 1 for 0, lacks nothing.
+    shifts = {tuple(map(operator.sub, a, b)) for a, b in zip(first, second, strict=False)}
+    if len(shifts) > 1:
+        at = next(i for i, (a, b) in enumerate(zip(first, second, strict=True)) if a != b)
+        raise ChannelFileError(
+            f"The real and imaginary parts in {path} are not of the same samples: "
+            f"{real.stacked[at]} would pair with {imag.stacked[at]}. Add the parts that are "
+            "missing, or narrow the patterns to the samples that have both"
+        )
+
+
+def _numbering(names: Sequence[str]) -> list[tuple[int, ...]]:
+    """For each name, those of its numbers that tell it from the others."""
+    places = zip(*(map(int, re.findall(r"\d+", name)) for name in names), strict=False)
+    return list(zip(*(place for place in places if len(set(place)) > 1), strict=True))
 
 
 def plain_choice(found: Sequence[Stored]) -> str | None:

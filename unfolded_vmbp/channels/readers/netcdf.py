@@ -31,11 +31,16 @@ _DEFAULT_FILLS = {
 _ONLY_A_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
 
 
+class _Classic(scipy.io.netcdf_file):
+    """SciPy makes each global attribute its own, so that one named ``mode`` breaks the reader."""
+
+    def _read_gatt_array(self) -> None:
+        self._read_att_array()
+
+
 def list_netcdf3(path: Path, stack: ExitStack, request: Request) -> list[Stored]:
     """The variables of a classic or 64-bit offset file."""
-    file = stack.enter_context(
-        scipy.io.netcdf_file(stack.enter_context(path.open("rb")), mmap=True)
-    )
+    file = stack.enter_context(_Classic(stack.enter_context(path.open("rb")), mmap=True))
 
     def load(name: str, index: Index) -> NDArray[Any]:
         # The file only closes cleanly once nothing else refers to its memory map.

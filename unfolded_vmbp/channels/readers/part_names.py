@@ -23,7 +23,7 @@ def words(name: str) -> list[str]:
     """
     name = re.sub(r"\|[^|]+\|", " abs ", name).replace("∠", " arg ").replace("dB", " db ")
     name = name.replace("°", " deg ")
-    name = re.sub(r"(?i)in[- _]phase", "inphase", name)
+    name = re.sub(r"(?i)(?<![a-z])in[- _]?phase", "inphase", name)
     return re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
 
 
@@ -67,9 +67,13 @@ def telling(lines: Sequence[str]) -> list[str]:
     return found
 
 
-def refuse_polar(what: str, names: Sequence[str]) -> None:
-    """Refuse a magnitude and a phase, whose units no file states in a way to rely on."""
-    if polar(names) and not cartesian(names):
+def refuse_polar(what: str, names: Sequence[str], columns: bool = False) -> None:
+    """Refuse a magnitude and a phase, whose units no file states in a way to rely on.
+
+    Among ``columns``, a phase after the first is enough: a magnitude goes by too many names.
+    """
+    phase = columns and any(_says(name, r"h?phases?(angle|deg|rad)?") for name in names[1:])
+    if (phase or polar(names)) and not cartesian(names):
         raise ChannelFileError(
             f"{what} name a magnitude and a phase, which are not a real and an imaginary part. "
             "Save magnitude·exp(j·phase), from a linear magnitude and a phase in radians"

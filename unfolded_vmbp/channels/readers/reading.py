@@ -138,6 +138,8 @@ def _partners(paths: list[Path], request: Request) -> list[Path | None]:
         return [None] * len(paths)
     with explained(paths[0]):
         unnamed = formats.lister(paths[0], request.dtype is not None) in formats.ONE_ARRAY
+    if unnamed and name.startswith("array.") and not name.endswith(paths[0].suffix or "/"):
+        unnamed = bool(glob.glob(name))  # or else it is a field of a .npy file's records
     suffix = paths[0].suffix
     like_a_file = request.variable is None or (suffix and name.endswith(suffix))
     if not (unnamed or (like_a_file and glob.glob(os.path.expanduser(name)))):

@@ -74,7 +74,7 @@ class Stored:
         load: reads a part of that shape.
         at_once: how many values must be loaded to get any. 0 if a part can be read alone.
         column_major: whether its program lists the first axis fastest, as MATLAB does.
-        stacked: whether the first axis runs over arrays that are stored apart.
+        stacked: the names of the arrays, stored apart, that the first axis runs over.
         problem: what it is, if it cannot be read.
         target: what it is known by, if links give it several names.
         listed: False for a second name that is only found when it is asked for.
@@ -87,7 +87,7 @@ class Stored:
     load: Loader
     at_once: int = 0
     column_major: bool = False
-    stacked: bool = False
+    stacked: tuple[str, ...] = ()
     problem: str | None = None
     target: Hashable = None
     listed: bool = True

@@ -13,12 +13,13 @@ from unfolded_vmbp.channels.readers.text_cells import Row
 Value = complex | float | None
 _WORD = re.compile(r"^[^\W\d]|[^\W\d]{3}")
 _STAMP = re.compile(
-    r"\d{1,4}([-/.])\d\d?\1\d{1,4}([ T]\d\d?:\d\d\S*)?|\d\d?:\d\d[\d:.,]*|\d{4}-\d\d"
-    r"|[\d.]+ ?([mµun]?s|[ck]?m|Hz|dB)|\(\d+(, \d+)+\)"
+    r"(?:\d{1,4}([-/.])\d\d?\1\d{1,4}([ T]\d\d?:\d\d\S*)?|\d\d?:\d\d[\d:.,]*)( ?[AP]M)?|\d{4}-\d\d"
+    r"|-?[\d.]+ ?([mµun]?s|[ck]?m|Hz|dB|°)|\(\d+(, \d+)+\)"
 )
 """A date, a time, a quantity with its unit, or a tuple of indices."""
 _ABSENT = {"na", "n/a", "none", "null"}
 _PROSE = {"and", "are", "of", "the", "with", "for", "is", "domain", "response"}
+_LONG_COUNT = 4
 _INDEX_NAMES = {"t", "time", "timestamp", "index", "idx", "id", "freq", "frequency", "subcarrier"}
 
 
@@ -86,6 +87,8 @@ def _complex_table(rows: list[Row], complex_rows: list[Row]) -> Table:
         fits = len(row.cells) == width
         if row.is_complex or (fits and all(map(_missing, values))):
             is_heading = False
+        elif table.headings and not table.rows and not "".join(row.cells).strip("-="):
+            is_heading = True  # a rule under the header, or units that are all dashes
         elif _may_head(row, table):
             labelled = all(map(_could_label, row.cells, row.values)) and not _absent(row)
             is_heading = _worded(row) or (labelled and (fits or row.line < last))
@@ -101,9 +104,10 @@ def _real_table(path: Path, rows: list[Row], shaped: bool) -> Table:
     # In a list of integer samples, 1 2 is as likely a value as any other.
     numbers = (value for row in rows for value in row.values if isinstance(value, float))
     countable = not (shaped and all(number.is_integer() for number in numbers))
+    on_top = countable or _only_first_counts(rows)
     table = Table()
     for row in rows:
-        numbered = _counts(row) and (not row.cells[0] or (countable and not table.rows))
+        numbered = _counts(row) and (not row.cells[0] or (on_top and not table.rows))
         numbered |= countable and _names_an_index(row)
         is_heading = _may_head(row, table) and (numbered or _worded(row))
         (table.headings if is_heading else table.rows).append(row)
@@ -118,6 +122,9 @@ def _real_table(path: Path, rows: list[Row], shaped: bool) -> Table:
     ]
     header = next((cells for cells in reversed(lines) if len(cells) == width), [])
     parts = part_names.cartesian(header)
+    for row in table.headings:
+        if len(row.cells) == width > 1 and not (parts and row.line < first.line):
+            part_names.refuse_polar(f"The headings of {path}", row.cells, columns=True)
     if parts:
         table.labels = {column for column, part in enumerate(parts) if part is None}
         table.parts = [[part for part in parts if part is not None]]
@@ -132,6 +139,14 @@ def _real_table(path: Path, rows: list[Row], shaped: bool) -> Table:
     if width > 1 and all(len(row.cells) > 1 for row in table.rows):
         table.labels = _real_labels(table.rows, header, countable)
     return table
+
+
+def _only_first_counts(rows: list[Row]) -> bool:
+    """Whether the first row counts for longer than samples do by chance, and the next does not."""
+    if len(rows) < 2 or len(rows[0].cells) < _LONG_COUNT or not _counts(rows[0]):
+        return False
+    below = [value for value in rows[1].values if isinstance(value, float)]
+    return below != sorted(below)
 
 
 def _titles(rows: list[Row], table: Table) -> dict[int, list[str]]:
@@ -183,8 +198,17 @@ def _may_head(row: Row, table: Table) -> bool:
         return True
     return bool(table.headings) and (
         table.headings[-1].line > table.rows[-1].line
-        or any(row.cells == above.cells for above in table.headings[:8])
+        or any(_repeats(row, above) for above in table.headings[:8])
     )
+
+
+def _repeats(row: Row, above: Row) -> bool:
+    """Whether a row is the heading ``above`` again, or that title with another number."""
+    if row.cells == above.cells:
+        return True
+    if not _is_text(row.cells[0], row.values[0]) or not _worded(row):
+        return False
+    return len({re.sub(r"\d+", "0", " ".join(each.cells)) for each in (row, above)}) == 1
 
 
 def _names(comment: str) -> list[str]:

@@ -21,7 +21,7 @@ def made_real(rows: list[Row]) -> list[Row]:
     if not full or any(len(row.values) < 2 or None in row.values[:2] for row in full):
         return rows
     first, second = np.array([row.values[:2] for row in full], complex).T
-    if first.imag.any() or not second.imag.any() or not _even(first.real):
+    if first.imag.any() or not second.imag.any() or not _even(_period(first.real)):
         return rows
     if np.allclose(np.diff(first.real), np.diff(second.real), 1e-3, 0):  # the channel's own slope
         return rows
@@ -33,14 +33,32 @@ def made_real(rows: list[Row]) -> list[Row]:
 
 
 def notes(values: NDArray[Any]) -> tuple[str, ...]:
-    """A doubt about an edge of a complex table that rises and has no imaginary part."""
-    if not values.imag.any():
-        return ()
+    """A doubt about each edge of a table that looks like a label."""
     return tuple(
-        f"took the {name} for values, though it is real and rises. If it is a label, add {remedy}"
+        f"took the {name} for values, though it {doubt}. If it is a label, add {remedy}"
         for name, index, remedy in _edges(values)
-        if not values[index].imag.any() and _rises(values[index].real)
+        if (doubt := _doubt(values, values[index]))
     )
+
+
+def _doubt(values: NDArray[Any], edge: NDArray[Any]) -> str | None:
+    if edge.imag.any() or edge.shape[-1] < _SHORTEST or not np.isfinite(edge).all():
+        return None
+    if values.imag.any() and _rises(edge.real):
+        return "is real and rises"
+    if len(np.unique(edge)) >= _SHORTEST and _whole(edge) and not _whole(values):
+        return "has only whole numbers"
+    return None
+
+
+def _whole(values: NDArray[Any]) -> bool:
+    return np.array_equal(values, np.round(values), equal_nan=True)
+
+
+def _period(values: NDArray[Any]) -> NDArray[Any]:
+    """The run that ``values`` repeat, as an index does in each block, or else all of them."""
+    run = values[: 1 + int(np.argmax(np.append(values[1:], values[0]) == values[0]))]
+    return run if np.array_equal(values, np.tile(run, len(values) // len(run))) else values
 
 
 def refuse_shared(what: str, real: NDArray[Any], imag: NDArray[Any]) -> None:

@@ -99,7 +99,7 @@ def stack(name: str, members: list[Stored]) -> Stored:
         shape=(len(members), *members[0].shape),
         is_complex=any(member.is_complex for member in members),
         load=load,
-        stacked=True,
+        stacked=tuple(member.name for member in members),
         target=tuple(member.target or member.name for member in members),
     )
 
