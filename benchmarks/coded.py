@@ -148,8 +148,8 @@ def main() -> None:
             lines.append(
                 (
                     f"`{curve.label}`",
-                    f"{level or math.nan:.2f}",
-                    f"{(level or math.nan) - (ours or math.nan):+.2f}",
+                    "not reached" if level is None else f"{level:.2f}",
+                    "" if level is None or ours is None else f"{level - ours:+.2f}",
                     ", ".join(
                         f"{r['codeword_errors']}/{r['codewords']} at {r['snr_db']:g}"
                         for r in near[:2]

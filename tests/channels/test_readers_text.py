@@ -262,7 +262,14 @@ def test_a_column_that_is_no_time_is_kept_whatever_stands_above_it(read):
 
 @pytest.mark.parametrize(
     "header",
-    ["Betrag,Phase", "logmag,phase", "LEVEL,PHASEANGLE", "Real-time run\nmagnitude,phase\nV,-"],
+    [
+        "Betrag,Phase",
+        "logmag,phase",
+        "|H|,<H",
+        "amplitud,fase",
+        "LEVEL,PHASEANGLE",
+        "Real-time run\nmagnitude,phase\nV,-",
+    ],
 )
 def test_a_column_headed_phase_is_no_imaginary_part(read, header):
     with pytest.raises(InputError, match="a magnitude and a phase"):

@@ -10,9 +10,9 @@ _CARTESIAN = (
     (r"h?i|inphase", r"h?q|quad(rature)?"),
     (r"h?r", r"h?i"),
 )
-_MAGNITUDE = r"h?(mag(n|nitude)?|abs|amp(l|litude)?)s?|mod(ulus)?"
+_MAGNITUDE = r"h?(mag(n|nitude)?|abs|amp(l|litude?)?)s?|mod(ulus)?"
 _LEVEL = rf"{_MAGNITUDE}|gain|power|pwr|level|rssi|norm|env(elope)?|db|rho|r|a"
-_PHASE = r"h?(ph(a|i|s|ase)?|ang(le)?|arg(ument)?)s?|deg(ree)?s?|rad(ian)?s?|theta"
+_PHASE = r"h?(ph(a|i|s|ase)?|ang(le)?|arg(ument)?)s?|fase|deg(ree)?s?|rad(ian)?s?|theta"
 
 
 def words(name: str) -> list[str]:
@@ -22,7 +22,7 @@ def words(name: str) -> list[str]:
     (['h', 'real', 'part', 'db'], ['abs'])
     """
     name = re.sub(r"\|[^|]+\|", " abs ", name).replace("∠", " arg ").replace("dB", " db ")
-    name = name.replace("°", " deg ")
+    name = re.sub(r"^\s*<(?=\w+\s*$)", " arg ", name).replace("°", " deg ")
     name = re.sub(r"(?i)(?<![a-z])in[- _]?phase", "inphase", name)
     return re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
 
