@@ -18,6 +18,7 @@ from tests.support import (
     perturbed,
     takes,
 )
+from unfolded_vmbp.kernels import beam_vmbp
 
 ARGUMENTS = {
     "vmbp": st.fixed_dictionaries(
@@ -255,3 +256,18 @@ def test_only_a_call_that_needs_no_gradient_is_compiled(name, monkeypatch):
     assert taken == [1]
     assert torch.autograd.grad(differentiable.llr.sum(), y)[0].isfinite().all()
     assert_same_beliefs(quick.logits, differentiable.logits, 1e-8)
+
+
+@pytest.mark.parametrize("with_prior", [False, True])
+def test_the_beam_searches_once_for_llrs_that_are_always_read(with_prior, monkeypatch):
+    detector, searches = uv.load("general/beam_vmbp", constellation="16qam"), []
+    y, h, sent = link(50, 4, antennas=8, users=8, order=detector.constellation, noise_var=0.05)
+    given = (y.to(torch.complex64), h.to(torch.complex64), 0.05, None)
+    given += (decoder_prior(detector.constellation, sent).float() if with_prior else None,)
+    search = beam_vmbp.search
+    monkeypatch.setattr(beam_vmbp, "search", lambda *a: searches.append(1) or search(*a))
+    calls = [(out := detector(*given), out.extrinsic, len(searches)) for _ in range(4)]
+    assert [count for *_, count in calls] == [2, 4, 5, 6]
+    (first, llr, _), (last, same, _) = calls[0], calls[-1]
+    assert torch.equal(first.symbols, last.symbols) and torch.equal(llr, same)
+    assert torch.equal(first.logits, last.logits)

@@ -59,7 +59,7 @@ class BeamVMBP(TreeSearch):
         self.way_back = checks.flag("way_back", way_back)
         self.weighing = checks.flag("weighing", weighing)
         self.calibration = Weighing()
-        self._for_kernel = Derived()
+        self._for_kernel, self._habit = Derived(), compiled.Habit()
 
     def workspace(self, antennas: int, users: int) -> int:
         return antennas + users * users + self.width(users) * (users + self.order)
@@ -103,6 +103,10 @@ class BeamVMBP(TreeSearch):
         return Estimate(
             symbols, SoftOutput.of_logits(lambda: logits, self.constellation, problem.prior)
         )
+
+    def detect_compiled(self, problem: Problem) -> Estimate | None:
+        call, search = compiled.Call.of(problem, self.constellation), self.compiled_search(problem)
+        return call.searched_by_habit(problem.statistics, search, self._habit)
 
     def compiled_search(self, problem: Problem) -> compiled.Search:
         dtype, layer = problem.y.dtype.to_real(), self.layer

@@ -27,6 +27,23 @@ Search = Callable[[Job, Statistics, Alphabet, Floats, Output], None]
 """Likewise, from the statistics and the prior."""
 
 
+class Habit:
+    """Whether a detector's last two calls have had their LLRs read, as in a coded link."""
+
+    def __init__(self) -> None:
+        self._read = [False, False]
+
+    def next_call(self) -> bool:
+        """Note a new call, and say whether its LLRs are likely to be read too."""
+        before, last = self._read
+        self._read = [last, False]
+        return before and last
+
+    def note_read(self) -> None:
+        """Note that LLRs were read."""
+        self._read[1] = True
+
+
 @dataclass(frozen=True)
 class Call:
     """One compiled call.
@@ -89,6 +106,30 @@ class Call:
             search(job, statistics, self.alphabet, self.prior, out)
 
         return self.estimate(fill, fill)
+
+    def searched_by_habit(
+        self, statistics: Statistics, search: Search, habit: Habit
+    ) -> Estimate | None:
+        """Like ``searched``, but LLRs that are likely to be read come from the first search."""
+        ready = [self._output("llr").llr] if habit.next_call() else []
+
+        def fill(job: Job, out: Output) -> None:
+            both = out._replace(llr=ready[0]) if ready and len(out.symbols) else out
+            search(job, statistics, self.alphabet, self.prior, both)
+
+        if (found := self.estimate(fill, fill)) is None:
+            return None
+        later = self.later(fill)
+
+        def extrinsic() -> Tensor:
+            habit.note_read()
+            if ready:  # handed out once, since its reader may change it
+                return torch.from_numpy(ready.pop()).unflatten(0, self.shape[:2])
+            return later.extrinsic()
+
+        return Estimate(
+            found.symbols, SoftOutput(self.points, later.logits, extrinsic, later.with_prior)
+        )
 
     def decided(self, beliefs: Floats) -> Estimate | None:
         """The estimate of ``beliefs``, which the problem's job may have yet to compute."""

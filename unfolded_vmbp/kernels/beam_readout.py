@@ -11,7 +11,6 @@ from unfolded_vmbp.kernels.beam_state import (
     Beams,
     Settings,
     centres_before,
-    factor_part,
     path_groups,
 )
 from unfolded_vmbp.kernels.factorisation import Factors
@@ -48,8 +47,9 @@ _CLOSING_ETA, _CLOSING_PRECISION, _LINEAR_ETA, _LINEAR_PRECISION = range(4)
 class Room(NamedTuple):
     """Room for one vector's soft output. Points and users are padded to whole groups."""
 
-    worth: Grid  # each child's log-mass beside its parent's metric, [M, groups of paths]
+    worth: Grid  # each child's log-mass beside its parent's metric, [paths, groups of M]
     below: Grid  # the same of each path's whole subtree, [groups of paths]
+    penalty: Grid  # a user's prior against each point, and infinity beyond them, [groups of M]
     by_path: Grid  # ``worth`` of a group of points, [paths]
     by_user: Grid  # the marginals, [K, groups of points]
     searched: Grid  # the same, [groups of users, M]
@@ -68,9 +68,10 @@ def room_for(users: int, paths: int, order: int, like: Floats, many: int | None)
     """In a kernel: a ``Room``."""
     groups, rows, points = groups_of(users), groups_of(paths), groups_of(order)
     return Room(
-        worth=scratch((points * WIDTH, rows), like, many),
+        worth=scratch((paths, points), like),
         below=scratch((rows,), like, many),
-        by_path=scratch((rows * WIDTH,), like),
+        penalty=scratch((points,), like),
+        by_path=scratch((paths,), like),
         by_user=scratch((groups * WIDTH, points), like),
         searched=scratch((groups, points * WIDTH), like),
         relaxed=scratch((groups,), like),
@@ -86,33 +87,36 @@ def room_for(users: int, paths: int, order: int, like: Floats, many: int | None)
 
 @helper
 def _worth(
-    beams: Beams,
-    v: int,
-    level: int,
-    user: int,
-    weight: float,
-    pruned: float,
-    alphabet: Alphabet,
-    out: Grid,
+    beams: Beams, factors: Factors, v: int, level: int, noise: float, pruned: float, out: Grid
 ) -> None:
-    """Write each child's log-mass as if it were pruned."""
-    count, entries = alphabet.factors.shape
-    for p in range(path_groups(beams, v, level)):
-        for f in range(count):
-            centre = factor_part(alphabet, centres_before(beams, v, level)[level, p], f)
-            for i in range(entries):
-                miss = alphabet.factors[f, i] - centre
-                beams.steps[v, f, i, p] = (
-                    weight * dot(miss, miss) + beams.stand_in.scalar[v, f, i, user]
-                )
-        for i in range(entries):
-            row = pruned - beams.steps[v, 0, i, p]
-            if count == 1:
-                out[alphabet.shares[0, i], p] = row
-            for j in range(entries if count == 2 else 0):
-                out[alphabet.shares[0, i] + alphabet.shares[1, j], p] = (
-                    row - beams.steps[v, 1, j, p]
-                )
+    """Write each child's log-mass as if it were pruned. The lanes hold points: paths are fewer."""
+    slot, weight = factors.slot[v], beams.weight.scalar[v, level]
+    user, centres = factors.sequence[slot, level], centres_before(beams, v, level)
+    precision = factors.systems.load.scalar[slot, user] * (1 / noise)
+    for g in range(out.shape[1]):
+        off = beams.points[g] - factors.mean.scalar[slot, user]
+        start = pruned - precision * (factors.variance.scalar[slot, user] - dot(off, off))
+        for p in range(beams.alive[v, level]):
+            miss = beams.points[g] - centres.scalar[level, p]
+            out[p, g] = start - weight * dot(miss, miss)
+
+
+@helper
+def _sum_children(paths: int, room: Room) -> None:
+    """Write ``room.below``: each path's log-mass, with the prior."""
+    groups, peaks = room.penalty.shape[0], zeros(room.below)
+    for row in range(groups_of(paths)):
+        masses = zeros(peaks) + 1.0
+        for p in range(row * WIDTH, min(paths, (row + 1) * WIDTH)):
+            lowest, mass = room.penalty[0] - room.worth[p, 0], zeros(peaks)
+            for g in range(1, groups):
+                lowest = minimum(room.penalty[g] - room.worth[p, g], lowest)
+            lowest, lane = least(lowest), p - row * WIDTH
+            for g in range(groups):
+                mass += decay(lowest - (room.penalty[g] - room.worth[p, g]))
+            peaks = if_less(lane_numbers(peaks), lane, peaks, -lowest)
+            masses = if_less(lane_numbers(peaks), lane, masses, total(mass))
+        room.below[row] = peaks + log(masses)
 
 
 @helper
@@ -156,17 +160,17 @@ def _learn_from_below(
         room.below[p] -= pruned
     for q in range(beams.alive[v, level + 1]):
         child = int(beams.child.scalar[v, level + 1, q])
-        room.below.scalar[q] += room.worth.scalar[child & mask, child >> bits]
+        room.below.scalar[q] += room.worth.scalar[child >> bits, child & mask]
     if count:
         offset = _log_total(ranked[METRIC], count) - _log_total(ranked[RANK], count)
         for i in range(groups_of(count)):
             beams.rank[i] = (ranked[METRIC, i] - ranked[RANK, i]) + offset
         for q in range(count):
             child = int(ranked.scalar[CHILD, q])
-            room.worth.scalar[child & mask, child >> bits] += beams.rank.scalar[q]
+            room.worth.scalar[child >> bits, child & mask] += beams.rank.scalar[q]
     for q in range(beams.alive[v, level + 1]):
         child = int(beams.child.scalar[v, level + 1, q])
-        room.worth.scalar[child & mask, child >> bits] = room.below.scalar[q]
+        room.worth.scalar[child >> bits, child & mask] = room.below.scalar[q]
 
 
 @helper
@@ -177,8 +181,8 @@ def _marginals(
     way_back: bool,
     alphabet: Alphabet,
     with_prior: bool,
+    noise: float,
     room: Room,
-    spare: Grid,
 ) -> None:
     """Write ``room.searched``: the twin of ``marginals``."""
     slot, users, order, pruned = (
@@ -187,24 +191,24 @@ def _marginals(
         len(alphabet.points),
         0.0,
     )
+    for points in range(groups_of(order)):
+        number = lane_numbers(room.penalty) + points * WIDTH
+        room.penalty[points] = if_less(number, order, 0.0, math.inf)
     for level in range(users - 1, -1, -1):
         user, paths = factors.sequence[slot, level], beams.alive[v, level]
-        weight = beams.weight.scalar[v, level]
-        _worth(beams, v, level, user, weight, pruned, alphabet, room.worth)
+        _worth(beams, factors, v, level, noise, pruned, room.worth)
         if way_back and level + 1 < users:
             _learn_from_below(beams, v, level, pruned, alphabet.bits, room)
-        for p in range(path_groups(beams, v, level) if way_back and level else 0):
-            for m in range(order):
-                penalty = 0.0
-                for f in range(alphabet.factors.shape[0] if with_prior else 0):
+        if way_back and level:
+            for m in range(order if with_prior else 0):
+                penalty = beams.penalty.scalar[v, 0, alphabet.entries[m, 0], user]
+                for f in range(1, alphabet.factors.shape[0]):
                     penalty += beams.penalty.scalar[v, f, alphabet.entries[m, f], user]
-                spare[m] = room.worth[m, p] - penalty
-            room.below[p] = _log_sum(spare, order)
+                room.penalty.scalar[m] = penalty
+            _sum_children(paths, room)
         for points in range(groups_of(order)):
-            for p in range(path_groups(beams, v, level)):
-                transpose(room.worth, points * WIDTH, p, room.by_path, p * WIDTH)
             for p in range(paths):
-                room.by_path[p] -= beams.metric.scalar[v, level, p]
+                room.by_path[p] = room.worth[p, points] - beams.metric.scalar[v, level, p]
             room.by_user[user, points] = _log_sum(room.by_path, paths)
         pruned += room.relaxed.scalar[user]
     for g in range(groups_of(users)):
@@ -398,7 +402,8 @@ def read_out(
             factors.systems.load[slot, g] * factors.variance[slot, g] / statistics.noise[vector]
         )
         room.relaxed[g] = log(kept) + (beams.rarity[v, g] - stated)
-    _marginals(beams, factors, v, settings.way_back, alphabet, with_prior, room, spare.terms)
+    noise = statistics.noise[vector]
+    _marginals(beams, factors, v, settings.way_back, alphabet, with_prior, noise, room)
     if settings.weighing:
         for g in range(groups_of(users)):
             _posterior(beams, v, g, alphabet, with_prior, room, room.posterior[g])

@@ -34,9 +34,8 @@ class Beams(NamedTuple):
 
     points: Grid  # [groups of M]
     shares: Floats  # the alphabet's
-    stand_in: Grid  # ``Costs`` by factor and entry, [vectors, F, m, groups of users]
-    penalty: Grid
-    cost: Grid  # their sum
+    penalty: Grid  # of ``Costs``, by factor and entry, [vectors, F, m, groups of users]
+    cost: Grid  # its sum with the stand-in's
     rarity: Grid  # [vectors, groups of users]
     weight: Grid  # 1/v of each level, [vectors, groups of levels]
     inflation: Grid  # [vectors], in every lane
@@ -72,7 +71,6 @@ def beams_for(
     return Beams(
         points=points,
         shares=alphabet.shares.astype(like.dtype),
-        stand_in=scratch((size, factors, entries, groups), like, many),
         penalty=scratch((size, factors, entries, groups), like, many),
         cost=scratch((size, factors, entries, groups), like, many),
         rarity=scratch((size, groups), like, many),
@@ -130,8 +128,7 @@ def write_costs(
             mean = factor_part(alphabet, factors.mean[slot, g], f)
             for i in range(entries):
                 miss = alphabet.factors[f, i] - mean
-                cost = precision * (spread * (1 / count) - dot(miss, miss))
-                beams.stand_in[v, f, i, g] = beams.cost[v, f, i, g] = cost
+                beams.cost[v, f, i, g] = precision * (spread * (1 / count) - dot(miss, miss))
             if with_prior:
                 likeliest = factors.priors[v, g, f, 0]
                 for i in range(1, entries):

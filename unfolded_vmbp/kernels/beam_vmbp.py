@@ -422,6 +422,6 @@ def search(
     """Have ``job`` fill in ``out``."""
     users, order = statistics.users, len(alphabet.points)
     work = users * (12 * users * users + max(settings.paths, WIDTH) * (4 * users + 20 * order))
-    wanted = (True, None) if len(out.symbols) else (None, True)
+    wanted = (None, True) if len(out.logits) or len(out.llr) else (True, None)
     many = wide(max(users, settings.paths), prior)
     job.add(_search, work, statistics, alphabet, prior, loading, settings, out, many, *wanted)
