@@ -55,7 +55,7 @@ def sweep(experiment: str, detectors: list[Any], vectors: int, **keys: Any) -> l
 def cell(row: Row) -> str:
     """The SER with its error count."""
     errors = row["symbol_errors"]
-    return f"{row['ser']:.2e} ({errors})" if errors else f"0 of {row['symbols']:.0e}"
+    return f"{row['ser']:.2e} ({errors})" if errors else f"0 of {row['symbols']:.1e}"
 
 
 def reference() -> None:
@@ -90,7 +90,7 @@ def deep_vep(experiment: str, snr_db: float, depth: int) -> dict[str, Any]:
 
 
 def headline() -> None:
-    """Every perfect-CSI checkpoint, to at least 4,000 errors or a million vectors."""
+    """The perfect-CSI PSK checkpoints, to at least 4,000 errors or a million vectors."""
     lines = []
     for experiment, snr_db, _ in [*POINTS, ("overloaded", 20, 0)]:
         names = [
@@ -240,7 +240,7 @@ def peers() -> None:
 
 
 def vmbp() -> None:
-    """Trained ``vmbp`` beside the analytical detector at its best damping, on the same draws."""
+    """Trained ``vmbp`` beside the untrained one at the same depth and its best damping."""
     lines = []
     for experiment, snr_db, vectors in [
         ("rayleigh", 16, 200_000),
@@ -249,14 +249,15 @@ def vmbp() -> None:
         ("overloaded", 20, 30_000),
     ]:
         dampings = (0.7, 0.8, 0.9) if experiment == "overloaded" else (1.0,)
-        names = [f"{experiment}/vmbp", *({"name": "vmbp", "damping": d} for d in dampings)]
-        trained, *fixed = sweep(experiment, names, vectors, snr_db=snr_db)
+        names: list[Any] = [f"{experiment}/vmbp", *({"name": "vmbp", "damping": d} for d in dampings)]
+        depth = uv.load(names[0]).arguments["iterations"]
+        trained, *fixed = sweep(experiment, names, vectors, snr_db=snr_db, iterations=depth)
         best = min(fixed, key=lambda row: row["ser"])
         cells = (cell(trained), cell(best), best["detector"].partition("=")[2])
         lines.append(
             (f"`{experiment}`", str(snr_db), *cells, f"{trained['ser'] / best['ser']:.2f}")
         )
-    table(("Experiment", "dB", "Trained", "Analytical", "Its damping", "Ratio"), *lines)
+    table(("Experiment", "dB", "Trained", "Untrained", "Its damping", "Ratio"), *lines)
 
 
 def cascade() -> None:

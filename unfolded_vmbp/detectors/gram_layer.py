@@ -32,7 +32,7 @@ class Coupling:
     Attributes:
         power: g = diag G, ``[B, 1, K]``.
         leak: Wᵀ with W_kj = |G_kj|²/g_k off the diagonal, ``[B, K, K]``.
-        overlap: κ_k = Σ_j W_kj/g_j, the sum of squared correlations with the others, ``[B, 1, K]``.
+        overlap: χ_k = Σ_j W_kj/g_j, the sum of squared correlations with the others, ``[B, 1, K]``.
     """
 
     power: Tensor
@@ -131,7 +131,7 @@ class GramLayer(nn.Module):
         """The next belief, from the symbols' ``mean`` and ``spread`` and ``residual`` = z - Gm.
 
         I = Wv
-        u ← damp(z - Gm + o·(I/V)·u, u, d/(1 + qκ))
+        u ← damp(z - Gm + o·(I/V)·u, u, d/(1 + qχ))
         V = a·σ² + b·I + c·g·E|x|² + e·mean_k(|z - Gm|²/g)
         η = 2·(g·(m + p·(m - m_before)) + s·u)/V,  ρ = g/V
         """

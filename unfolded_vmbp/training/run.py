@@ -48,6 +48,11 @@ class _StepBar(RichProgressBar):
     def _get_train_description(self, current_epoch: int) -> str:
         return "Training"
 
+    @property
+    def total_train_batches(self) -> int:
+        """Of the whole run. Lightning's are those left, while it counts from the start."""
+        return self.trainer.max_steps * self.trainer.accumulate_grad_batches
+
 
 class Run:
     """A training run, checked on construction. Nothing is written until ``fit``.

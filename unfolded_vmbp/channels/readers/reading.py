@@ -95,9 +95,9 @@ def read(path: Source, request: Request) -> Reading:
     for note, noted in notes.items():
         _log.warning("Reading %s, %s", listing(noted) if len(noted) < 3 else path, note)
     _log.info(
-        "Read %s from %s%s with axes=%s: %d realisations, %d antennas, %d users",
+        "Read %s from %s%s with axes=%s: %d realisations, %d antennas, %d user%s",
         " + j·".join(map(str, parts)), path, f" ({len(paths)} files)" if len(paths) > 1 else "",
-        letters, *h.shape,
+        letters, *h.shape, "s" * (h.shape[-1] != 1),
     )  # fmt: skip
     return Reading(h, letters, shapes)
 
