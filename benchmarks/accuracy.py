@@ -249,7 +249,10 @@ def vmbp() -> None:
         ("overloaded", 20, 30_000),
     ]:
         dampings = (0.7, 0.8, 0.9) if experiment == "overloaded" else (1.0,)
-        names: list[Any] = [f"{experiment}/vmbp", *({"name": "vmbp", "damping": d} for d in dampings)]
+        names: list[Any] = [
+            f"{experiment}/vmbp",
+            *({"name": "vmbp", "damping": d} for d in dampings),
+        ]
         depth = uv.load(names[0]).arguments["iterations"]
         trained, *fixed = sweep(experiment, names, vectors, snr_db=snr_db, iterations=depth)
         best = min(fixed, key=lambda row: row["ser"])

@@ -40,8 +40,6 @@ TARGETS = [
     ("overloaded/gram_vmbp", Point(16, 8, 0), 8000, 1e-3),
     ("general/gram_vmbp", Point(22, 8, 0), 2000, (0.8, "lmmse")),
     ("general/beam_vmbp", Point(22, 8, 0), 2000, (1.05, "kbest")),
-    # Each answer is at least as probable, but a more probable one can have more wrong symbols.
-    ("overloaded/cascade", Point(16, 8, 0), 8000, (1.05, "overloaded/gram_vmbp")),
     ("rayleigh/oampnet", Point(16, 32, 0), 50_000, 1.3 * BOUND),
     ("rayleigh/mmnet", Point(16, 32, 0), 50_000, 1.3 * BOUND),
     ("aoa_medium/oampnet", Point(16, 32, 0), 5000, (0.5, "untrained:aoa_medium/oampnet")),
@@ -156,6 +154,17 @@ def test_it_meets_its_target(name, point, vectors, limit):
     factor, *peer = limit if isinstance(limit, tuple) else (limit,)
     own, *other = sweep([name, *peer], [point], vectors)
     assert own["ser"] <= factor * (other[0]["ser"] if peer else 1)
+
+
+@pytest.mark.xfail(reason="a more probable answer can have more wrong symbols", strict=False)
+def test_the_overloaded_cascade_has_no_more_errors_than_its_first_stage():
+    own, first = sweep(["overloaded/cascade", "overloaded/gram_vmbp"], [Point(16, 8, 0)], 2000)
+    assert own["ser"] <= first["ser"]
+
+
+def test_the_overloaded_cascade_stays_near_its_first_stage():
+    own, first = sweep(["overloaded/cascade", "overloaded/gram_vmbp"], [Point(16, 8, 0)], 8000)
+    assert own["ser"] <= 1.05 * first["ser"]
 
 
 @pytest.mark.parametrize("name", FILES)
