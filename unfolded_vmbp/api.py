@@ -47,10 +47,11 @@ class SweepResults:
         """
         from unfolded_vmbp.evaluation import report
 
-        available = list(report.plotted(self._counts))
+        available = report.plotted(self._counts)
         if not available:
             raise checks.InputError("This sweep has counted nothing yet")
-        return report.figure(self._counts, checks.choice("plot", name or available[0], available))
+        name = checks.choice("plot", name or next(iter(available)), available)
+        return report.figure(self._counts, name, available[name])
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write the tables and plots to a new folder, which ``read_results`` opens."""

@@ -75,3 +75,8 @@ def _chosen(bits: int) -> NDArray[np.int64]:
     """Which of ``log_probabilities`` each label takes, ``[2^bits, 2·bits]``."""
     labels = unpacked(np.arange(2**bits), bits)
     return np.concatenate([1 - labels, labels], axis=-1)
+
+
+def packed(bits: Tensor) -> Tensor:
+    """The numbers of labels ``[..., bits]``, top bit first."""
+    return (bits << torch.arange(bits.shape[-1], device=bits.device).flip(0)).sum(dim=-1)

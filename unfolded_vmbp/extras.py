@@ -6,6 +6,9 @@ import torch
 
 from unfolded_vmbp.checks import InputError
 
+ON_CPU = {"precision": "single", "device": "cpu"}
+"""Arguments of a Sionna block that is not to follow Sionna's global settings."""
+
 
 class MissingExtraError(InputError, ModuleNotFoundError):
     """A feature whose optional dependency is not installed."""

@@ -13,8 +13,7 @@ from unfolded_vmbp import checks, extras
 from unfolded_vmbp.channels.base import Complex
 from unfolded_vmbp.channels.drops import Drops
 from unfolded_vmbp.checks import InputError
-
-_ON_CPU = {"precision": "single", "device": "cpu"}
+from unfolded_vmbp.extras import ON_CPU
 
 
 class Standard(Drops):
@@ -82,11 +81,11 @@ class Standard(Drops):
 
         with _seeded(seed), torch.no_grad():
             arrays = {
-                "ut_array": Antenna("single", "V", "omni", self.carrier, **_ON_CPU),
-                "bs_array": AntennaArray(**self.panel, carrier_frequency=self.carrier, **_ON_CPU),
+                "ut_array": Antenna("single", "V", "omni", self.carrier, **ON_CPU),
+                "bs_array": AntennaArray(**self.panel, carrier_frequency=self.carrier, **ON_CPU),
             }
             step = self.bandwidth / self.subcarriers
-            frequencies = subcarrier_frequencies(self.subcarriers, step, **_ON_CPU)
+            frequencies = subcarrier_frequencies(self.subcarriers, step, **ON_CPU)
             h = cir_to_ofdm_channel(frequencies, *self.paths(count, arrays))
         return h[:, 0, :, :, 0, 0].permute(0, 3, 1, 2).contiguous().numpy()
 
@@ -123,10 +122,10 @@ class UMa(Standard):
             enable_pathloss=options["path_loss"],
             enable_shadow_fading=options["path_loss"],
             **arrays,
-            **_ON_CPU,
+            **ON_CPU,
         )
         places = gen_single_sector_topology(
-            count, self.users, self.kind, indoor_probability=options["indoor_share"], **_ON_CPU
+            count, self.users, self.kind, indoor_probability=options["indoor_share"], **ON_CPU
         )
         model.set_topology(*places, los=options["los"])
         return model(1, 1.0)
@@ -173,7 +172,7 @@ class CDL(Standard):
             direction="uplink",
             bs_orientation=bearing,
             **arrays,
-            **_ON_CPU,
+            **ON_CPU,
         )(links, 1, 1.0)
         by_user = gains[:, :, :, 0].unflatten(0, (count, self.users)).movedim(1, 3)
         return by_user, delays.reshape(count, 1, self.users, -1)

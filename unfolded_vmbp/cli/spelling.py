@@ -36,8 +36,8 @@ def as_meant(arguments: Sequence[str]) -> list[str]:
         if name in _TEXTS and (name == "channel.select" or not jobs):
             return f"{key}={_quoted(value)}"
         if name in _PATHS + _TEXTS:
-            several = (jobs or name in ("checkpoint", "detectors")) and not os.path.exists(value)
             lists = name in ("checkpoint", "detectors")
+            several = (jobs or lists) and not os.path.exists(value)
             values = _items(value) if several else [value]
             return f"{key}={','.join(_entry(v) if lists else _quoted(v) for v in values)}"
         if name in _LISTS and not jobs and re.fullmatch(r"\[?range\(.*\)\]?", value):

@@ -121,6 +121,10 @@ class Constellation:
         """Each point's label as a number, ``[M]``."""
         return self._labels.copy()
 
+    def symbols_of(self, labels: Tensor) -> Tensor:
+        """The indices of the points that have these label numbers."""
+        return torch.from_numpy(self._labels.argsort()).to(labels.device)[labels]
+
     def points_like(self, like: Tensor) -> Tensor:
         """The points in the precision and on the device of ``like``."""
         return torch.tensor(self._points, dtype=like.dtype.to_complex(), device=like.device)

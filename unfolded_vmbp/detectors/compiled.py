@@ -113,13 +113,16 @@ class Call:
         """Like ``searched``, but LLRs that are likely to be read come from the first search."""
         ready = [self._output("llr").llr] if habit.next_call() else []
 
-        def fill(job: Job, out: Output) -> None:
+        def with_llrs(
+            job: Job, given: Statistics, alphabet: Alphabet, prior: Floats, out: Output
+        ) -> None:
             both = out._replace(llr=ready[0]) if ready and len(out.symbols) else out
-            search(job, statistics, self.alphabet, self.prior, both)
+            search(job, given, alphabet, prior, both)
 
-        if (found := self.estimate(fill, fill)) is None:
+        if (found := self.searched(statistics, with_llrs)) is None:
             return None
-        later = self.later(fill)
+        later = found.logits
+        assert isinstance(later, SoftOutput)
 
         def extrinsic() -> Tensor:
             habit.note_read()
@@ -127,9 +130,7 @@ class Call:
                 return torch.from_numpy(ready.pop()).unflatten(0, self.shape[:2])
             return later.extrinsic()
 
-        return Estimate(
-            found.symbols, SoftOutput(self.points, later.logits, extrinsic, later.with_prior)
-        )
+        return replace(found, logits=replace(later, extrinsic=extrinsic))
 
     def decided(self, beliefs: Floats) -> Estimate | None:
         """The estimate of ``beliefs``, which the problem's job may have yet to compute."""

@@ -78,7 +78,7 @@ class Tree(NamedTuple):
 
     def stand_in_costs(self, points: Tensor) -> Tensor:
         """-load·|x - μ|² of each level and point, raised to start at zero, ``[B, L, K, M]``."""
-        means = self.means.unsqueeze(-1)
+        means = self.means.unsqueeze(-1)  # not abs2, whose complex products are twice this size
         distance = (points.real - means.real) ** 2 + (points.imag - means.imag) ** 2
         return self.loads.unsqueeze(-1) * (distance.detach().amax(-1, keepdim=True) - distance)
 

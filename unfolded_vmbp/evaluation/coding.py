@@ -11,11 +11,11 @@ from torch import Tensor
 
 from unfolded_vmbp import checks, extras
 from unfolded_vmbp.checks import InputError
+from unfolded_vmbp.extras import ON_CPU
 
 CERTAIN = 20.0
 """The largest LLR that the decoder takes, as in Sionna by default."""
 _KEYS = ("length", "rate", "iterations", "turbo_iterations", "interleaver")
-_ON_CPU = {"precision": "single", "device": "cpu"}
 _WORDS_AT_ONCE, _CHECK_EVERY = 64, 2
 
 
@@ -116,7 +116,7 @@ class _Codec:
     def __init__(self, information: int, length: int) -> None:
         from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 
-        self.encoder = LDPC5GEncoder(information, length, **_ON_CPU)
+        self.encoder = LDPC5GEncoder(information, length, **ON_CPU)
         # Its output is clipped higher than its input, or a sure bit would get no extrinsic value.
         self.decoder = LDPC5GDecoder(
             self.encoder,
@@ -125,7 +125,7 @@ class _Codec:
             llr_max=2 * CERTAIN,
             v2c_callbacks=[self._watch],
             return_state=True,
-            **_ON_CPU,
+            **ON_CPU,
         )
 
     def _watch(self, messages: Tensor, iteration: int, beliefs: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unfolded_vmbp import bitwise
 from unfolded_vmbp.channels.base import ChannelModel
 from unfolded_vmbp.channels.link import Draw, draw_blocks
 from unfolded_vmbp.constellations import Constellation
@@ -64,8 +65,7 @@ def draw_frames(
     places = torch.from_numpy(order[..., : coding.length].copy())
     words = coding.encode(messages.flatten(0, 1)).unflatten(0, bits.shape[:2])
     bits = _by_vector(bits.scatter(-1, places, words.to(bits)), length, sent.bits)
-    labels = (bits << torch.arange(sent.bits).flip(0)).sum(dim=-1)
-    symbols = torch.from_numpy(sent.label_numbers.argsort())[labels]
+    symbols = sent.symbols_of(bitwise.packed(bits))
     return Frames(replace(draw, symbols=symbols), coding, messages, places)
 
 

@@ -48,7 +48,7 @@ def save_counts(results: Results, folder: Path) -> None:
 def save_report(results: Results, folder: Path) -> None:
     """Write the counts, the plots and the TensorBoard events."""
     save_counts(results, folder)
-    figures = {name: figure(results, name) for name in plotted(results)}
+    figures = {name: figure(results, name, rows) for name, rows in plotted(results).items()}
     for name, each in figures.items():
         plots.save(each, folder / name)
     # A resumed sweep writes everything again; the purge hides what it wrote before.
@@ -84,12 +84,12 @@ def plotted(results: Results) -> dict[str, list[Row]]:
     return {name: own for name, own in wanted.items() if own}
 
 
-def figure(results: Results, name: str) -> Figure:
-    """One of the plots that apply."""
+def figure(results: Results, name: str, rows: Sequence[Row]) -> Figure:
+    """One of the plots that apply, from its rows."""
     # With a decoder's feedback, decisions can beat the single-user bound.
     bound = None if results.coding and results.coding.turbo_passes else results.bound
     y = name.removesuffix("_by_iteration")
-    return plots.sweep_figure(plotted(results)[name], y, results.title, bound, results.axis)
+    return plots.sweep_figure(rows, y, results.title, bound, results.axis)
 
 
 def _neighbours(rows: Sequence[Row], axis: str) -> tuple[Row, Row] | None:

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from unfolded_vmbp import algebra, checks, extras, sionna
+from unfolded_vmbp import algebra, bitwise, checks, extras, sionna
 from unfolded_vmbp.checks import InputError
 from unfolded_vmbp.constellations import Described, constellation
 from unfolded_vmbp.constellations.qam import SquareQAM
@@ -85,17 +85,15 @@ class Rival(Detector):
         points, labels = self.constellation, found.long() if not self.soft else None
         if labels is None:
             found = found.nan_to_num(0, 1e30, -1e30)
-            bits = (found if prior is None else found + prior) > 0
-            labels = (bits << torch.arange(points.bits, device=bits.device).flip(0)).sum(dim=-1)
+            labels = bitwise.packed((found if prior is None else found + prior) > 0)
 
         def llr() -> Tensor:
             if not self.soft:
                 raise InputError(f"{self.name} was built with soft=false, and gives no LLRs")
             return found
 
-        symbols = torch.from_numpy(points.label_numbers.argsort()).to(labels.device)[labels]
         soft = SoftOutput(points, lambda: points.log_prior(llr()), llr, prior is not None)
-        return Estimate(symbols, soft)
+        return Estimate(points.symbols_of(labels), soft)
 
 
 class Linear(Rival):

@@ -18,7 +18,6 @@ from unfolded_vmbp.runs import configs, inherit
 from unfolded_vmbp.runs.configs import Config
 
 _NESTED = ("trainer", "model", "channel", "settings", "code")
-_STAND_IN = "<object {}>"
 
 
 def config(command: str, keywords: Mapping[str, Any]) -> Config:
@@ -155,13 +154,17 @@ def _text(value: Any, objects: dict[str, object]) -> str:
         return f"[{','.join(_text(item, objects) for item in value)}]"
     if isinstance(value, Mapping):
         if isinstance(label := value.get("label"), str):  # it is text, whatever Hydra sees in it
-            objects[name := _STAND_IN.format(len(objects))] = label
-            value = {**value, "label": name}
+            value = {**value, "label": _stand_in(label, objects)}
         return f"{{{','.join(f'{key}:{_text(item, objects)}' for key, item in value.items())}}}"
     if not isinstance(value, str | os.PathLike):
-        objects[name := _STAND_IN.format(len(objects))] = value
-        value = name
+        value = _stand_in(value, objects)
     return QuotedString(os.fspath(value), Quote.single).with_quotes()
+
+
+def _stand_in(value: object, objects: dict[str, object]) -> str:
+    """Keep ``value`` from Hydra, which gets a name in its place."""
+    objects[name := f"<object {len(objects)}>"] = value
+    return name
 
 
 def _with_objects(value: Any, objects: Mapping[str, object]) -> Any:

@@ -1,10 +1,8 @@
-"""A training from its config: the detector, the checks on resuming, and the run."""
+"""A training from its config: the detector and the run."""
 
 import logging
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import asdict
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
@@ -16,7 +14,7 @@ from unfolded_vmbp.checkpoint.saving import verified
 from unfolded_vmbp.checks import InputError
 from unfolded_vmbp.detectors import registry
 from unfolded_vmbp.detectors.base import Detector
-from unfolded_vmbp.runs import folder, objects, precedence
+from unfolded_vmbp.runs import folder, objects, precedence, resuming
 from unfolded_vmbp.training.recipe import Recipe
 from unfolded_vmbp.training.variety import Variety
 
@@ -61,12 +59,11 @@ def run(given: Mapping[str, Any]) -> Trained:
         marker = "last.ckpt" if training.steps else "best.ckpt"
         with folder.claimed(owned, config["resume"], marker):
             if owned:
-                if (owned / "last.ckpt").exists():
-                    _require_same_run(owned / "last.ckpt", detector, scenario, recipe, variety)
-                    if config["init_from"] is not None:
-                        _require_same_start(owned / "last.ckpt", detector)
+                if (last := owned / "last.ckpt").exists():
+                    started = config["init_from"] is not None
+                    resuming.require_same_run(last, detector, scenario, recipe, variety, started)
                 elif not training.steps and (owned / "best.ckpt").exists():
-                    _require_same_fit(owned / "best.ckpt", training.starting_record())
+                    resuming.require_same_fit(owned / "best.ckpt", training.starting_record())
                 folder.save_config(owned, config | _model_as_run(config, detector))
                 _log.info("Training on %s, into %s", scenarios.title(scenario.description), owned)
             record = training.fit()
@@ -146,44 +143,3 @@ def _model_as_run(config: Mapping[str, Any], detector: Detector) -> dict[str, An
     named = {key: value for key, value in config["model"].items() if key in ("name", "_target_")}
     own = {k: v for k, v in detector.arguments.items() if k not in ("order", "constellation")}
     return {"model": named | own}
-
-
-def _require_same_run(
-    last: Path, detector: Detector, scenario: scenarios.Scenario, recipe: Recipe, variety: Variety
-) -> None:
-    record = checkpoint.read(last)
-    settings = asdict(recipe) | variety.record
-    stored = scenarios.identity(record["scenario"]) | {
-        key: record["training"].get(key) for key in settings
-    }
-    model = {"name": registry.name_of(type(detector)), **registry.plain_arguments(detector)}
-    _require_same(
-        last,
-        stored | {"model": {"name": record["detector"], **record["arguments"]}},
-        scenarios.identity(scenario.description) | settings | {"model": model},
-    )
-
-
-def _require_same_start(last: Path, detector: Detector) -> None:
-    starts = (checkpoint.read(last)["training"].get("started_from"), detector.trained_with)
-    keys = ("experiment", "seed", "step", "score")
-    _require_same(last, *({"init_from": s and {k: s.get(k) for k in keys}} for s in starts))
-
-
-def _require_same_fit(best: Path, start: Mapping[str, Any]) -> None:
-    """A run that only fits the soft output has no ``last.ckpt``."""
-    stored, given = (
-        {"name": record["detector"], "model": record["arguments"]}
-        | {k: v for k, v in record["training"].items() if k not in ("calibrated", "finished")}
-        for record in (checkpoint.read(best), start)
-    )
-    _require_same(best, stored, given)
-
-
-def _require_same(path: Path, stored: Mapping[str, Any], given: Mapping[str, Any]) -> None:
-    if changed := checks.differences(stored, given):
-        raise InputError(
-            f"Cannot resume {path}: it was started with other settings (stored vs given): "
-            f"{'; '.join(changed)}. Repeat the first command with resume=true; "
-            "only trainer.* may change"
-        )

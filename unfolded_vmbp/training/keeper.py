@@ -42,12 +42,7 @@ class Keeper(lightning.Callback):
         provenance: Mapping[str, Any],
         report: Callable[[int], None],
     ) -> None:
-        self.task, self.folder, self.provenance, self.report = (
-            task,
-            folder,
-            dict(provenance),
-            report,
-        )
+        self.task, self.folder, self.provenance, self.report = task, folder, provenance, report
         self.best, self.step = math.inf, -1
         self._record: dict[str, Any] | None = None
 
@@ -81,8 +76,8 @@ class Keeper(lightning.Callback):
         self, trainer: lightning.Trainer, _: lightning.LightningModule, content: dict[str, Any]
     ) -> None:
         stored = content[checkpoint.KEY]["training"]
-        self.provenance = {k: v for k, v in self.provenance.items() if k != "started_from"}
-        self.provenance |= {k: v for k, v in stored.items() if k == "started_from"}
+        own = {key: value for key, value in self.provenance.items() if key != "started_from"}
+        self.provenance = own | {key: stored[key] for key in stored.keys() & {"started_from"}}
 
     def on_train_start(self, trainer: lightning.Trainer, _: lightning.LightningModule) -> None:
         if self.best == math.inf:
