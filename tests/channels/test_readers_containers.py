@@ -298,3 +298,25 @@ def test_the_fields_of_a_npy_file_can_be_named(tmp_path):
     np.testing.assert_array_equal(read_channels(path, "array.x", "array.y", "rnk"), H)
     np.save(path, np.rec.fromarrays([H.real, H.imag], names="inPhase,quadrature"))
     np.testing.assert_array_equal(read_channels(path, axes="rnk"), H)
+
+
+@pytest.mark.parametrize("kind", ["NETCDF3_CLASSIC", "NETCDF4"])
+@pytest.mark.parametrize("parts", [("real", "imag"), ("imag", "real")])
+def test_a_coordinate_says_which_part_comes_first(kind, parts, tmp_path):
+    with netCDF4.Dataset(tmp_path / "h.nc", "w", format=kind) as file:
+        for name, length in zip(("r", "n", "k", "part", "letter"), (*H.shape, 2, 4), strict=True):
+            file.createDimension(name, length)
+        if kind == "NETCDF4":
+            file.createVariable("part", str, ("part",))[:] = np.array(parts, object)
+        else:
+            letters = np.array([list(part) for part in parts], "S1")
+            file.createVariable("part", "S1", ("part", "letter"))[:] = letters
+        values = np.stack([getattr(H, part) for part in parts], axis=-1)
+        file.createVariable("H", "f8", ("r", "n", "k", "part"))[:] = values
+    np.testing.assert_array_equal(read_channels(tmp_path / "h.nc", "H", axes="rnkc"), H)
+
+
+def test_a_torch_file_under_another_formats_name_is_not_called_corrupt(tmp_path):
+    torch.save(torch.from_numpy(H), tmp_path / "h.safetensors")
+    with pytest.raises(InputError, match=r"Rename it to end in \.pt"):
+        read_channels(tmp_path / "h.safetensors", axes="rnk")

@@ -314,3 +314,18 @@ def test_an_edge_of_whole_numbers_is_doubted(read, caplog):
 @pytest.mark.parametrize("line", ["-,", "-----,-----"])
 def test_dashes_under_a_header_are_passed_over(read, line):
     assert read(f"a,b\n{line}\n{CLEAN}") == [VALUES]
+
+
+@pytest.mark.parametrize(
+    "header", ["magnitude_r,phase_i", "# from real and imaginary parts\n# magnitude, phase, in rad"]
+)
+def test_a_word_for_real_does_not_outweigh_a_polar_heading(read, header):
+    with pytest.raises(InputError, match="a magnitude and a phase"):
+        read(f"{header}\n0.5,1.5\n2.5,3.5", "nc")
+    remark = "# real and imaginary parts\n# each path has a unit magnitude and a random phase"
+    assert read(f"{remark}\n0.5,1.5", "nc") == [[[0.5 + 1.5j]]]
+
+
+def test_an_index_of_tuples_beside_pairs_is_pointed_out(read, caplog):
+    read("(0,1) (0.5,1.5)\n(0,2) (2.5,3.5)\n(1,1) (4.5,5.5)")
+    assert "took the first column for values, though it has only whole numbers" in caplog.text

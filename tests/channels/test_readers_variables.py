@@ -181,3 +181,8 @@ def test_shape_gives_a_cell_array_its_axes_back(saved):
     path = saved(H=cell(*H, shape=(3, 4)))
     h = read_channels(path, "H", axes="rnk", shape=[3, 4, 4, 3], select="1")
     np.testing.assert_array_equal(h, H[1::3])
+
+
+def test_two_real_vectors_beside_the_chosen_array_are_named(saved, caplog):
+    read_channels(saved(pilots=H[0], u=H.real[:1, :, 0], v=H.imag[:1, :, 0]), axes="nk")
+    assert "passed over u (1×4, real), v (1×4, real)" in caplog.text

@@ -87,11 +87,18 @@ def plain_choice(found: Sequence[Stored]) -> str | None:
 
 def _doubts(chosen: Stored, found: Sequence[Stored]) -> tuple[str, ...]:
     """A note on what was passed over that has room for the channel, or cannot be looked into."""
+    distinct = _distinct(found)
+    real = [s for s in distinct if chosen.is_complex and not s.is_complex and not s.problem]
+    shapes = [stored.shape for stored in real]
+    # Two of one shape could be its parts, unless their names say that they are gains and angles.
+    paired = [s for s in real if shapes.count(s.shape) > 1 and s.size > 1]
+    paired = [] if part_names.polar([stored.name for stored in paired]) else paired
     others = [
         stored
-        for stored in _distinct(found)
+        for stored in distinct
         if stored.problem in (OBJECT, PICKLED)
         or (chosen.is_complex and not stored.is_complex and stored.size > 2 * chosen.size)
+        or any(stored is each for each in paired)
     ]
     note = f"took {chosen} and passed over {listing(others)}. Name the variable to be sure"
     return (note,) if others else ()

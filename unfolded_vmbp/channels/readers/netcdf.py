@@ -15,7 +15,7 @@ import numpy as np
 import scipy.io
 from numpy.typing import NDArray
 
-from unfolded_vmbp.channels.readers import hdf5_datasets, records
+from unfolded_vmbp.channels.readers import hdf5_datasets, part_names, records
 from unfolded_vmbp.channels.readers.stored import Index, Request, Shape, Steps, Stored, slices
 
 _CONVENTIONS = (
@@ -50,6 +50,10 @@ def list_netcdf3(path: Path, stack: ExitStack, request: Request) -> list[Stored]
     for name, variable in file.variables.items():
         given = {key: getattr(variable, key) for key in _CONVENTIONS if hasattr(variable, key)}
         stored = Stored((name,), variable.shape, False, partial(load, name))
+        for axis, dimension in enumerate(variable.dimensions):
+            if variable.shape[axis] == 2 and dimension != name and dimension in file.variables:
+                names = [row.tobytes() for row in np.array(file.variables[dimension].data)]
+                stored = _real_first(stored, axis, names)
         found += records.arrays(_decoding(stored, given), variable.data.dtype)
     return found
 
@@ -68,11 +72,29 @@ def arrays(dataset: h5py.Dataset, steps: Steps) -> list[Stored]:
     steps = (*steps[:-1], str(steps[-1]).removeprefix("_nc4_non_coord_"))
     given = {key: dataset.attrs[key] for key in _CONVENTIONS if key in dataset.attrs}
     stored = _decoding(hdf5_datasets.described(dataset, steps), given)
+    for axis in range(dataset.ndim if "DIMENSION_LIST" in dataset.attrs else 0):
+        for scale in dataset.dims[axis].values():
+            if dataset.shape[axis] == len(scale) == 2 and scale.dtype.kind in "OS":
+                names = [b"".join(np.ravel(row)) for row in scale[()]]
+                stored = _real_first(stored, axis, names)
     shape = tuple(_length(dataset, axis) for axis in range(dataset.ndim))
     return [
         found if shape == dataset.shape or found.problem else _padded(found, shape)
         for found in records.arrays(stored, dataset.dtype)
     ]
+
+
+def _real_first(stored: Stored, axis: int, names: list[bytes]) -> Stored:
+    """``stored``, turned along ``axis`` if its coordinate names the imaginary part first."""
+    if part_names.cartesian([name.decode("ascii", "replace") for name in names]) != [1, 0]:
+        return stored
+
+    def load(index: Index) -> NDArray[Any]:
+        both = stored.load((*index[:axis], range(2), *index[axis + 1 :]))
+        return both.take([1 - part for part in index[axis]], axis)
+
+    note = f"turned axis {axis} of {stored.name}, whose coordinate has the imaginary part first"
+    return replace(stored, load=load, notes=(*stored.notes, note))
 
 
 def _is_dimension(dataset: h5py.Dataset) -> bool:

@@ -39,9 +39,14 @@ def cartesian(names: Sequence[str]) -> list[int | None] | None:
     """
     for real, imag in _CARTESIAN:
         parts = [0 if _says(name, real) else 1 if _says(name, imag) else None for name in names]
-        if parts.count(0) == parts.count(1) > 0:
+        named = [name for name, part in zip(names, parts, strict=True) if part is not None]
+        if parts.count(0) == parts.count(1) > 0 and not _plainly_polar(named):
             return parts
     return None
+
+
+def _plainly_polar(names: Sequence[str]) -> bool:
+    return all(any(_says(name, kind) for name in names) for kind in (_MAGNITUDE, "phases?"))
 
 
 def polar(names: Sequence[str]) -> bool:
@@ -52,18 +57,19 @@ def polar(names: Sequence[str]) -> bool:
 def telling(lines: Sequence[str]) -> list[str]:
     """The words of titles and comments that may name what the numbers are.
 
-    A line that is mostly such words gives them all, and a sentence only the plainest.
+    A line that is mostly such words gives them all, and a sentence only the plainest. Once a
+    line speaks of real and imaginary parts, only the former kind counts, and only below it.
 
     >>> telling(["Gain (dB) Angle", "the phase of a path with unit gain"])
     ['gain', 'db', 'angle', 'phase']
     """
-    if any(_says(line, "real|imag(inary)?") for line in lines):
-        return []
+    last = max((i for i, line in enumerate(lines) if _says(line, "real|imag(inary)?")), default=-1)
     found = []
-    for line in map(words, lines):
+    for line in map(words, lines[last + 1 :]):
         named = [word for word in line if re.fullmatch(f"{_LEVEL}|{_PHASE}", word)]
         terse = 2 * len(named) > len(line)
-        found += [word for word in named if terse or re.fullmatch(f"{_MAGNITUDE}|phases?", word)]
+        plain = [word for word in named if re.fullmatch(f"{_MAGNITUDE}|phases?", word)]
+        found += named if terse else plain if last < 0 else []
     return found
 
 

@@ -42,9 +42,9 @@ def notes(values: NDArray[Any]) -> tuple[str, ...]:
 
 
 def _doubt(values: NDArray[Any], edge: NDArray[Any]) -> str | None:
-    if edge.imag.any() or edge.shape[-1] < _SHORTEST or not np.isfinite(edge).all():
+    if edge.shape[-1] < _SHORTEST or not np.isfinite(edge).all():
         return None
-    if values.imag.any() and _rises(edge.real):
+    if values.imag.any() and not edge.imag.any() and _rises(edge.real):
         return "is real and rises"
     if len(np.unique(edge)) >= _SHORTEST and _whole(edge) and not _whole(values):
         return "has only whole numbers"

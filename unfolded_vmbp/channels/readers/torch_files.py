@@ -31,6 +31,8 @@ _NOT_IN_NUMPY = {torch.bfloat16: torch.float32, torch.complex32: torch.complex64
 
 def list_torch(path: Path, stack: ExitStack, request: Request) -> list[Stored]:
     """The tensors. A dict's keys are their names, and a list is like a cell array."""
+    if path.suffix == ".safetensors":  # torch goes by this name, and not by the content
+        raise ChannelFileError(f"{path} was written by torch.save. Rename it to end in .pt")
     mapped = zipfile.is_zipfile(path)
     if not mapped:  # the format before PyTorch 1.6 can only be loaded whole
         require_size(str(path), path.stat().st_size, request.limit)
