@@ -254,7 +254,9 @@ class Constellation:
         return torch.complex(mean_re.sum(dim=0), mean_im.sum(dim=0)), variances
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Constellation) and self.description == other.description
+        return self is other or (
+            isinstance(other, Constellation) and self.description == other.description
+        )
 
     def __hash__(self) -> int:
         return hash((self.name, self.order))

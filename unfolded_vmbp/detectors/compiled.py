@@ -44,7 +44,7 @@ class Habit:
         self._read[1] = True
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Call:
     """One compiled call.
 
@@ -83,9 +83,12 @@ class Call:
         """Decide now, and keep ``soften`` for later. None if the input is not finite."""
         out = self._output("symbols")
         decide(self.job, out)
+        return self._finished(out.symbols, soften)
+
+    def _finished(self, symbols: Indices, soften: Fill) -> Estimate | None:
         if not self.job.run():
             return None
-        return Estimate(torch.from_numpy(out.symbols.reshape(self.shape)), self.later(soften))
+        return Estimate(torch.from_numpy(symbols.reshape(self.shape)), self.later(soften))
 
     def later(self, soften: Fill) -> SoftOutput:
         """The soft output that ``soften`` computes."""
@@ -141,19 +144,31 @@ class Call:
         return self.estimate(demap, demap)
 
     def calibrated(
-        self, beliefs: Floats, signs: Floats, network: Calibration, weights: Floats
+        self,
+        beliefs: Floats,
+        signs: Floats,
+        network: Calibration,
+        weights: Floats,
+        symbols: Indices | None = None,
     ) -> Estimate | None:
-        """The estimate of ``beliefs`` through a Gram detector's readout, with these weights."""
+        """The estimate of a detector's last beliefs through its readout, with these weights.
 
-        def plain(job: Job, out: Output) -> None:
-            soft.demap(job, beliefs, self.alphabet, self.prior, out)
+        Args:
+            symbols: the decisions, if the detector's kernel makes them. With a prior it cannot.
+        """
 
         def read_out(job: Job, out: Output) -> None:
             readout = calibration.Readout(beliefs, signs, weights, self.shape[2])
             rescaled = calibration.calibrated(job, readout, self.alphabet)
             soft.demap(job, rescaled, self.alphabet, self.prior, out)
 
-        estimate = self.estimate(read_out if len(self.prior) else plain, read_out)
+        def plain(job: Job, out: Output) -> None:
+            soft.demap(job, beliefs, self.alphabet, self.prior, out)
+
+        if symbols is not None and not len(self.prior):
+            estimate = self._finished(symbols, read_out)
+        else:
+            estimate = self.estimate(read_out if len(self.prior) else plain, read_out)
         if estimate is None or not network.output.requires_grad:
             return estimate
         snapshot = network.snapshot()

@@ -14,7 +14,7 @@ from unfolded_vmbp.detectors.inputs import Layout
 from unfolded_vmbp.detectors.precision import full_precision
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class SoftOutput:
     """Logits on demand, with a way to the LLRs that need not pass through all M of them.
 
@@ -160,10 +160,9 @@ class Detection:
         self._grad_enabled, self._device = torch.is_grad_enabled(), estimate.symbols.device
         self.symbols, channel = layout.unfold(estimate.symbols), estimate.channel
         self.channel = None if channel is None else channel.reshape(layout.channel_shape)
-        self.forwarded, self.diverged, self.certified = (
-            None if flags is None else layout.unfold(flags)
-            for flags in (estimate.forwarded, estimate.diverged, estimate.certified)
-        )
+        self.forwarded = None if estimate.forwarded is None else layout.unfold(estimate.forwarded)
+        self.diverged = None if estimate.diverged is None else layout.unfold(estimate.diverged)
+        self.certified = None if estimate.certified is None else layout.unfold(estimate.certified)
 
     @cached_property
     def logits(self) -> Tensor:

@@ -134,7 +134,5 @@ class GramVMBP(GramNetwork):
                 for x in (self.table(dtype), self.calibration.snapshot())
             ],
         )
-        beliefs, signs = kernel.detect(
-            problem.job, problem.statistics, call.alphabet, call.prior, table
-        )
-        return call.calibrated(beliefs, signs, self.calibration, readout)
+        found = kernel.detect(call.job, problem.statistics, call.alphabet, call.prior, table)
+        return call.calibrated(found.beliefs, found.signs, self.calibration, readout, found.symbols)

@@ -10,11 +10,10 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from unfolded_vmbp.checks import InputError
-from unfolded_vmbp.detectors.precision import autocasts, widest
+from unfolded_vmbp.detectors.precision import CPU, autocasts, widest
 from unfolded_vmbp.detectors.problem import Problem
 
 Array = Tensor | ArrayLike
-_CPU = torch.device("cpu")
 _WHOLE = (torch.int8, torch.int16, torch.int32, torch.int64)
 _SIGNAL_TYPES = (torch.complex64, torch.complex128, torch.float32, torch.float64, *_WHOLE)
 
@@ -31,17 +30,20 @@ class Layout:
     def fold(self, x: Tensor, *, per_block: bool = False) -> Tensor:
         """``[..., D]`` to ``[B, L, D]``, or to ``[B, 1, D]`` for a value that a block shares."""
         shape, blocks, vectors = self._folded[per_block]
-        if x.shape[:-1] != shape:
-            x = x.expand(*shape, x.shape[-1])
+        *leading, size = x.shape
+        if tuple(leading) != shape:
+            x = x.expand(*shape, size)
         if not self._in_order:
             x = x.permute(*self.block_axes, *self.vector_axes, -1)
-        return _reshaped(x, (blocks, vectors, x.shape[-1]))
+        return _reshaped(x, (blocks, vectors, size))
 
     def unfold(self, x: Tensor) -> Tensor:
         """``[B, L, ...]`` back to the caller's leading axes."""
+        if self._in_order:
+            return _reshaped(x, self.shape + tuple(x.shape)[2:])
         axes = self.block_axes + self.vector_axes
-        spread = _reshaped(x, (*[self.shape[i] for i in axes], *x.shape[2:]))
-        return spread if self._in_order else spread.movedim(tuple(range(len(axes))), axes)
+        spread = x.reshape(*[self.shape[i] for i in axes], *x.shape[2:])
+        return spread.movedim(tuple(range(len(axes))), axes)
 
     @cached_property
     def _folded(self) -> list[tuple[tuple[int, ...], int, int]]:
@@ -69,14 +71,15 @@ class Layout:
 
 
 def _reshaped(x: Tensor, shape: tuple[int, ...]) -> Tensor:
-    return x if x.shape == shape else x.reshape(shape)
+    return x if x.shape == shape else x.reshape(*shape) if shape else x.reshape(())
 
 
 def signals(y: Array, h: Array) -> tuple[Tensor, Tensor]:
     """``y`` and ``h`` as checked complex tensors of one precision."""
-    device = y.device if isinstance(y, Tensor) else h.device if isinstance(h, Tensor) else _CPU
+    device = y.device if isinstance(y, Tensor) else h.device if isinstance(h, Tensor) else CPU
     y, h = _signal("y", y, "[..., N]", 1, device), _signal("h", h, "[..., N, K]", 2, device)
-    if y.shape[-1] != h.shape[-2] or 0 in h.shape[-2:]:
+    *_, antennas, users = h.shape
+    if y.shape[-1] != antennas or not (antennas and users):
         raise InputError(
             "y [..., N] and h [..., N, K] must have the same number of antennas N, with N and K "
             f"at least 1; got y {list(y.shape)} and h {list(h.shape)}"
@@ -102,12 +105,13 @@ def prepare(
     while it reads them, which saves a pass over memory.
     """
     y, h = signals(y, h)
-    layout = _layout(tuple(y.shape), tuple(h.shape))
+    layout = _layout(y.shape, h.shape)
     y = layout.fold(y)
     noise = _variance("noise_var", noise_var, layout, y)
     error = _variance("csi_error_var", 0.0 if csi_error_var is None else csi_error_var, layout, y)
-    h = _reshaped(h, (y.shape[0], *h.shape[-2:]))
-    known = None if prior is None else _prior(prior, layout, y, (h.shape[-1], bits))
+    *_, antennas, users = layout.channel_shape
+    h = _reshaped(h, (y.shape[0], antennas, users))
+    known = None if prior is None else _prior(prior, layout, y, (users, bits))
     return Problem(y, h, noise, _one_a_block(error), known), layout
 
 
@@ -139,12 +143,12 @@ def _tensor(name: str, value: Array, device: torch.device) -> Tensor:
 
 def _signal(name: str, value: Array, shape: str, axes: int, device: torch.device) -> Tensor:
     x = _tensor(name, value, device)
-    if x.dtype in (torch.float16, torch.bfloat16) and autocasts(x.device):
-        x = x.float()
     if x.dtype not in _SIGNAL_TYPES:
-        raise InputError(
-            f"{name} must be complex or real, in single or double precision; got {x.dtype}"
-        )
+        if x.dtype not in (torch.float16, torch.bfloat16) or not autocasts(x.device):
+            raise InputError(
+                f"{name} must be complex or real, in single or double precision; got {x.dtype}"
+            )
+        x = x.float()
     if x.ndim < axes:
         raise InputError(f"{name} must have shape {shape}, got {list(x.shape)}")
     if x.device != device:
@@ -161,10 +165,10 @@ def _layout(y: tuple[int, ...], h: tuple[int, ...]) -> Layout:
             "the leading axes of y [..., N] and h [..., N, K] must broadcast; got "
             f"y {list(y)} and h {list(h)}. A block is y [B, L, N] with h [B, 1, N, K]"
         ) from None
-    sizes = (1,) * (len(shape) + 2 - len(h)) + h[:-2]
+    sizes = (1,) * (len(shape) + 2 - len(h)) + tuple(h[:-2])
     block_axes = tuple(i for i, size in enumerate(sizes) if size != 1)
     vector_axes = tuple(i for i, size in enumerate(sizes) if size == 1)
-    return Layout(shape, block_axes, vector_axes, h)
+    return Layout(shape, block_axes, vector_axes, tuple(h))
 
 
 def _variance(name: str, value: Array, layout: Layout, y: Tensor) -> Tensor:
@@ -175,7 +179,7 @@ def _variance(name: str, value: Array, layout: Layout, y: Tensor) -> Tensor:
         same.fill(value)
         variance = torch.from_numpy(same)
         return variance if y.is_cpu else variance.to(widest(y.device)).to(y.device)
-    x = _tensor(name, value, _CPU)
+    x = _tensor(name, value, CPU)
     if x.is_complex() or x.dtype == torch.bool:
         raise InputError(f"{name} must be real, got {x.dtype}")
     if not layout.takes(x.shape):
@@ -193,7 +197,7 @@ def _variance(name: str, value: Array, layout: Layout, y: Tensor) -> Tensor:
 
 def _prior(value: Array, layout: Layout, y: Tensor, shape: tuple[int, int]) -> Tensor:
     """``[B, L, K, bits]``, as a copy: soft output may be read after the caller has changed it."""
-    x = _tensor("prior", value, _CPU)
+    x = _tensor("prior", value, CPU)
     if x.is_complex() or x.dtype == torch.bool:
         raise InputError(f"prior must hold real LLRs, got {x.dtype}")
     if x.shape[-2:] != shape or not layout.takes(x.shape[:-2]):

@@ -22,13 +22,16 @@ class _Kind(NamedTuple):
     """A class's methods that come from ours, and those of them whose code is now a user's.
 
     Attributes:
-        seen: each base's attributes at that time, and a copy that shows when one was patched.
+        attributes: live views of the bases' attributes.
+        seen: copies of them, which differ once a base has been patched.
     """
 
     methods: frozenset[str]
     replaced: frozenset[str]
     ours: bool
-    seen: list[tuple[Any, dict[str, Any]]]
+    our_kernel: bool
+    attributes: list[Any]
+    seen: list[dict[str, Any]]
 
 
 _kinds: dict[type, _Kind] = {}
@@ -36,15 +39,22 @@ _kinds: dict[type, _Kind] = {}
 
 def is_stock(detector: nn.Module) -> bool:
     """False if the detector's kernel is ours, and a method is replaced or a layer is hooked."""
-    if not _is_ours(getattr(type(detector), "detect_compiled", None)):
+    kind = _kind(type(detector))
+    if not kind.our_kernel:
         return True
-    if _replaced(detector) - _AROUND_THE_KERNEL or _hooked_everywhere():
+    if not _replaced(detector, kind) <= _AROUND_THE_KERNEL or _hooked_everywhere():
         return False
-    parts = modules_of(detector)[1:]
-    kinds = {cls: _kind(cls) for cls in set(map(type, parts))}
-    return all(kind.ours for kind in kinds.values()) and not any(
-        _is_hooked(part) or _replaced(part, kinds[type(part)]) - {"extra_repr"} for part in parts
-    )
+    cls = None
+    for part in modules_of(detector)[1:]:  # written out, since it runs at every call
+        if type(part) is not cls:
+            kind = _kind(cls := type(part))
+        own = part.__dict__
+        if own["_forward_hooks"] or own["_forward_pre_hooks"] or not kind.ours:
+            return False
+        changed = kind.replaced or not own.keys().isdisjoint(kind.methods)
+        if changed and _replaced(part, kind) - {"extra_repr"}:
+            return False
+    return True
 
 
 def has_own_call(detector: nn.Module) -> bool:
@@ -112,14 +122,14 @@ def _is_library(function: Any) -> bool:
 def _replaced(module: nn.Module, kind: _Kind | None = None) -> frozenset[str]:
     """The methods of our classes that are overridden or patched, in the class or the instance."""
     kind, own = kind or _kind(type(module)), vars(module)
-    if kind.methods.isdisjoint(own):
+    if own.keys().isdisjoint(kind.methods):
         return kind.replaced
     return kind.replaced | {name for name in kind.methods if callable(own.get(name))}
 
 
 def _kind(cls: type) -> _Kind:
     known = _kinds.get(cls)
-    if known and all(now == then for now, then in known.seen):
+    if known and known.attributes == known.seen:
         return known
     bases = [base for base in cls.__mro__ if base not in nn.Module.__mro__]
     methods = frozenset(
@@ -130,6 +140,8 @@ def _kind(cls: type) -> _Kind:
     ) | {"__call__"}
     replaced = (n for n in methods if not _is_library(_function(inspect.getattr_static(cls, n))))
     ours = cls is nn.ModuleList or any(map(_is_ours, bases))
-    seen = [(vars(base), dict(vars(base))) for base in bases if ours]
-    known = _kinds[cls] = _Kind(methods, frozenset(replaced), ours, seen)
+    our_kernel = _is_ours(getattr(cls, "detect_compiled", None))
+    attributes = [vars(base) for base in bases if ours and base is not nn.ModuleList]
+    seen = list(map(dict, attributes))
+    known = _kinds[cls] = _Kind(methods, frozenset(replaced), ours, our_kernel, attributes, seen)
     return known

@@ -15,6 +15,7 @@ CANDIDATES = 3
 """The look-ahead ranks up to this many children for each path that survives."""
 
 CHILD, METRIC, RANK = range(3)
+HALF = WIDTH // 2
 
 
 class Settings(NamedTuple):
@@ -33,6 +34,8 @@ class Beams(NamedTuple):
     """The searches of a tile of vectors. A child is known by its number, parent·M + point."""
 
     points: Grid  # [groups of M]
+    pairs: Grid  # two points, one in each half, [M/2], or [0] if the beam is never halved
+    inwardness: Grid  # their v - |x - μ|² with no prior, likewise
     shares: Floats  # the alphabet's
     penalty: Grid  # of ``Costs``, by factor and entry, [vectors, F, m, groups of users]
     cost: Grid  # its sum with the stand-in's
@@ -41,7 +44,12 @@ class Beams(NamedTuple):
     inflation: Grid  # [vectors], in every lane
     lone: Grid  # the centres while there is one path, [vectors, groups of levels]
     forks: Indices  # the first level with more, [vectors]
-    best: Grid  # the level's least child, likewise
+    halved: Indices  # 1 while the paths fit half the lanes, [vectors]
+    halves: Grid  # their centres, [vectors, K (level), 1]
+    children: Grid  # their children's metrics, [vectors, M/2]
+    precision: Grid  # λ of each level's stand-in, like ``weight``
+    best: Grid  # each lane's least child, [vectors]
+    threshold: Grid  # for the level's children, [vectors], in every lane
     centres: Grid  # before and after a level, [vectors, 2, K (level), groups of paths]
     metric: Grid  # before each level, [vectors, K + 1, groups of paths]
     child: Grid  # which child each of those paths is, likewise
@@ -52,6 +60,7 @@ class Beams(NamedTuple):
     rank: Grid  # their metrics with the look-ahead, [groups]
     ranked: Grid  # the child, metric and rank of those ranked, [vectors, K (level), 3, groups]
     ranked_count: Indices  # [vectors, K]
+    traced: Indices  # the best leaf's path on the way up, [vectors]
 
 
 @allocator
@@ -67,9 +76,18 @@ def beams_for(
     )
     for m in range(groups_of(order) * WIDTH):
         points.scalar[m] = alphabet.points[min(m, order - 1)]
+    # A large square is faster by its two axes than point by point.
+    halved = order // 2 if factors == 1 or order <= WIDTH else 0
+    pairs, inwardness = complex_scratch((halved,), like), scratch((halved,), like)
+    for lane in range(halved * WIDTH):
+        point = pairs.scalar[lane] = alphabet.points[lane // HALF]
+        off = point - alphabet.mean
+        inwardness.scalar[lane] = alphabet.variance - (off.real**2 + off.imag**2)
     listed = (size, rows * order + 2)
     return Beams(
         points=points,
+        pairs=pairs,
+        inwardness=inwardness,
         shares=alphabet.shares.astype(like.dtype),
         penalty=scratch((size, factors, entries, groups), like, many),
         cost=scratch((size, factors, entries, groups), like, many),
@@ -78,7 +96,12 @@ def beams_for(
         inflation=scratch((size,), like),
         lone=complex_scratch((size, groups), like, many),
         forks=np.zeros(size, np.int64),
+        halved=np.zeros(size, np.int64),
+        halves=scratch((size, users, 1), like, None),
+        children=scratch((size, halved), like),
+        precision=scratch((size, groups), like, many),
         best=scratch((size,), like),
+        threshold=scratch((size,), like),
         centres=complex_scratch((size, 2, users, rows), like, many),
         metric=scratch((size, users + 1, rows), like, many),
         child=scratch((size, users + 1, rows), like, many),
@@ -88,6 +111,7 @@ def beams_for(
         listed_child=scratch(listed, like),
         ranked=scratch((size, users, 3, CANDIDATES * rows), like),
         ranked_count=np.zeros((size, users), np.int64),
+        traced=np.zeros(size, np.int64),
         rank=scratch((CANDIDATES * rows + 1,), like),
     )
 
@@ -116,14 +140,26 @@ def factor_part(alphabet: Alphabet, x: Lanes, f: int) -> Lanes:
 
 
 @helper
+def write_weights(beams: Beams, factors: Factors, v: int, noise: float) -> None:
+    """The part of ``Costs.of`` that every layer needs."""
+    slot, inflation = factors.slot[v], zeros(beams.rank)
+    loads, inverse = factors.systems.load[slot], 1 / noise
+    for g in range(beams.weight.shape[1]):
+        inflation = maximum(inflation, loads[g] * inverse * factors.variance[slot, g])
+        beams.weight[v, g] = 1.0 / (maximum(factors.own_variance[slot, g], 1e-20) * noise)
+        beams.precision[v, g] = pick(loads, factors.users[slot, g]) * inverse
+    beams.inflation[v] = greatest(inflation)
+
+
+@helper
 def write_costs(
     beams: Beams, factors: Factors, v: int, alphabet: Alphabet, noise: float, with_prior: bool
 ) -> None:
-    """The twin of ``Costs.of``."""
-    slot, (count, entries), inflation = factors.slot[v], alphabet.factors.shape, zeros(beams.rank)
+    """The rest of ``Costs.of``, for a wide beam and for the soft output."""
+    slot, (count, entries) = factors.slot[v], alphabet.factors.shape
     for g in range(beams.rarity.shape[1]):
         precision, spread = factors.systems.load[slot, g] * (1 / noise), factors.variance[slot, g]
-        inflation, rarity = maximum(inflation, precision * spread), zeros(inflation)
+        rarity = zeros(spread)
         for f in range(count):
             mean = factor_part(alphabet, factors.mean[slot, g], f)
             for i in range(entries):
@@ -137,9 +173,7 @@ def write_costs(
                     beams.penalty[v, f, i, g] = likeliest - factors.priors[v, g, f, i]
                     beams.cost[v, f, i, g] += beams.penalty[v, f, i, g]
                 rarity -= likeliest
-        beams.weight[v, g] = 1.0 / (maximum(factors.own_variance[slot, g], 1e-20) * noise)
         beams.rarity[v, g] = rarity if with_prior else rarity + alphabet.bits * np.log(2)
-    beams.inflation[v] = greatest(inflation)
 
 
 @helper

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from unfolded_vmbp.kernels.alphabet import Alphabet, factor_priors, posterior, read_prior
-from unfolded_vmbp.kernels.grids import Floats, Grid, Indices, complex_scratch, scratch
+from unfolded_vmbp.kernels.grids import Floats, Grid, Indices, at, complex_scratch, put, scratch
 from unfolded_vmbp.kernels.inversion import (
     Systems,
     diagonal,
@@ -60,7 +60,7 @@ class Factors(NamedTuple):
     """A tile's factorisations. Matrices are ``[slots, K (column), groups]``."""
 
     systems: Systems  # G, the load and P
-    slopes: Grid  # [slots, K (level), groups], with the users in the order of the levels
+    slopes: Grid  # [slots, K (level), groups], in the order of the levels; the last is zero
     conjugates: Grid  # of the slopes times their level's variance, in the order of the users
     variances: Grid  # before each level, likewise; those of decided users mean nothing
     sequence: Indices  # the user of each level, [slots, K]
@@ -84,13 +84,14 @@ def factors_for(
 ) -> Factors:
     """In a kernel: room for a tile of ``size`` vectors, in the precision of ``like``."""
     groups, (count, entries) = groups_of(users), alphabet.factors.shape
-    each, square = (size, groups), (size, users, groups)
+    slots = 2 * size - 1  # so that a tile's new ones fit side by side, before or after the last one
+    each, square = (slots, groups), (slots, users, groups)
     systems = Systems(
         gram=complex_scratch(square, like, many),
         load=scratch(each, like, many),
         inverse=complex_scratch(square, like, many),
-        row=complex_scratch(each, like, many),
-        column=complex_scratch(each, like, many),
+        rows=complex_scratch((slots, 2, groups), like, many),
+        columns=complex_scratch((slots, 2, groups), like, many),
         identity=identity_for(like),
     )
     return Factors(
@@ -98,17 +99,17 @@ def factors_for(
         slopes=complex_scratch(square, like, many),
         conjugates=complex_scratch(square, like, many),
         variances=scratch(square, like, many),
-        sequence=np.zeros((size, users), np.int64),
+        sequence=np.zeros((slots, users), np.int64),
         users=scratch(each, like, many),
-        rough=np.zeros(size, np.int64),
+        rough=np.zeros(slots, np.int64),
         own_variance=scratch(each, like, many),
         power=scratch(each, like, many),
         mean=complex_scratch(each, like, many),
         variance=scratch(each, like, many),
         rank=scratch(each, like, many),
         slot=np.zeros(size, np.int64),
-        offsets=complex_scratch(each, like, many),
-        centres=complex_scratch(each, like, many),
+        offsets=complex_scratch((size, groups), like, many),
+        centres=complex_scratch((size, groups), like, many),
         priors=scratch((size, groups, count, entries * min(len(prior), 1)), like),
         last=np.full(3, -1.0),
     )
@@ -117,36 +118,35 @@ def factors_for(
 @routine
 def order_users(factors: Factors, first: int, count: int) -> None:
     """Write the sequence, variances and slopes of ``count`` slots from ``first`` on."""
-    size, users, groups = factors.systems.gram.shape
-    for i in range(first, first + count):
-        slot = i - size if i >= size else i
+    users, groups = factors.systems.gram.shape[1:]
+    for slot in range(first, first + count):
         for g in range(groups):
             numbers = lane_numbers(factors.rank) + g * WIDTH
             factors.rank[slot, g] = if_less(numbers, users, 1.0 + TIE_BREAK * numbers, math.inf)
     for level in range(users):
-        for i in range(first, first + count):
-            slot = i - size if i >= size else i
-            factors.sequence[slot, level] = _surest(
-                factors.variances[slot, level], factors.rank[slot]
-            )
-        for i in range(first, first + count):
-            _condition(factors, i - size if i >= size else i, level)
-    for i in range(first, first + count):
-        slot = i - size if i >= size else i
+        for slot in range(first, first + count):
+            surest = _surest(factors.variances[slot, level], factors.rank[slot])
+            put(factors.sequence, slot * users + level, surest)
+        for slot in range(first, first + count if level + 1 < users else first):
+            _condition(factors, slot, level)
+    for slot in range(first, first + count):
         for level in range(users):
-            user = factors.users.scalar[slot, level] = factors.sequence[slot, level]
+            user = factors.users.scalar[slot, level] = at(factors.sequence, slot * users + level)
             factors.own_variance.scalar[slot, level] = factors.variances.scalar[slot, level, user]
-        for level in range(users):
-            in_level_order(factors, slot, factors.slopes[slot, level])
+    for slot in range(first, first + count):
+        in_level_order(factors, slot, factors.slopes[slot], users - 1)
 
 
 @helper
-def in_level_order(factors: Factors, slot: int, row: Grid) -> None:
-    """Rearrange a complex ``row [groups]`` from the order of the users to that of the levels."""
-    for g in range(row.shape[0]):
-        factors.systems.column[slot, g] = pick(row, factors.users[slot, g])
-    for g in range(row.shape[0]):
-        row[g] = factors.systems.column[slot, g]
+def in_level_order(factors: Factors, slot: int, rows: Grid, count: int) -> None:
+    """Rearrange the first ``count`` complex ``rows`` from the order of the users to the levels'."""
+    spare, first = factors.systems.columns[slot, 0], factors.users[slot, 0]
+    for i in range(count):
+        for g in range(1, rows.shape[1]):
+            spare[g] = pick(rows[i], factors.users[slot, g])
+        rows[i, 0] = pick(rows[i], first)
+        for g in range(1, rows.shape[1]):
+            rows[i, g] = spare[g]
 
 
 @helper
@@ -174,7 +174,7 @@ def _condition(factors: Factors, slot: int, level: int) -> None:
     """Find the level's column of P as the earlier levels leave it, and take it out of the rest."""
     users, groups = factors.systems.gram.shape[1:]
     user, slopes, variances = (
-        factors.sequence[slot, level],
+        at(factors.sequence, slot * users + level),
         factors.slopes[slot],
         factors.variances[slot],
     )
@@ -191,11 +191,10 @@ def _condition(factors: Factors, slot: int, level: int) -> None:
             by_imag -= slopes[earlier, g] * weight.imag
         column = by_real + pair(-by_imag.imag, by_imag.real)
         slopes[level, g], conjugates[level, g] = column * inverse, conj(column)
-        factors.rank[slot, g] = if_less(
-            one_hot(factors.systems, user, g), 0.5, factors.rank[slot, g], math.inf
-        )
-        if level + 1 < users:
-            variances[level + 1, g] = variances[level, g] - dot(column, column) * inverse
+        # Not a select on the old rank: that becomes a masked store, which the next load waits for.
+        decided = if_less(one_hot(factors.systems, user, g), 0.5, 0.0, math.inf)
+        factors.rank[slot, g] = maximum(factors.rank[slot, g], decided)
+        variances[level + 1, g] = variances[level, g] - dot(column, column) * inverse
 
 
 @routine
@@ -270,13 +269,14 @@ def factorise(
     Returns:
         The first of the slots that are new, and their number.
     """
-    size, _, groups = factors.systems.gram.shape
-    slot = int(factors.last[0])
-    first_new, new = (slot + 1) % size, 0
+    size, groups = factors.centres.shape
+    slot, first_new, new = int(factors.last[0]), 0, 0
     for v in range(count):
         block, noise = statistics.block[first + v], statistics.noise[first + v]
         if len(prior) or block != factors.last[1] or noise != factors.last[2]:
-            slot, new = slot + 1 if slot + 1 < size else 0, new + 1
+            if v and not new and slot + 1 < size:  # the last tile's slot is still in use
+                first_new = slot + 1
+            slot, new = first_new + new, new + 1
             factors.last[0], factors.last[1], factors.last[2] = slot, block, noise
             unpack(statistics, block, spare.square, factors.systems.gram[slot])
             for g in range(groups):
@@ -292,11 +292,11 @@ def factorise(
                 factors.systems.load[slot, g] = noise / variance + loading.rounding * power
         factors.slot[v] = slot
     invert(factors.systems, first_new, new)
-    for i in range(first_new, first_new + new):
-        _judge(factors, i - size if i >= size else i)
+    for slot in range(first_new, first_new + new):
+        _judge(factors, slot)
     for v in range(count):
         slot = factors.slot[v]
-        residual = factors.systems.column[slot]
+        residual = factors.systems.columns[slot, 0]
         for g in range(groups):
             residual[g] = matched_of(statistics, first + v, g)
             if len(prior) or alphabet.mean != 0:

@@ -38,7 +38,15 @@ from unfolded_vmbp.kernels.lanes import (
     zeros,
 )
 from unfolded_vmbp.kernels.runtime import Job, helper, kernel, routine, wide
-from unfolded_vmbp.kernels.soft import ETA, PRECISIONS, Spare, new_beliefs, rows_of, spare_for
+from unfolded_vmbp.kernels.soft import (
+    ETA,
+    PRECISIONS,
+    Spare,
+    new_beliefs,
+    rows_of,
+    spare_for,
+    write_nearest,
+)
 from unfolded_vmbp.kernels.statistics import SILENT, Statistics, matched_of, unpack
 
 
@@ -62,6 +70,14 @@ class Scalars(NamedTuple):
 
 
 _COLUMN = Scalars(*range(len(Scalars._fields)))
+
+
+class Found(NamedTuple):
+    """What the layers leave."""
+
+    beliefs: Floats
+    signs: Floats  # for the readout
+    symbols: Indices  # [V, K]; empty with a prior, when the decisions wait for the readout
 
 
 class Channels(NamedTuple):
@@ -348,6 +364,7 @@ def _detect(
     table: Floats,
     beliefs: Floats,
     signs: Floats,
+    symbols: Indices,
     many: int | None,
 ) -> bool:
     users, like = statistics.users, table.ravel()
@@ -380,9 +397,8 @@ def _detect(
         misfit=np.zeros(size, like.dtype),
     )
     spare = spare_for(alphabet, entries, like)
-    _detect_all(
-        start, stop, statistics, alphabet, prior, table, beliefs, signs, channels, tile, spare
-    )
+    found = Found(beliefs, signs, symbols)
+    _detect_all(start, stop, statistics, alphabet, prior, table, found, channels, tile, spare)
     return True
 
 
@@ -394,14 +410,13 @@ def _detect_all(
     alphabet: Alphabet,
     prior: Floats,
     table: Floats,
-    beliefs: Floats,
-    signs: Floats,
+    found: Found,
     channels: Channels,
     tile: Tile,
     spare: Spare,
 ) -> None:
     (size, groups), block, slot = tile.eta.shape, -1, 0
-    rows, sign_rows = rows_of(beliefs), complex_grid(signs, signs.shape[:2])
+    rows, sign_rows = rows_of(found.beliefs), complex_grid(found.signs, found.signs.shape[:2])
     for first in range(start, stop, size):
         count, noise = min(size, stop - first), statistics.noise[first:]
         for v in range(count):
@@ -419,18 +434,22 @@ def _detect_all(
             _report(
                 tile, v, channels, noise[v], alphabet.energy, rows[first + v], sign_rows[first + v]
             )
+        for vector in range(first, first + count if len(found.symbols) else first):
+            for g in range(groups):
+                write_nearest(alphabet, rows[vector, g], False, vector, g, spare, found.symbols)
 
 
 def detect(
     job: Job, statistics: Statistics, alphabet: Alphabet, prior: Floats, table: Floats
-) -> tuple[Floats, Floats]:
-    """The last beliefs and the readout's signs, once ``job`` has run.
+) -> Found:
+    """What the layers find, once ``job`` has run.
 
     Args:
         table: each layer's ``Scalars``.
     """
     beliefs = new_beliefs(job.count, statistics.users, table.dtype)
     signs = empty((*beliefs.shape[:2], 2), table.dtype)
+    symbols = np.empty((0 if len(prior) else job.count, statistics.users), np.int64)
     work = beliefs.shape[1] * WIDTH * len(table) * (5 * statistics.users + 150)
     job.add(
         _detect,
@@ -441,6 +460,7 @@ def detect(
         table,
         beliefs,
         signs,
+        symbols,
         wide(statistics.users, table),
     )
-    return beliefs, signs
+    return Found(beliefs, signs, symbols)

@@ -47,6 +47,17 @@ def _keep_small(builder: Any) -> None:
         attributes.add("noinline")
 
 
+@intrinsic
+def keep_small(typing: Any) -> Any:
+    """In a kernel: do not unroll the loops of the pieces that are copied into it either."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        _keep_small(builder)
+        return context.get_dummy_value()
+
+    return types.none(), generate
+
+
 class GridType(types.Type):
     """``axes`` axes of ``lanes``.
 

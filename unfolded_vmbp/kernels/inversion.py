@@ -23,8 +23,8 @@ class Systems(NamedTuple):
     gram: Grid  # G
     load: Grid  # real
     inverse: Grid  # P = (G + diag load)⁻¹
-    row: Grid  # spare
-    column: Grid  # spare
+    rows: Grid  # spare, [slots, 2, groups]
+    columns: Grid  # likewise
     identity: Grid  # [16]
 
 
@@ -65,37 +65,58 @@ def product(matrix: Grid, x: Grid, g: int) -> Lanes:
     return low + high
 
 
+@helper
+def _pivots(systems: Systems, slot: int, p: int) -> None:
+    """Write the rows and the columns by which the sweeps on ``p`` and the next change the rest."""
+    matrix, rows, columns = systems.inverse[slot], systems.rows[slot], systems.columns[slot]
+    (users, groups), none = matrix.shape, zeros(matrix)
+    inverse = 1.0 / (none + matrix.scalar[p, p].real)
+    if p + 1 == users:
+        for g in range(groups):
+            column = if_less(one_hot(systems, p, g), 0.5, matrix[p, g], -1.0)
+            rows[0, g], columns[0, g] = conj(column), column * inverse
+            matrix[p, g] = rows[1, g] = columns[1, g] = 0.0
+        return
+    link = conj(none + matrix.scalar[p, p + 1])
+    next_inverse = 1.0 / (matrix.scalar[p + 1, p + 1].real - dot(link, link) * inverse)
+    for g in range(groups):
+        own, following = one_hot(systems, p, g), one_hot(systems, p + 1, g)
+        column = if_less(following, 0.5, if_less(own, 0.5, matrix[p, g], -1.0), 0.0)
+        scaled = column * inverse
+        swept = minus_product(if_less(own, 0.5, matrix[p + 1, g], 0.0), scaled, link)
+        swept = if_less(following, 0.5, swept, -1.0)
+        rows[0, g], columns[0, g] = conj(column), scaled
+        rows[1, g], columns[1, g] = conj(swept), swept * next_inverse
+        matrix[p, g] = matrix[p + 1, g] = 0.0
+
+
 @routine
 def invert(systems: Systems, first: int, count: int) -> None:
     """Write the inverses of ``count`` slots from ``first`` on, by Gauss-Jordan sweeps.
 
     A sweep keeps the matrix Hermitian, so its row is its column's conjugate. Sweeping -(G + load)
-    on every user leaves the inverse, and needs no pivoting.
+    on every user leaves the inverse, and needs no pivoting. Two sweeps share a pass over memory.
     """
-    size, users, groups = systems.gram.shape
-    for i in range(first, first + count):
-        slot = i - size if i >= size else i
+    users, groups = systems.gram.shape[1:]
+    for slot in range(first, first + count):
         for j in range(users):
             for g in range(groups):
                 load = systems.load[slot, g] * one_hot(systems, j, g)
                 systems.inverse[slot, j, g] = -(systems.gram[slot, j, g] + load)
-    for p in range(users):
-        for i in range(first, first + count):
-            slot = i - size if i >= size else i
-            matrix = systems.inverse[slot]
-            inverse = 1.0 / (zeros(matrix) + matrix.scalar[p, p].real)
+    for p in range(0, users, 2):
+        for slot in range(first, first + count):
+            _pivots(systems, slot, p)
+        for slot in range(first, first + count):
+            matrix, rows = systems.inverse[slot], systems.rows[slot]
             for g in range(groups):
-                column = if_less(one_hot(systems, p, g), 0.5, matrix[p, g], -1.0)
-                systems.row[slot, g], systems.column[slot, g] = conj(column), column * inverse
-                matrix[p, g] = 0.0
-        for i in range(first, first + count):
-            slot = i - size if i >= size else i
-            matrix, row = systems.inverse[slot], systems.row[slot]
-            for g in range(groups):
-                column, pivot = systems.column[slot, g], one_hot(systems, p, g)
-                for j in range(users):
-                    kept = if_less(pivot, 0.5, matrix[j, g], 0.0)
-                    matrix[j, g] = minus_product(kept, column, row.scalar[j])
+                one, other = systems.columns[slot, 0, g], systems.columns[slot, 1, g]
+                pivots = one_hot(systems, p, g) + one_hot(systems, p + 1, g)
+                for group in range(groups):
+                    for lane in range(min(WIDTH, users - group * WIDTH)):
+                        j = group * WIDTH + lane
+                        kept = if_less(pivots, 0.5, matrix[j, g], 0.0)
+                        kept = minus_product(kept, one, rows.scalar[0, group, lane])
+                        matrix[j, g] = minus_product(kept, other, rows.scalar[1, group, lane])
 
 
 @helper

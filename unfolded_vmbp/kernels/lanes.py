@@ -297,6 +297,23 @@ def odds(typing: Any, a: Any, b: Any) -> Any:
     return lanewise(lambda ir_, x, y: ir_.shuffle_vector(x, y, indices(range(1, 32, 2))), a, b)
 
 
+def _twice(a: Any, first: int) -> Any:
+    places = indices(first + i % (WIDTH // 2) for i in range(WIDTH))
+    return lanewise(lambda ir_, x: ir_.shuffle_vector(x, x, places), a)
+
+
+@intrinsic
+def lower(typing: Any, a: Any) -> Any:
+    """The first half of the lanes, in both halves."""
+    return _twice(a, 0)
+
+
+@intrinsic
+def upper(typing: Any, a: Any) -> Any:
+    """The second half, likewise."""
+    return _twice(a, WIDTH // 2)
+
+
 @intrinsic
 def if_less(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
     """``then`` where a < b, and ``otherwise`` elsewhere, which includes NaN."""

@@ -24,14 +24,13 @@ def _detect_all(
     cavities: Grid,
     spare: Spare,
 ) -> None:
-    (size, groups), rows = cavities.shape, rows_of(beliefs)
+    (size, groups), rows = factors.centres.shape, rows_of(beliefs)
     for first in range(start, stop, size):
         count = min(size, stop - first)
         first_new, new = factorise(
             factors, statistics, first, count, alphabet, prior, loading, spare
         )
-        for i in range(first_new, first_new + new):
-            slot = i - size if i >= size else i
+        for slot in range(first_new, first_new + new):
             for g in range(groups):
                 cavities[slot, g] = pair(
                     *cavity(factors.systems, slot, g, factors.variance[slot, g])
@@ -68,7 +67,7 @@ def _detect(
     like, size = beliefs.ravel(), min(stop - start, 4 if many is None else 1)
     factors = factors_for(size, statistics.users, alphabet, prior, like, many)
     exact = factors_for(1, statistics.users, alphabet, prior, statistics.noise, many)
-    cavities = complex_scratch((size, groups_of(statistics.users)), like, many)
+    cavities = complex_scratch((len(factors.rough), groups_of(statistics.users)), like, many)
     spare = spare_for(alphabet, alphabet.factors.shape[1], like)
     _detect_all(
         start, stop, statistics, alphabet, prior, loading, beliefs, factors, exact, cavities, spare

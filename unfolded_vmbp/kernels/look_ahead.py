@@ -83,7 +83,7 @@ def rank(
         factors.slopes[slot, level],
     )
     _weights(factors, slot, level, trend, alphabet, noise, weights)
-    in_level_order(factors, slot, weights)
+    in_level_order(factors, slot, factors.conjugates[slot], 1)
     middle, half = (alphabet.low + alphabet.high) / 2, (alphabet.high - alphabet.low) / 2
     radius, place = math.sqrt(alphabet.energy), level * (KNOTS - 1) / users
     flatness = _between(trend, place, _COLUMN.flatness) / alphabet.variance

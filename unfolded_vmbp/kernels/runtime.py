@@ -19,7 +19,7 @@ _SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.g
 _DIGEST = hashlib.sha256(_SOURCES).hexdigest()[:12] + "_checked" * CHECKED
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "boundscheck": CHECKED}
 _INNER = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-_WORK_A_TASK = 1_000_000
+_WORK_A_TASK = 12_000_000
 """Multiply-adds below which waking another thread costs more than it saves."""
 
 
@@ -99,7 +99,7 @@ def wide(count: int, like: Floats) -> int | None:
 
 def floats(array: NDArray[np.complexfloating]) -> Floats:
     """Complex numbers as pairs of floats along the last axis."""
-    return np.ascontiguousarray(array).view(array.real.dtype)
+    return np.ascontiguousarray(array).view(np.float32 if array.itemsize == 8 else np.float64)
 
 
 class Job:
@@ -124,7 +124,10 @@ class Job:
         self._stages, self._work = [], 0
 
         def task(start: int, stop: int) -> bool:
-            return all(compiled(start, stop, *arguments) for compiled, arguments in stages)
+            for compiled, arguments in stages:  # noqa: SIM110, since a generator costs more
+                if not compiled(start, stop, *arguments):
+                    return False
+            return True
 
         if self._finite and stages and self.count:
             self._finite = share(task, self.count, max(1, _WORK_A_TASK // work), self.threads)

@@ -1,8 +1,9 @@
-"""Finding the least of a list of numbers without sorting it."""
+"""Finding the least of a list of numbers without sorting all of it."""
 
 from unfolded_vmbp.kernels.grids import Grid
-from unfolded_vmbp.kernels.lanes import below, count_bits
+from unfolded_vmbp.kernels.lanes import Lanes, below, count_bits, minimum
 from unfolded_vmbp.kernels.runtime import helper
+from unfolded_vmbp.kernels.shuffles import ascending, descending, merged
 
 
 @helper
@@ -34,9 +35,20 @@ def cutoff(
 
 
 @helper
+def ordered_least(values: Grid, groups: int) -> Lanes:
+    """The 16 least of ``values``, in order. Unlike ``cutoff``, it has no branch to mispredict."""
+    kept = ascending(values[0])
+    for i in range(1, groups):
+        kept = merged(minimum(kept, descending(values[i])))
+    return kept
+
+
+@helper
 def first_bits(bits: int, count: int) -> int:
     """The lowest ``count`` of the set bits."""
+    if count_bits(bits) <= count:
+        return bits
     rest = bits
-    for _ in range(min(count, count_bits(bits))):
+    for _ in range(count):
         rest &= rest - 1
     return bits ^ rest

@@ -1,6 +1,7 @@
-"""Moving numbers between lanes by their values: picking by index, and packing by a condition.
+"""Moving numbers between lanes by their values: picking, sorting and packing.
 
-AVX-512 has one instruction for each. Any other processor gets LLVM's general form.
+AVX-512 has one instruction to pick by index, and one to pack by a condition.
+ Any other processor gets LLVM's general form.
 """
 
 from typing import Any
@@ -74,6 +75,29 @@ def pick(typing: Any, row: Any, places: Any) -> Any:
 
     fits = isinstance(row, GridType) and row.axes == 1 and isinstance(places, LanesType)
     return (row.lanes(row, places), generate) if fits else None
+
+
+def _sorter(runs: tuple[int, ...], rising: bool) -> Any:
+    """The stages of a bitonic network that leave runs of these lengths in order."""
+
+    def build(builder: Any, x: Any) -> Any:
+        for run in runs:
+            for step in (step for step in (8, 4, 2, 1) if step < run):
+                other = builder.shuffle_vector(x, x, lanes.indices(i ^ step for i in range(WIDTH)))
+                ends = [builder.select(builder.fcmp_ordered(c, x, other), x, other) for c in "<>"]
+                high = [(bool(i & step) != bool(i & run)) == rising for i in range(WIDTH)]
+                x = builder.shuffle_vector(
+                    *ends, lanes.indices(i + WIDTH * high[i] for i in range(WIDTH))
+                )
+        return x
+
+    return intrinsic(lambda typing, a: lanes.lanewise(build, a))
+
+
+ascending, descending = _sorter((2, 4, 8, 16), True), _sorter((2, 4, 8, 16), False)
+"""The lanes in order. They must not be NaN."""
+merged = _sorter((16,), True)
+"""``ascending``, for lanes that rise and then fall."""
 
 
 @intrinsic

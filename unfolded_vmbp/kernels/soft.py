@@ -135,6 +135,23 @@ def nearest(
 
 
 @helper
+def write_nearest(
+    alphabet: Alphabet,
+    belief: Grid,
+    with_prior: bool,
+    vector: int,
+    g: int,
+    spare: Spare,
+    out: Indices,
+) -> None:
+    """Write the decisions of a group's ``belief [2]`` to ``out [V, K]``."""
+    users = out.shape[1]
+    spare.terms[0] = nearest(alphabet, belief[ETA], belief[PRECISIONS], spare.priors, with_prior)
+    for k in range(g * WIDTH, min(users, (g + 1) * WIDTH)):
+        put(out, vector * users + k, spare.terms.scalar[k - g * WIDTH])
+
+
+@helper
 def _demap_all(
     start: int,
     stop: int,
@@ -144,7 +161,7 @@ def _demap_all(
     out: Output,
     spare: Spare,
 ) -> None:
-    rows, users, with_prior = rows_of(beliefs), out.symbols.shape[1], len(prior) > 0
+    rows, with_prior = rows_of(beliefs), len(prior) > 0
     count, entries = alphabet.factors.shape
     for vector in range(start, stop):
         for g in range(rows.shape[1]):
@@ -154,9 +171,7 @@ def _demap_all(
             if len(out.symbols):
                 if with_prior:
                     factor_priors(spare.bit_priors, spare.priors)
-                spare.terms[0] = nearest(alphabet, eta, precisions, spare.priors, with_prior)
-                for k in range(g * WIDTH, min(users, (g + 1) * WIDTH)):
-                    put(out.symbols, vector * users + k, spare.terms.scalar[k - g * WIDTH])
+                write_nearest(alphabet, rows[vector, g], with_prior, vector, g, spare, out.symbols)
             if len(out.logits):
                 for m in range(len(alphabet.points)):
                     spare.terms[m] = score(alphabet, alphabet.points[m], eta, precisions)

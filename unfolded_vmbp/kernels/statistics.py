@@ -28,6 +28,8 @@ from unfolded_vmbp.kernels.runtime import Given, Job, helper, kernel, wide
 
 SILENT = 1e-20
 """Added to a column power before dividing by it, so that a silent user gives 0 and not 0/0."""
+_AHEAD = 4
+"""A small G has left the cache before it is unpacked, so it is fetched this many channels early."""
 
 
 class Statistics(NamedTuple):
@@ -53,6 +55,9 @@ def unpack(statistics: Statistics, block: int, square: Grid, out: Grid) -> None:
     Re G is symmetric and Im G antisymmetric, so their sum holds both, at half the products.
     """
     packed, users = grid(statistics.gram, statistics.gram.shape[:-1])[block], statistics.users
+    size = packed.shape[0] * packed.shape[1] * WIDTH
+    for i in range(0, size if out.shape[1] == 1 else 0, WIDTH):
+        prefetch(statistics.gram, (block + _AHEAD) * size + i)
     for first in range(0, users, WIDTH):
         for g in range(out.shape[1]):
             transpose(packed, g * WIDTH, first // WIDTH, square, 0)

@@ -218,16 +218,16 @@ def _detect(
         priors=scratch((groups, count, entries), like),
     )
     size = users if real is None else 2 * users
-    square, each = (1, size, groups_of(size)), (1, groups_of(size))
+    square, two, each = (1, size, groups_of(size)), (1, 2, groups_of(size)), (1, groups_of(size))
     if paired is not None:
         gram, inverse = complex_scratch(square, like), complex_scratch(square, like)
-        row, column = complex_scratch(each, like), complex_scratch(each, like)
+        rows, columns = complex_scratch(two, like), complex_scratch(two, like)
         values = complex_scratch((6, each[1]), like)
     if real is not None:
         gram, inverse = scratch(square, like), scratch(square, like)
-        row, column = scratch(each, like), scratch(each, like)
+        rows, columns = scratch(two, like), scratch(two, like)
         values = scratch((6, each[1]), like)
-    systems = Systems(gram, scratch(each, like), inverse, row, column, identity_for(like))
+    systems = Systems(gram, scratch(each, like), inverse, rows, columns, identity_for(like))
     sites, spare = (
         Sites(systems, values, scratch((4, each[1]), like)),
         spare_for(alphabet, entries, like),
