@@ -156,15 +156,10 @@ def test_it_meets_its_target(name, point, vectors, limit):
     assert own["ser"] <= factor * (other[0]["ser"] if peer else 1)
 
 
-@pytest.mark.xfail(reason="a more probable answer can have more wrong symbols", strict=False)
-def test_the_overloaded_cascade_has_no_more_errors_than_its_first_stage():
-    own, first = sweep(["overloaded/cascade", "overloaded/gram_vmbp"], [Point(16, 8, 0)], 2000)
+@pytest.mark.parametrize("vectors", [2000, 8000])
+def test_the_overloaded_cascade_has_no_more_errors_than_its_first_stage(vectors):
+    own, first = sweep(["overloaded/cascade", "overloaded/gram_vmbp"], [Point(16, 8, 0)], vectors)
     assert own["ser"] <= first["ser"]
-
-
-def test_the_overloaded_cascade_stays_near_its_first_stage():
-    own, first = sweep(["overloaded/cascade", "overloaded/gram_vmbp"], [Point(16, 8, 0)], 8000)
-    assert own["ser"] <= 1.05 * first["ser"]
 
 
 @pytest.mark.parametrize("name", FILES)

@@ -1,6 +1,7 @@
 """A fast detector for every vector, and a tree search for those whose residual is too large."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -23,6 +24,10 @@ from unfolded_vmbp.kernels import residual as kernel
 LOADING = 0.1
 """The test loads G with this share of σ², so that it also holds for singular channels."""
 _PATHS = 64
+_STUCK = 0.999
+"""A residual above this quantile earns a retry."""
+_HINT = 0.2
+"""The share of its own LLRs that a retry adds to the prior. From 0.1 to 0.25 did about as well."""
 
 
 class Cascade(Detector):
@@ -38,9 +43,12 @@ class Cascade(Detector):
         quantile: the share of right decisions that pass; lower is slower and more accurate.
         first: a trained first stage, in place of the untrained one.
         search: a second stage in place of ``kbest``, such as a trained ``beam_vmbp``.
+        retry: whether the first stage tries again where it was plainly stuck, led by its own LLRs,
+            for a third answer. None says yes if the users outnumber the antennas, where a search
+            seldom mends such a vector.
     """
 
-    revision = 1  # before, the search's answer was kept even if it was the less probable one
+    revision = 2  # 0 kept the search's answer even if it was the less probable; 1 had no retry
 
     def __init__(
         self,
@@ -51,6 +59,7 @@ class Cascade(Detector):
         first: Detector | None = None,
         constellation: Described | None = None,
         search: Detector | None = None,
+        retry: bool | None = None,
     ) -> None:
         given = [stage for stage in (first, search) if isinstance(stage, Detector)]
         if order is None and constellation is None and given:
@@ -65,6 +74,7 @@ class Cascade(Detector):
                     "general/cascade, also takes its search by name"
                 )
         self.quantile = checks.number("quantile", quantile, 0, 1)
+        self.retry = None if retry is None else checks.flag("retry", retry)
         if search is not None and paths not in (_PATHS, getattr(search, "paths", None)):
             raise checks.InputError(f"paths={paths} is for kbest. Build the given search with it")
         # These describe the stages that a cascade would build itself.
@@ -79,10 +89,12 @@ class Cascade(Detector):
     def detect(self, problem: Problem) -> Estimate:
         quick = self._checked("first", self.first.solve(problem), problem)
         with torch.no_grad():
-            forwarded = self._fails(*self._residual_energy(problem, quick.symbols))
+            misfit = self._misfit(*self._residual_energy(problem, quick.symbols))
+        forwarded = misfit > self.quantile
         if forwarded.is_meta or not forwarded.any():
             return replace(quick, forwarded=forwarded, certified=None)
-        return self._merged(problem, quick, forwarded, *self._search(problem, quick, forwarded))
+        found = self._second_opinion(problem, quick, forwarded, self._searched)
+        return self._retried(problem, self._merged(problem, quick, forwarded, *found), misfit)
 
     def detect_compiled(self, problem: Problem) -> Estimate | None:
         if not isinstance(self.search, TreeSearch):
@@ -94,7 +106,8 @@ class Cascade(Detector):
         measured = kernel.measure(call.job, statistics, call.alphabet, symbols, LOADING, rounding)
         if not call.job.run():
             return None
-        forwarded = self._fails(*torch.from_numpy(measured)).reshape(call.shape[:2])
+        misfit = self._misfit(*torch.from_numpy(measured)).reshape(call.shape[:2])
+        forwarded = misfit > self.quantile
         vectors = np.flatnonzero(forwarded.numpy())
         if not len(vectors):
             return replace(quick, forwarded=forwarded, certified=None)
@@ -106,9 +119,8 @@ class Cascade(Detector):
         gain = kernel.gain(call.job, statistics, call.alphabet, symbols[vectors], found)
         call.job.run()
         all_of_them = torch.ones(len(vectors), 1, dtype=torch.bool)
-        return self._merged(
-            problem, quick, forwarded, searched, all_of_them, torch.from_numpy(gain)
-        )
+        found_all = (searched, all_of_them, torch.from_numpy(gain))
+        return self._retried(problem, self._merged(problem, quick, forwarded, *found_all), misfit)
 
     def _checked(self, name: str, estimate: Estimate, problem: Problem) -> Estimate:
         """A stage's decisions are used as indices, by kernels too."""
@@ -144,16 +156,46 @@ class Cascade(Detector):
         rounding = algebra.rounding_load(load.dtype, u.shape[-1])
         return energy / (problem.noise_var[..., 0] + 0.1 * rounding * points.energy), rank
 
-    def _fails(self, energy: Tensor, rank: Tensor) -> Tensor:
-        return torch.special.gammainc(rank.clamp_min(1e-3), energy.clamp_min(0)) > self.quantile
+    def _misfit(self, energy: Tensor, rank: Tensor) -> Tensor:
+        """The share of right decisions that leave less energy."""
+        return torch.special.gammainc(rank.clamp_min(1e-3), energy.clamp_min(0))
 
-    def _search(
-        self, problem: Problem, quick: Estimate, forwarded: Tensor
+    def _searched(self, problem: Problem) -> Estimate:
+        return self._checked("search", self.search.solve(problem), problem)
+
+    def _hinted(self, problem: Problem) -> Estimate:
+        """The first stage's answer when it starts from a little of what it found before."""
+        points, prior = self.constellation, problem.prior
+        with torch.no_grad():
+            hint = _HINT * self.first.solve(problem).soft_output(points, prior).extrinsic()
+        led = replace(problem, prior=hint if prior is None else prior + hint)
+        found = self._checked("first", self.first.solve(led), led)
+        return Estimate(found.symbols, SoftOutput.of_logits(found.logits, points, prior))
+
+    def _retried(self, problem: Problem, kept: Estimate, misfit: Tensor) -> Estimate:
+        antennas, users = problem.h.shape[-2:]
+        if not (users > antennas if self.retry is None else self.retry):
+            return kept
+        stuck = misfit > max(self.quantile, _STUCK)
+        if not stuck.any():
+            return kept
+        found, real, gain = self._second_opinion(problem, kept, stuck, self._hinted)
+        # The same answer keeps the soft output that had no hint.
+        same = (found.symbols[real] == kept.symbols[stuck]).all(dim=-1)
+        merged = self._merged(problem, kept, stuck, found, real, gain.masked_fill(same, -1))
+        return replace(merged, forwarded=kept.forwarded)
+
+    def _second_opinion(
+        self,
+        problem: Problem,
+        quick: Estimate,
+        forwarded: Tensor,
+        stage: Callable[[Problem], Estimate],
     ) -> tuple[Estimate, Tensor, Tensor]:
-        """Search the forwarded vectors in their blocks, filled up with others to one length.
+        """Run ``stage`` on the forwarded vectors in their blocks, filled up to one length.
 
         Returns:
-            The search's estimate, which of its vectors were forwarded, and by how much their
+            Its estimate, which of its vectors were forwarded, and by how much their
             log-likelihood rose.
         """
         blocks = forwarded.any(dim=1).nonzero()[:, 0]
@@ -161,8 +203,9 @@ class Cascade(Detector):
         length = int(real.sum(dim=1).max())
         real, vectors = real[:, :length].bool(), vectors[:, :length]
         part = problem.picked(blocks, vectors)
-        searched = self._checked("search", self.search.solve(part), part)
+        searched = stage(part)
         with torch.no_grad():
+            part = part.normalised()[0]
             points = self.constellation.points_like(part.y)
             before = points[quick.symbols[blocks.unsqueeze(1), vectors]]
             change = points[searched.symbols] - before
@@ -179,7 +222,7 @@ class Cascade(Detector):
         real: Tensor,
         gain: Tensor,
     ) -> Estimate:
-        """The first stage's estimate, with the search's wherever that is at least as probable."""
+        """``quick``, with the ``searched`` answers wherever they are at least as probable."""
         points, prior = self.constellation, problem.prior
         if prior is not None:
             labels = points.labels.to(prior.device)
