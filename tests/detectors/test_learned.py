@@ -139,6 +139,51 @@ def test_cascade_keeps_the_more_probable_answer(search, with_prior, compiled):
         torch.testing.assert_close(out.extrinsic[chosen], stage.extrinsic[chosen])
 
 
+@pytest.mark.parametrize(("compiled", "scale"), [(True, 1.0), (True, 1e-9), (False, 1.0)])
+@pytest.mark.parametrize("with_prior", [False, True])
+@torch.no_grad()
+def test_an_overloaded_cascade_retries_where_it_is_stuck(with_prior, compiled, scale):
+    y, h, sent = link(40, 5, antennas=14, users=16, noise_var=0.01)
+    cascade, plain, strict = (
+        uv.detector("cascade", paths=1, **more)
+        for more in ({}, {"retry": False}, {"retry": False, "quantile": 0.999})
+    )
+    points = cascade.constellation
+    prior = decoder_prior(points, sent, 0.5) if with_prior else None
+    known = torch.zeros(*sent.shape, 3) if prior is None else prior
+    given = (scale * y, scale * h, 0.01 * scale**2)
+    with uv.use_compiled(compiled):
+        out, before, tested, first = (
+            d(*given, prior=prior) for d in (cascade, plain, strict, cascade.first)
+        )
+        again = cascade.first(*given, prior=known + 0.2 * first.extrinsic)
+
+    def log_posterior(found):
+        residual = y - (h @ points.points[found.symbols].unsqueeze(-1)).squeeze(-1)
+        bits = uv.psk.bits(found.symbols, 8)
+        return (known * bits).sum((-1, -2)) - residual.abs().square().sum(-1) / 0.01
+
+    taken = tested.forwarded & (log_posterior(again) > log_posterior(before))
+    assert 0 < taken.sum() < tested.forwarded.sum()
+    assert torch.equal(out.forwarded, before.forwarded)
+    for answer, chosen in ((again, taken), (before, ~taken)):
+        assert torch.equal(out.symbols[chosen], answer.symbols[chosen])
+        torch.testing.assert_close(out.extrinsic_logits[chosen], answer.extrinsic_logits[chosen])
+    torch.testing.assert_close(out.extrinsic, points.llr(out.extrinsic_logits, prior))
+
+
+@torch.no_grad()
+def test_a_cascade_with_enough_antennas_retries_only_if_asked():
+    given = (*link(60, 5, antennas=16, users=16, noise_var=0.03)[:2], 0.03)
+    usual, never, asked = (
+        uv.load("overloaded/cascade", paths=1, retry=retry)(*given).symbols
+        for retry in (None, False, True)
+    )
+    assert torch.equal(usual, never) and not torch.equal(usual, asked)
+    with pytest.raises(uv.InputError, match="retry"):
+        uv.detector("cascade", retry="often")
+
+
 @torch.no_grad()
 def test_cascade_copies_no_channel_for_the_vectors_of_a_block():
     y, h, _ = link(1, 300, antennas=32, users=8, noise_var=0.3)

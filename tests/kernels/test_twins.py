@@ -1,6 +1,8 @@
 """Each kernel against its torch twin."""
 
+import copy
 import os
+import pickle
 
 import pytest
 import torch
@@ -152,6 +154,13 @@ def test_kernel_matches_torch_on_any_constellation_and_prior(
     assert_twins(name, data.draw(ARGUMENTS[name]), points, sizes, prior_kind, seed, dtype)
 
 
+@pytest.mark.parametrize("paths", [7, 8, 9, 16, 17])
+@pytest.mark.parametrize("points", ["bpsk", "8psk", "16qam", "32apsk"])
+def test_the_beam_matches_torch_where_its_kernel_changes_form(paths, points):
+    for sizes in ((9, 5, 24, 12), (7, 1, 20, 19)):
+        assert_twins("beam_vmbp", {"paths": paths}, uv.constellation(points), sizes, "none", 0)
+
+
 def run_on_odd_sizes():
     for name in [*ARGUMENTS, "sphere"]:
         for points in (
@@ -240,6 +249,42 @@ def test_a_kernel_sees_every_change_to_the_weights():
         before = detector(y, h, 0.1).logits
         parameter.data += 0.1
         assert not torch.allclose(detector(y, h, 0.1).logits, before)
+
+
+@pytest.mark.parametrize(
+    "moved",
+    [
+        copy.deepcopy,
+        lambda detector: pickle.loads(pickle.dumps(detector)),
+        torch.nn.Module.share_memory,
+        torch.nn.Module.double,
+    ],
+)
+def test_a_kernel_follows_weights_that_have_moved(moved):
+    y, h, _ = link()
+    detector = uv.load("rayleigh/gram_vmbp")
+    detector(y, h, 0.1)
+    detector, trend = moved(detector), detector.trend.shape
+    for change in (
+        lambda p: p.data.add_(0.1),
+        lambda p: setattr(p, "data", p.data + 0.1),
+        lambda p: setattr(p, "data", p.data.view(trend[::-1]).T),  # the same bytes, in other places
+        lambda p: p.data.add_(0.1),
+    ):
+        change(detector.trend)
+        with uv.use_compiled(False):
+            expected = detector(y, h, 0.1).logits
+        assert_same_beliefs(detector(y, h, 0.1).logits, expected, 1e-6)
+
+
+@pytest.mark.parametrize("paths", [1, 5, 8, 16, 20])
+def test_the_beam_keeps_its_width_when_children_tie(paths):
+    y, h, sent = link(4, 3, antennas=12, users=7, noise_var=1e-4)
+    y = y - (h[..., 3:] @ uv.psk.points(8).to(h)[sent[..., 3:]].unsqueeze(-1)).squeeze(-1)
+    h[..., 3:] = 0
+    out = uv.detector("beam_vmbp", paths=paths).requires_grad_(False)(y, h, 1e-4)
+    assert torch.equal(out.symbols[..., :3], sent[..., :3])
+    assert 0 <= out.symbols.min() <= out.symbols.max() < 8 and out.llr.isfinite().all()
 
 
 @pytest.mark.parametrize("name", ARGUMENTS)

@@ -108,8 +108,8 @@ def phasor(turn: Lanes) -> Lanes:
 
 @helper
 def midway(x: Lanes, order: int) -> Lanes:
-    """The unit vector midway between the two PSK points on either side of ``x``."""
-    return phasor((minimum(floor(turns(x) * order), order / 2 - 1) + 0.5) * (1 / order))
+    """The turn midway between the two PSK points on either side of ``x``."""
+    return (minimum(floor(turns(x) * order), order / 2 - 1) + 0.5) * (1 / order)
 
 
 @helper

@@ -15,7 +15,7 @@ from unfolded_vmbp.kernels.alphabet import (
     posterior,
     read_prior,
 )
-from unfolded_vmbp.kernels.functions import exp, midway, tanh, tanh_ratio
+from unfolded_vmbp.kernels.functions import exp, midway, phasor, tanh, tanh_ratio
 from unfolded_vmbp.kernels.grids import (
     Floats,
     Grid,
@@ -137,12 +137,15 @@ def _couple(statistics: Statistics, block: int, channels: Channels, slot: int, s
 def _on_circle(
     tile: Tile, count: int, groups: int, alphabet: Alphabet, weight: float, sharpness: float
 ) -> None:
-    """``PSK.estimate``, in three passes: a processor overlaps short chains, and not long ones."""
+    """``PSK.estimate``, in four passes: a processor overlaps short chains, and not long ones."""
     order, sin = len(alphabet.points), alphabet.spacing / 2
     cos = math.sqrt(max(1 - sin * sin, 0.0))
     for v in range(count):
         for g in range(groups):
             tile.pulled[v, g] = midway(tile.eta[v, g], order)
+    for v in range(count):
+        for g in range(groups):
+            tile.pulled[v, g] = phasor(tile.pulled[v, g].real)
     for v in range(count):
         for g in range(groups):
             eta, middle = tile.eta[v, g], tile.pulled[v, g]
