@@ -184,6 +184,42 @@ def test_a_cascade_with_enough_antennas_retries_only_if_asked():
         uv.detector("cascade", retry="often")
 
 
+def test_a_retry_has_the_gradient_of_its_output():
+    y, h, _ = link(60, 5, antennas=14, users=16, noise_var=0.01)
+    cascade, plain = (uv.load("overloaded/cascade", paths=1, retry=r) for r in (None, False))
+    retried = (cascade(y, h, 0.01).symbols != plain(y, h, 0.01).symbols).any(-1)
+    y, h = y[retried][0], h.expand(-1, 5, -1, -1)[retried][0]
+
+    def total(shift):
+        return cascade(y + shift, h, 0.01).llr.sum()
+
+    step = torch.tensor(1e-7, dtype=torch.float64)
+    slope = (total(step) - total(-step)) / (2 * step)
+    torch.testing.assert_close(torch.func.grad(total)(0 * step), slope, rtol=1e-4, atol=0)
+
+
+def test_a_retry_that_changes_only_a_silent_user_is_not_taken():
+    points = uv.constellation("16qam")
+    y, h, sent = link(1000, 1, antennas=12, users=16, order=points, noise_var=0.003)
+    y, h[..., 0] = y - h[..., 0] * points.points[sent[..., :1]], 0
+    with pytest.warns(uv.MismatchWarning):
+        out, plain = (
+            uv.load("overloaded/cascade", constellation=points, retry=retry)(y, h, 0.003)
+            for retry in (None, False)
+        )
+    same = (out.symbols == plain.symbols)[..., 1:].all(-1)
+    assert torch.equal(out.llr[same], plain.llr[same])
+
+
+def test_a_users_first_stage_needs_no_logits():
+    class Decisions(uv.Detector):
+        def detect(self, problem):
+            return uv.Estimate(uv.Estimate.from_belief(problem.matched, 8).symbols, None)
+
+    y, h, _ = link(antennas=6, users=8, noise_var=0.001)
+    assert uv.detector("cascade", first=Decisions())(y, h, 0.001).forwarded.all()
+
+
 @torch.no_grad()
 def test_cascade_copies_no_channel_for_the_vectors_of_a_block():
     y, h, _ = link(1, 300, antennas=32, users=8, noise_var=0.3)

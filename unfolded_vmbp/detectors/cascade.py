@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -28,6 +29,8 @@ _STUCK = 0.999
 """A residual above this quantile earns a retry."""
 _HINT = 0.2
 """The share of its own LLRs that a retry adds to the prior. From 0.1 to 0.25 did about as well."""
+_CLEAR_GAIN = 1e-3
+"""A retry must gain this log-probability, so that a tie keeps the soft output that had no hint."""
 
 
 class Cascade(Detector):
@@ -35,7 +38,7 @@ class Cascade(Detector):
 
     After a right decision, the part of y - Hx̂ in H's column space has the energy σ²·Gamma(r, 1),
     with r the rank of H. Vectors above a quantile of that law are sent on, and are marked in the
-    result's ``forwarded``. Each of those gets the more probable of its two answers.
+    result's ``forwarded``. Each of those gets the most probable of its answers.
 
     Args:
         iterations: the layers of an untrained first stage.
@@ -44,10 +47,11 @@ class Cascade(Detector):
         first: a trained first stage, in place of the untrained one.
         search: a second stage in place of ``kbest``, such as a trained ``beam_vmbp``.
         retry: whether the first stage tries again where it was plainly stuck, led by its own LLRs,
-            for a third answer. None says yes if the users outnumber the antennas, where a search
-            seldom mends such a vector.
+            for a third answer. None says yes for a ``gram_vmbp`` with more users than antennas,
+            where a search seldom mends such a vector.
     """
 
+    retry: bool | None = None
     revision = 2  # 0 kept the search's answer even if it was the less probable; 1 had no retry
 
     def __init__(
@@ -99,7 +103,8 @@ class Cascade(Detector):
     def detect_compiled(self, problem: Problem) -> Estimate | None:
         if not isinstance(self.search, TreeSearch):
             return None
-        quick = self._checked("first", self.first.solve(problem), problem)
+        # NumPy checks without waking torch's threads, which would then spin beside the kernels.
+        quick = self._checked("first", self.first.solve(problem), problem, Tensor.numpy)
         call, statistics = compiled.Call.of(problem, self.constellation), problem.statistics
         rounding = algebra.rounding_load(problem.y.dtype, statistics.users)
         symbols = quick.symbols.flatten(0, 1).contiguous().numpy()
@@ -122,7 +127,13 @@ class Cascade(Detector):
         found_all = (searched, all_of_them, torch.from_numpy(gain))
         return self._retried(problem, self._merged(problem, quick, forwarded, *found_all), misfit)
 
-    def _checked(self, name: str, estimate: Estimate, problem: Problem) -> Estimate:
+    def _checked(
+        self,
+        name: str,
+        estimate: Estimate,
+        problem: Problem,
+        view: Callable[[Tensor], Any] = Tensor.detach,
+    ) -> Estimate:
         """A stage's decisions are used as indices, by kernels too."""
         if has_own_call(getattr(self, name)):
             warnings.warn(
@@ -136,7 +147,7 @@ class Cascade(Detector):
                 f"{symbols.dtype} of shape {list(symbols.shape)}"
             )
         if not symbols.is_meta:
-            values = symbols.numpy(force=True)
+            values = view(symbols)
             if values.min() < 0 or values.max() >= self.order:
                 raise checks.InputError(
                     f"The cascade's {name} stage must give symbols from 0 to {self.order - 1}, got "
@@ -166,23 +177,21 @@ class Cascade(Detector):
     def _hinted(self, problem: Problem) -> Estimate:
         """The first stage's answer when it starts from a little of what it found before."""
         points, prior = self.constellation, problem.prior
-        with torch.no_grad():
-            hint = _HINT * self.first.solve(problem).soft_output(points, prior).extrinsic()
+        hint = _HINT * self.first.solve(problem).soft_output(points, prior).extrinsic()
         led = replace(problem, prior=hint if prior is None else prior + hint)
         found = self._checked("first", self.first.solve(led), led)
         return Estimate(found.symbols, SoftOutput.of_logits(found.logits, points, prior))
 
     def _retried(self, problem: Problem, kept: Estimate, misfit: Tensor) -> Estimate:
         antennas, users = problem.h.shape[-2:]
-        if not (users > antennas if self.retry is None else self.retry):
+        usual = users > antennas and isinstance(self.first, GramVMBP)
+        if not (usual if self.retry is None else self.retry):
             return kept
         stuck = misfit > max(self.quantile, _STUCK)
         if not stuck.any():
             return kept
         found, real, gain = self._second_opinion(problem, kept, stuck, self._hinted)
-        # The same answer keeps the soft output that had no hint.
-        same = (found.symbols[real] == kept.symbols[stuck]).all(dim=-1)
-        merged = self._merged(problem, kept, stuck, found, real, gain.masked_fill(same, -1))
+        merged = self._merged(problem, kept, stuck, found, real, gain - _CLEAR_GAIN)
         return replace(merged, forwarded=kept.forwarded)
 
     def _second_opinion(

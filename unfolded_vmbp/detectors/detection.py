@@ -14,7 +14,7 @@ from unfolded_vmbp.detectors.inputs import Layout
 from unfolded_vmbp.detectors.precision import full_precision
 
 
-@dataclass(slots=True)
+@dataclass(frozen=True)
 class SoftOutput:
     """Logits on demand, with a way to the LLRs that need not pass through all M of them.
 

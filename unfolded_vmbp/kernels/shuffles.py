@@ -1,7 +1,7 @@
 """Moving numbers between lanes by their values: picking, sorting and packing.
 
-AVX-512 has one instruction to pick by index, and one to pack by a condition.
- Any other processor gets LLVM's general form.
+AVX-512 has one instruction to pick by index, and one to pack by a condition. Any other processor
+gets LLVM's general form.
 """
 
 from typing import Any
