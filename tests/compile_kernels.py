@@ -5,21 +5,28 @@ from concurrent.futures import ProcessPoolExecutor
 import torch
 
 import unfolded_vmbp as uv
+from unfolded_vmbp.detectors.inputs import prepare
 
 # A kernel's variants share its cache index, so no two processes may write one kernel at once.
 _SHARES = (["beam_vmbp", "sphere"], ["gram_vmbp", "vmbp", "lmmse", "vep", "kbest", "cascade"])
 
 
+def calls():
+    for dtype in (torch.complex64, torch.complex128):
+        for users, points in ((3, "4psk"), (17, "qpsk")):
+            h = torch.eye(users, dtype=dtype)
+            yield points, (h.sum(-1) * (1 + 0.3j), h, 0.01)
+
+
 def compile_kernels(names):
     for name in names:
-        for dtype in (torch.complex64, torch.complex128):
-            for users, points in ((3, "4psk"), (17, "qpsk")):
-                detector = uv.detector(name, constellation=points).requires_grad_(False)
-                h = torch.eye(users, dtype=dtype)
-                _ = detector(h.sum(-1) * (1 + 0.3j), h, 0.01).llr
+        for points, given in calls():
+            _ = uv.detector(name, constellation=points).requires_grad_(False)(*given).llr
 
 
 if __name__ == "__main__":
-    compile_kernels(["lmmse"])  # the statistics, which all the others start from
+    for _, given in calls():  # the statistics, which both shares start from
+        problem = prepare(*given, None)[0]
+        assert problem.statistics.users and problem.job.run()
     with ProcessPoolExecutor(2) as pool:
         list(pool.map(compile_kernels, _SHARES))
