@@ -3,6 +3,7 @@ import torch
 from hypothesis import HealthCheck, settings
 
 from unfolded_vmbp.evaluation import plots
+from unfolded_vmbp.kernels import runtime
 
 settings.register_profile(
     "seeded",
@@ -22,7 +23,9 @@ def no_plots(monkeypatch):
 
 
 @pytest.fixture
-def threads():
+def threads(monkeypatch):
+    """Sets the number of threads. Tasks are small, so that a test's input is shared among them."""
+    monkeypatch.setattr(runtime, "_WORK_A_TASK", 1_000_000)
     before = torch.get_num_threads()
     yield torch.set_num_threads
     torch.set_num_threads(before)

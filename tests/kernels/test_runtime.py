@@ -13,6 +13,7 @@ import torch
 import unfolded_vmbp as uv
 from tests.support import ROOT, command, link
 from unfolded_vmbp.kernels import runtime
+from unfolded_vmbp.kernels import threads as kernel_threads
 
 
 def decide(name, given):
@@ -42,14 +43,18 @@ def test_as_many_threads_work_as_torch_allows(count, threads):
 
 
 @pytest.mark.parametrize("name", ["gram_vmbp", "vmbp", "kbest", "cascade", "beam_vmbp", "lmmse"])
-def test_concurrent_callers_get_the_single_threaded_result(name, threads):
+def test_concurrent_callers_get_the_single_threaded_result(name, threads, monkeypatch):
     given = large_input()
     threads(1)
     expected = decide(name, given)
     threads(3)
+    shared = []  # only a call that is split looks for other processors
+    other_cpus = kernel_threads._other_cpus
+    monkeypatch.setattr(kernel_threads, "_other_cpus", lambda: shared.append(1) or other_cpus())
     with ThreadPoolExecutor(2) as pool:
         for got in pool.map(decide, [name] * 6, [given] * 6):
             np.testing.assert_array_equal(got, expected)
+    assert shared
 
 
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
