@@ -98,7 +98,8 @@ class Cascade(Detector):
         if forwarded.is_meta or not forwarded.any():
             return replace(quick, forwarded=forwarded, certified=None)
         found = self._second_opinion(problem, quick, forwarded, self._searched)
-        return self._retried(problem, self._merged(problem, quick, forwarded, *found), misfit)
+        kept = self._merged(problem, quick, forwarded, *found)
+        return self._retried(problem, kept, misfit)
 
     def detect_compiled(self, problem: Problem) -> Estimate | None:
         if not isinstance(self.search, TreeSearch):
@@ -124,8 +125,10 @@ class Cascade(Detector):
         gain = kernel.gain(call.job, statistics, call.alphabet, symbols[vectors], found)
         call.job.run()
         all_of_them = torch.ones(len(vectors), 1, dtype=torch.bool)
-        found_all = (searched, all_of_them, torch.from_numpy(gain))
-        return self._retried(problem, self._merged(problem, quick, forwarded, *found_all), misfit)
+        kept = self._merged(
+            problem, quick, forwarded, searched, all_of_them, torch.from_numpy(gain)
+        )
+        return self._retried(problem, kept, misfit)
 
     def _checked(
         self,

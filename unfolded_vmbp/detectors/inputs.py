@@ -143,12 +143,12 @@ def _tensor(name: str, value: Array, device: torch.device) -> Tensor:
 
 def _signal(name: str, value: Array, shape: str, axes: int, device: torch.device) -> Tensor:
     x = _tensor(name, value, device)
-    if x.dtype not in _SIGNAL_TYPES:
-        if x.dtype not in (torch.float16, torch.bfloat16) or not autocasts(x.device):
-            raise InputError(
-                f"{name} must be complex or real, in single or double precision; got {x.dtype}"
-            )
+    if x.dtype in (torch.float16, torch.bfloat16) and autocasts(x.device):
         x = x.float()
+    if x.dtype not in _SIGNAL_TYPES:
+        raise InputError(
+            f"{name} must be complex or real, in single or double precision; got {x.dtype}"
+        )
     if x.ndim < axes:
         raise InputError(f"{name} must have shape {shape}, got {list(x.shape)}")
     if x.device != device:
