@@ -15,13 +15,14 @@ from script import chosen_parts, table
 import unfolded_vmbp as uv
 from unfolded_vmbp import checkpoint
 from unfolded_vmbp.channels.base import stream
-from unfolded_vmbp.channels.link import draw_blocks
 from unfolded_vmbp.channels.scenario import Scenario
-from unfolded_vmbp.evaluation.bounds import single_user_ser
-from unfolded_vmbp.evaluation.contenders import Resolver
-from unfolded_vmbp.evaluation.plan import Plan, Point
+from unfolded_vmbp.evaluation.entries import Resolver
+from unfolded_vmbp.evaluation.plan import Plan
 from unfolded_vmbp.evaluation.results import Row
 from unfolded_vmbp.evaluation.sweep import Sweep
+from unfolded_vmbp.links.base import Point
+from unfolded_vmbp.links.draws import draw_blocks
+from unfolded_vmbp.reporting.bounds import single_user_ser
 from unfolded_vmbp.runs import configs, sweeping
 
 # Experiment, SNR, and the vectors that every detector gets there.

@@ -14,8 +14,9 @@ from typing import Any
 from script import table
 
 import unfolded_vmbp as uv
-from unfolded_vmbp.evaluation import plots, report
 from unfolded_vmbp.evaluation.results import Row
+from unfolded_vmbp.reporting import plots, report
+from unfolded_vmbp.reporting.crossings import crossing
 
 BEAM, FRAME = "general/beam_vmbp", 288
 # A detector and its turbo passes. Sionna's others take no prior.
@@ -112,7 +113,7 @@ class Curve:
             while bler(snr_db - step, count, **keys) < 0.1:
                 snr_db -= step
         bler(snr_db - 2 * step, frames // 4), bler(snr_db + step, frames)
-        if report.crossing(uv.read_results(self.folder / "curve").rows, "snr_db") is None:
+        if crossing(uv.read_results(self.folder / "curve").rows, "snr_db") is None:
             bler(snr_db - step / 2, 3 * frames, min_errors=100, min_channels=frames)  # it is steep
         return uv.read_results(self.folder / "curve").rows
 
@@ -140,7 +141,7 @@ def main() -> None:
             for i, (detector, passes) in enumerate(CURVES)
         ]
         rows, lines = {curve.label: curve.rows() for curve in curves}, []
-        levels = {label: report.crossing(own, "snr_db") for label, own in rows.items()}
+        levels = {label: crossing(own, "snr_db") for label, own in rows.items()}
         for curve in curves:
             level, ours = levels[curve.label], levels[BEAM + " + turbo" * curve.passes]
             near = sorted(rows[curve.label], key=lambda row: abs(row["snr_db"] - (level or 99)))

@@ -8,9 +8,9 @@ from torch import Tensor
 
 import unfolded_vmbp as uv
 from unfolded_vmbp.channels.base import stream
-from unfolded_vmbp.channels.link import draw_blocks
 from unfolded_vmbp.channels.scenario import Scenario
 from unfolded_vmbp.cli import launch
+from unfolded_vmbp.links.draws import draw_blocks
 from unfolded_vmbp.sionna import constellation
 
 Call = Callable[[], Tensor | None]

@@ -19,9 +19,9 @@ from script import chosen_parts, table
 import unfolded_vmbp as uv
 from unfolded_vmbp.channels.scenario import Scenario
 from unfolded_vmbp.cli import launch
-from unfolded_vmbp.evaluation.contenders import Contender
 from unfolded_vmbp.evaluation.plan import Plan
 from unfolded_vmbp.evaluation.sweep import Sweep
+from unfolded_vmbp.links.entry import SweepEntry
 
 OURS, BEAM = "rayleigh/gram_vmbp", "general/beam_vmbp"
 RATIOS = [
@@ -193,7 +193,7 @@ def sweep(quick: bool) -> None:
     ]
     config = launch.plain(launch.compose("evaluate", overrides))
     run = Sweep(
-        Scenario.from_config(config), [Contender(OURS, uv.load(OURS))], Plan.from_config(config)
+        Scenario.from_config(config), [SweepEntry(OURS, uv.load(OURS))], Plan.from_config(config)
     )
     run.warm_up()
     began = time.perf_counter()

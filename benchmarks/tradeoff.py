@@ -8,7 +8,7 @@ import warnings
 from pathlib import Path
 
 import unfolded_vmbp as uv
-from unfolded_vmbp.evaluation import plots, report
+from unfolded_vmbp.reporting import plots, report
 
 CASES = {
     "Easy: 64×16 Rayleigh, 8-PSK, 16 dB": ("rayleigh", 16),

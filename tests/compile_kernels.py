@@ -5,7 +5,7 @@ from concurrent.futures import ProcessPoolExecutor
 import torch
 
 import unfolded_vmbp as uv
-from unfolded_vmbp.detectors.inputs import prepare
+from unfolded_vmbp.detectors.core.inputs import prepare
 
 # A kernel's variants share its cache index, so no two processes may write one kernel at once.
 _SHARES = (["beam_vmbp", "sphere"], ["gram_vmbp", "vmbp", "lmmse", "vep", "kbest", "cascade"])

@@ -9,14 +9,15 @@ import unfolded_vmbp as uv
 from tests.support import ROOT, link
 from unfolded_vmbp import checkpoint
 from unfolded_vmbp.channels.base import stream
-from unfolded_vmbp.channels.link import draw_blocks
 from unfolded_vmbp.channels.scenario import Scenario, identity
 from unfolded_vmbp.cli import launch
-from unfolded_vmbp.evaluation.bounds import single_user_ser
-from unfolded_vmbp.evaluation.contenders import Resolver
-from unfolded_vmbp.evaluation.plan import Plan, Point
+from unfolded_vmbp.evaluation.entries import Resolver
+from unfolded_vmbp.evaluation.plan import Plan
 from unfolded_vmbp.evaluation.results import Results
 from unfolded_vmbp.evaluation.sweep import Sweep
+from unfolded_vmbp.links.base import Point
+from unfolded_vmbp.links.draws import draw_blocks
+from unfolded_vmbp.reporting.bounds import single_user_ser
 from unfolded_vmbp.training.recipe import Recipe
 
 FILES = [name for name in uv.shipped() if not name.endswith("/cascade")]

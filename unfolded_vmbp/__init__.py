@@ -4,6 +4,8 @@ import importlib
 import importlib.util
 from typing import TYPE_CHECKING, Any
 
+from unfolded_vmbp import moved
+
 if TYPE_CHECKING:
     from unfolded_vmbp import psk
     from unfolded_vmbp.api import SweepResults, read_results, sweep, train
@@ -11,11 +13,12 @@ if TYPE_CHECKING:
     from unfolded_vmbp.checkpoint import CheckpointError, MismatchWarning, load, save, shipped
     from unfolded_vmbp.checks import InputError
     from unfolded_vmbp.constellations import Belief, Constellation, constellation
-    from unfolded_vmbp.detectors.base import Detector, IterativeDetector, use_compiled
-    from unfolded_vmbp.detectors.detection import Detection, Estimate
-    from unfolded_vmbp.detectors.joint_vmbp import DivergenceWarning
-    from unfolded_vmbp.detectors.problem import Problem
-    from unfolded_vmbp.detectors.registry import detector
+    from unfolded_vmbp.detectors.core.base import Detector, IterativeDetector
+    from unfolded_vmbp.detectors.core.detection import Detection, Estimate
+    from unfolded_vmbp.detectors.core.problem import Problem
+    from unfolded_vmbp.detectors.message_passing.joint_vmbp import DivergenceWarning
+    from unfolded_vmbp.models.kernel_eligibility import use_compiled
+    from unfolded_vmbp.registry import detector
 
 __version__ = "0.2.0"
 
@@ -52,11 +55,12 @@ _HOMES = {
     "checkpoint": ("CheckpointError", "MismatchWarning", "load", "save", "shipped"),
     "checks": ("InputError",),
     "constellations": ("Belief", "Constellation", "constellation"),
-    "detectors.base": ("Detector", "IterativeDetector", "use_compiled"),
-    "detectors.detection": ("Detection", "Estimate"),
-    "detectors.joint_vmbp": ("DivergenceWarning",),
-    "detectors.problem": ("Problem",),
-    "detectors.registry": ("detector",),
+    "detectors.core.base": ("Detector", "IterativeDetector"),
+    "detectors.core.detection": ("Detection", "Estimate"),
+    "detectors.core.problem": ("Problem",),
+    "detectors.message_passing.joint_vmbp": ("DivergenceWarning",),
+    "models.kernel_eligibility": ("use_compiled",),
+    "registry": ("detector",),
 }
 
 
@@ -76,3 +80,5 @@ def _find(name: str) -> Any:
 
 if not TYPE_CHECKING:
     __getattr__ = _find
+
+moved.install()

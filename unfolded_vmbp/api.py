@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from unfolded_vmbp import checks
-from unfolded_vmbp.detectors.base import Detector
 from unfolded_vmbp.evaluation.results import Results, Row
 
 if TYPE_CHECKING:
@@ -45,7 +44,7 @@ class SweepResults:
         Args:
             name: "ser", "ber", "bler", "gmi", "ser_by_iteration" or "channel_nmse".
         """
-        from unfolded_vmbp.evaluation import report
+        from unfolded_vmbp.reporting import report
 
         available = report.plotted(self._counts)
         if not available:
@@ -60,12 +59,12 @@ class SweepResults:
         save_anew(self._counts, Path(folder).expanduser(), "Choose another folder")
 
     def __repr__(self) -> str:
-        from unfolded_vmbp.evaluation import report
+        from unfolded_vmbp.reporting import tables
 
-        return report.as_text(self._counts)
+        return tables.as_text(self._counts)
 
 
-def train(**keys: Any) -> Detector:
+def train(**keys: Any) -> Any:
     """Train a detector, and return the best that validation saw, frozen as ``load`` gives one.
 
     The keys are those of ``vmbp-train``, and nothing is written without an ``output_dir``.

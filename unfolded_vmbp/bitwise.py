@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-CERTAIN = 1e30
+INFINITE_COST = 1e30
 """An infinite LLR counts as this: above any evidence, and sums of it stay finite."""
 _CHUNK_ELEMENTS = 2**21
 
@@ -29,7 +29,7 @@ def weights(scores: Tensor) -> tuple[Tensor, Tensor]:
 
 def log_probabilities(prior: Tensor) -> Tensor:
     """log P(0) of each bit, then log P(1) of each: ``[..., bits]`` to ``[..., 2·bits]``."""
-    prior = prior.clamp(-CERTAIN, CERTAIN)
+    prior = prior.clamp(-INFINITE_COST, INFINITE_COST)
     return logsigmoid(torch.cat([-prior, prior], dim=-1))
 
 

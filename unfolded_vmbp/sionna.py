@@ -6,30 +6,15 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from unfolded_vmbp import algebra, bitwise, checks, constellations, extras
+from unfolded_vmbp import algebra, bitwise, checks
 from unfolded_vmbp.checks import InputError
-from unfolded_vmbp.constellations.qam import SquareQAM
-from unfolded_vmbp.detectors.base import Detector
-from unfolded_vmbp.detectors.detection import Detection
-from unfolded_vmbp.detectors.inputs import Array, signals
-from unfolded_vmbp.detectors.precision import full_precision
+from unfolded_vmbp.constellations.sionna import constellation
+from unfolded_vmbp.detectors.core.base import Detector
+from unfolded_vmbp.detectors.core.detection import Detection
+from unfolded_vmbp.detectors.core.inputs import Array, signals
+from unfolded_vmbp.models.precision import full_precision
 
-
-def constellation(
-    order: constellations.Described, precision: str | None = None, device: str | None = None
-) -> Any:
-    """Sionna's ``Constellation`` for one of ours, or for Gray PSK of an order.
-
-    There, a point's index is its bit label.
-    """
-    extras.require_sionna("The constellation for Sionna")
-    from sionna.phy.mapping import Constellation
-
-    ours, where = constellations.constellation(order), {"precision": precision, "device": device}
-    if isinstance(ours, SquareQAM):
-        return Constellation("qam", ours.bits, **where)
-    points = ours.points.numpy()[ours.label_numbers.argsort()]
-    return Constellation("custom", ours.bits, points=points, **where)
+__all__ = ["SionnaDetector", "constellation"]
 
 
 class SionnaDetector(nn.Module):
@@ -44,6 +29,8 @@ class SionnaDetector(nn.Module):
         extrinsic: whether soft values leave out their own prior, as those of Sionna's
             ``MMSEPICDetector`` do. Otherwise they are a-posteriori, as its ML detector's are.
     """
+
+    extrinsic = True  # for a pickle of 0.1.0, which has no such attribute
 
     def __init__(
         self,
@@ -87,7 +74,7 @@ class SionnaDetector(nn.Module):
             return self._returned(self.detector(*given), y)
         if self.output == "bit" or np.shape(prior)[-1:] != (points.order,):
             return self._returned(self.detector(*given, prior=prior), y)
-        own = torch.as_tensor(prior).to(y.real).clamp(-bitwise.CERTAIN, bitwise.CERTAIN)
+        own = torch.as_tensor(prior).to(y.real).clamp(-bitwise.INFINITE_COST, bitwise.INFINITE_COST)
         by_bit = bitwise.llr(own, torch.arange(points.order, device=own.device), None)
         logits = self.detector(*given, prior=by_bit).extrinsic_logits
         logits = logits[..., points.label_numbers.argsort()]

@@ -1,10 +1,11 @@
-"""Writing files so that nothing is lost, and finding those that come with the package."""
+"""Writing and reading files so that nothing is lost, and finding those of the package."""
 
 import os
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 PARTIAL = ".partial-"
 """How the name of a file begins while it is being written."""
@@ -49,3 +50,15 @@ def bundled(name: str) -> Path:
     """The folder "configs" or "checkpoints": inside the package if installed, else beside it."""
     package = Path(__file__).resolve().parent
     return package / name if (package / name).is_dir() else package.parent / name
+
+
+class NewerFieldError(Exception):
+    """A stored field that a later release added and made use of."""
+
+
+def known_fields(stored: Mapping[str, Any], names: Iterable[str]) -> dict[str, Any]:
+    """The ``stored`` fields among ``names``. Any other must be unused, or counts would be lost."""
+    known = {name: stored[name] for name in names if name in stored}
+    if used := [name for name, value in stored.items() if value and name not in known]:
+        raise NewerFieldError(", ".join(used))
+    return known

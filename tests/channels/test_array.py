@@ -4,9 +4,9 @@ import torch
 
 from tests.support import gaussian
 from unfolded_vmbp import InputError
-from unfolded_vmbp.channels.array import ArrayChannels
 from unfolded_vmbp.channels.base import stream
-from unfolded_vmbp.channels.file import FileChannels
+from unfolded_vmbp.channels.files.array import ArrayChannels
+from unfolded_vmbp.channels.files.file import FileChannels
 
 H = gaussian(np.random.default_rng(0), 10, 4, 3)
 FORMS = {

@@ -9,8 +9,8 @@ import unfolded_vmbp as uv
 from tests.support import counts, gaussian, run_sweep, run_training
 from unfolded_vmbp.channels import scenario
 from unfolded_vmbp.channels.base import SPLITS
-from unfolded_vmbp.channels.drops import Drops
-from unfolded_vmbp.channels.tr38901 import CDL, UMa, UMi
+from unfolded_vmbp.channels.models.drops import Drops
+from unfolded_vmbp.channels.models.tr38901 import CDL, UMa, UMi
 from unfolded_vmbp.evaluation.results import merge
 
 pytestmark = pytest.mark.usefixtures("no_plots")

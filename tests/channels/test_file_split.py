@@ -9,10 +9,11 @@ from omegaconf import OmegaConf
 
 from tests.support import SMALL_SWEEP, SMALL_TRAINING, counts, gaussian
 from unfolded_vmbp import InputError, checkpoint
-from unfolded_vmbp.channels.file import FileChannels
-from unfolded_vmbp.cli import inherit, launch
+from unfolded_vmbp.channels.files.file import FileChannels
+from unfolded_vmbp.cli import launch
 from unfolded_vmbp.cli.evaluate import evaluate
 from unfolded_vmbp.cli.train import train
+from unfolded_vmbp.runs import inherit
 
 RNG = np.random.default_rng(0)
 # H(antenna, user, subcarrier, drop): over the subcarriers, a user's channel only turns.

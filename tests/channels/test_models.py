@@ -6,10 +6,10 @@ from scipy import linalg, stats
 import unfolded_vmbp as uv
 from tests.support import gaussian, points
 from unfolded_vmbp.channels.base import SPLITS, stream
-from unfolded_vmbp.channels.file import FileChannels
-from unfolded_vmbp.channels.link import draw_blocks
+from unfolded_vmbp.channels.files.file import FileChannels
 from unfolded_vmbp.channels.scenario import Scenario
 from unfolded_vmbp.cli import launch
+from unfolded_vmbp.links.draws import draw_blocks
 
 
 def channel_of(experiment, *overrides):

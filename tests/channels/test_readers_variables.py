@@ -75,7 +75,7 @@ def test_shape_fills_as_matlabs_reshape_does(saved):
         read_channels(path, "H", axes="nkr", shape=[4, 3, 2])
 
 
-RIVALS = {
+SIONNA_BASELINES = {
     "cells": {"G": cell(*H[:2])},
     "elements": {"user": structs(h=H[:2])},
     "parts": {"A": H.real, "B": H.imag},
@@ -87,11 +87,11 @@ RIVALS = {
 }
 
 
-@pytest.mark.parametrize("rival", RIVALS)
+@pytest.mark.parametrize("rival", SIONNA_BASELINES)
 def test_pilots_are_not_chosen_over_what_could_be_the_channel(saved, rival):
-    listed = ".*".join(["pilots", *sorted(RIVALS[rival])[:1]])
+    listed = ".*".join(["pilots", *sorted(SIONNA_BASELINES[rival])[:1]])
     with pytest.raises(InputError, match=f"Cannot tell which.*({listed}|G.*pilots|user.*pilots)"):
-        read_channels(saved(pilots=H[0], **RIVALS[rival]), axes="nk")
+        read_channels(saved(pilots=H[0], **SIONNA_BASELINES[rival]), axes="nk")
 
 
 def test_what_could_not_be_the_channel_does_not_stand_in_the_way(saved):

@@ -6,9 +6,10 @@ from omegaconf import OmegaConf
 from tests.support import FIXTURES, SMALL_SWEEP, read_csv
 from unfolded_vmbp import checkpoint
 from unfolded_vmbp.channels.scenario import Scenario, identity
-from unfolded_vmbp.cli import launch, precedence
+from unfolded_vmbp.cli import launch
 from unfolded_vmbp.cli.evaluate import evaluate
 from unfolded_vmbp.cli.train import train
+from unfolded_vmbp.runs import precedence
 
 
 @pytest.mark.parametrize("command", ["train", "evaluate"])

@@ -11,7 +11,7 @@ import unfolded_vmbp as uv
 from tests.support import ROOT, SMALL_SWEEP, command, gaussian, read_csv
 from unfolded_vmbp.cli import launch
 from unfolded_vmbp.cli.spelling import as_meant
-from unfolded_vmbp.evaluation import plots
+from unfolded_vmbp.reporting import plots
 
 LABELS = ["_a", "a$_$b", "lr:100:b", "=1+1", "[bold]κ"]
 

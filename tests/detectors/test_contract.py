@@ -10,8 +10,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import unfolded_vmbp as uv
 from tests.support import assert_same_beliefs, link, perturbed
-from unfolded_vmbp.detectors import base
-from unfolded_vmbp.detectors.registry import DETECTORS
+from unfolded_vmbp.detectors.core import base
+from unfolded_vmbp.registry import DETECTORS
 
 pytestmark = pytest.mark.filterwarnings("ignore::unfolded_vmbp.DivergenceWarning")
 ITERATIVE = [name for name, cls in DETECTORS.items() if issubclass(cls, uv.IterativeDetector)]

@@ -15,7 +15,7 @@ from tests.support import (
     point_logits,
     points,
 )
-from unfolded_vmbp.detectors.joint_gram_vmbp import fit_channel
+from unfolded_vmbp.detectors.message_passing.joint_gram_vmbp import fit_channel
 
 
 def pulled(eta, sharpness):

@@ -18,9 +18,9 @@ from tests.support import (
     perturbed,
     takes,
 )
-from unfolded_vmbp import checkpoint
-from unfolded_vmbp.detectors import base, registry
-from unfolded_vmbp.detectors.registry import DETECTORS
+from unfolded_vmbp import checkpoint, registry
+from unfolded_vmbp.detectors.core import base
+from unfolded_vmbp.registry import DETECTORS
 
 pytestmark = pytest.mark.filterwarnings("ignore::unfolded_vmbp.DivergenceWarning")
 PAIRS = [(n, k) for n in DETECTORS for k, points in CONSTELLATIONS.items() if takes(n, points)]

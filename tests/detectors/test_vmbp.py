@@ -7,7 +7,7 @@ from scipy.special import ive
 
 import unfolded_vmbp as uv
 from tests.support import assert_same_beliefs, gaussian, link, point_logits
-from unfolded_vmbp.detectors import joint_vmbp
+from unfolded_vmbp.detectors.message_passing import joint_vmbp
 
 
 def m1(eta):

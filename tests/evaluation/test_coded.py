@@ -13,12 +13,14 @@ from sionna.phy.mimo import EPDetector, KBestDetector, LinearDetector, MMSEPICDe
 import unfolded_vmbp as uv
 from tests.support import counts, decoder_prior, link, read_csv, run_sweep
 from unfolded_vmbp.channels.base import stream
-from unfolded_vmbp.channels.iid import IID
-from unfolded_vmbp.evaluation import report, tuning
-from unfolded_vmbp.evaluation.coding import Coding
-from unfolded_vmbp.evaluation.contenders import Resolver
-from unfolded_vmbp.evaluation.frames import draw_frames
+from unfolded_vmbp.channels.models.iid import IID
+from unfolded_vmbp.evaluation import tuning
+from unfolded_vmbp.evaluation.entries import Resolver
 from unfolded_vmbp.evaluation.results import merge
+from unfolded_vmbp.links.frames import draw_frames
+from unfolded_vmbp.links.ldpc import Coding
+from unfolded_vmbp.reporting import tables
+from unfolded_vmbp.reporting.crossings import crossing
 
 quiet = pytest.mark.usefixtures("no_plots")
 SHORT = ["link=coded", "code.length=192", "code.rate=1/2", "constellation=16qam", "channel=iid"]
@@ -136,7 +138,7 @@ def test_ebno_counts_the_rate_and_the_bler_reaches_every_output(tmp_path, capsys
     assert float(high["ber"]) < float(high["ser"]) / 10
     assert float(low["gmi"]) == pytest.approx(0.486, abs=0.02)
     assert "BLER" in capsys.readouterr().out and (tmp_path / "bler.pdf").exists()
-    assert 1.5 < report.crossing(results.rows(), "ebno_db") < 2.5
+    assert 1.5 < crossing(results.rows(), "ebno_db") < 2.5
 
 
 @quiet
@@ -167,7 +169,7 @@ def test_the_crossing_of_a_waterfall_is_exact_or_withheld(grid, found):
         | {"codeword_errors": 1000 if snr_db == 10 else round(1000 * p)}
         for snr_db, p in blers.items()
     ]
-    assert report.crossing(rows, "snr_db") == (found and pytest.approx(found, abs=1e-3))
+    assert crossing(rows, "snr_db") == (found and pytest.approx(found, abs=1e-3))
 
 
 @quiet
@@ -175,9 +177,9 @@ def test_the_report_says_what_a_coarse_grid_and_a_missing_prior_mean(tmp_path):
     keys = ["detectors=[lmmse,sionna:lmmse]", "turbo_passes=1", "snr_db=[0,40]", "max_vectors=480"]
     results = run_sweep(tmp_path, *SHORT, *keys)
     assert [row["turbo_passes"] for row in results.rows()] == [1, 1, 0, 0]
-    text = report.as_text(results)
+    text = tables.as_text(results)
     assert "\nlmmse: BLER 0.1 between 0 and 40 dB" in text
-    assert "No turbo pass for sionna:lmmse," in text
+    assert "sionna:lmmse takes no prior, so it makes no turbo pass" in text
 
 
 def test_the_default_list_serves_an_overloaded_link_in_any_default_precision():

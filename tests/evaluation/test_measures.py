@@ -12,12 +12,12 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import unfolded_vmbp as uv
 from tests.support import counts, gaussian, read_csv, run_sweep
 from unfolded_vmbp.channels.base import stream
-from unfolded_vmbp.channels.link import draw_blocks
-from unfolded_vmbp.channels.rayleigh import Rayleigh
-from unfolded_vmbp.evaluation import plots
-from unfolded_vmbp.evaluation.contenders import Contender
-from unfolded_vmbp.evaluation.counting import Trial
-from unfolded_vmbp.evaluation.plan import Point
+from unfolded_vmbp.channels.models.rayleigh import Rayleigh
+from unfolded_vmbp.links.base import Point
+from unfolded_vmbp.links.draws import draw_blocks
+from unfolded_vmbp.links.entry import SweepEntry
+from unfolded_vmbp.links.uncoded import UncodedTrial
+from unfolded_vmbp.reporting import plots
 
 quiet = pytest.mark.usefixtures("no_plots")
 AWGN = ["channel=aoa_low", "antennas=1", "users=1", "detectors=[lmmse]", "min_errors=1e9"]
@@ -70,7 +70,9 @@ def test_bit_errors_and_gmi_match_a_direct_count():
     own = uv.constellation(gaussian(np.random.default_rng(0), 8), labels)
     draw = draw_blocks(Rayleigh(8, 4), own, stream(0, "train"), "train", 10, 7)
     detector = uv.detector("lmmse", constellation=own)
-    (tally,) = Trial(draw, Point(10, 7, 0), False, True).run(Contender("", detector), range(10, 61))
+    (tally,) = UncodedTrial(draw, Point(10, 7, 0), False, True).run(
+        SweepEntry("", detector), range(10, 61)
+    )
     out = detector(draw.received(0.1), draw.h, 0.1)
     decided, sent, llr = (
         x.flatten(0, 1)[10:61].numpy() for x in (out.symbols, draw.symbols, out.llr)
@@ -100,7 +102,9 @@ def test_only_gmi_reads_the_llrs_and_the_detector_pays_for_them():
 
     draw, read = draw_blocks(Rayleigh(8, 4), 8, stream(0, "train"), "train", 1, 2), []
     for gmi in (False, True):
-        (tally,) = Trial(draw, Point(3, 2, 0), False, gmi).run(Contender("", Slow()), range(2))
+        (tally,) = UncodedTrial(draw, Point(3, 2, 0), False, gmi).run(
+            SweepEntry("", Slow()), range(2)
+        )
         assert len(read) == gmi
     assert tally.seconds >= 0.05 and tally.gmi(3) == pytest.approx(0, abs=1e-6)
 

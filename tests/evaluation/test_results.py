@@ -7,8 +7,8 @@ import shutil
 import pytest
 
 from tests.support import FIXTURES, counts, read_csv, run_sweep
-from unfolded_vmbp.evaluation import report
 from unfolded_vmbp.evaluation.results import Results, merge
+from unfolded_vmbp.reporting import report
 
 pytestmark = pytest.mark.usefixtures("no_plots")
 OLD = FIXTURES / "results_v1"

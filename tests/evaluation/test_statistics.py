@@ -5,8 +5,8 @@ import pytest
 from scipy import special, stats
 
 import unfolded_vmbp as uv
-from unfolded_vmbp.evaluation.bounds import single_user_ser
-from unfolded_vmbp.evaluation.tally import Tally
+from unfolded_vmbp.links.tally import Tally
+from unfolded_vmbp.reporting.bounds import single_user_ser
 
 SIZE = 512
 

@@ -9,18 +9,21 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import unfolded_vmbp as uv
 from tests.support import FIXTURES, SMALL_SWEEP, counts, read_csv, run_sweep
 from unfolded_vmbp.channels.base import stream
-from unfolded_vmbp.channels.link import draw_blocks
-from unfolded_vmbp.channels.rayleigh import Rayleigh
+from unfolded_vmbp.channels.models.rayleigh import Rayleigh
 from unfolded_vmbp.channels.scenario import Scenario
 from unfolded_vmbp.cli import launch
 from unfolded_vmbp.cli.evaluate import evaluate
-from unfolded_vmbp.evaluation import plots
-from unfolded_vmbp.evaluation.bounds import single_user_ser
-from unfolded_vmbp.evaluation.contenders import Contender, Resolver
-from unfolded_vmbp.evaluation.counting import Trial
-from unfolded_vmbp.evaluation.plan import Plan, Point, batches
+from unfolded_vmbp.evaluation.entries import Resolver
+from unfolded_vmbp.evaluation.plan import Plan
 from unfolded_vmbp.evaluation.results import Results, merge
 from unfolded_vmbp.evaluation.sweep import Sweep
+from unfolded_vmbp.links.base import Point
+from unfolded_vmbp.links.batches import batches
+from unfolded_vmbp.links.draws import draw_blocks
+from unfolded_vmbp.links.entry import SweepEntry
+from unfolded_vmbp.links.uncoded import UncodedTrial
+from unfolded_vmbp.reporting import plots
+from unfolded_vmbp.reporting.bounds import single_user_ser
 from unfolded_vmbp.runs.progress import Forecast
 
 quiet = pytest.mark.usefixtures("no_plots")
@@ -109,7 +112,9 @@ def test_threads_change_no_count(tmp_path, threads):
 def test_counts_match_a_direct_count():
     draw = draw_blocks(Rayleigh(8, 4), 8, stream(0, "train"), "train", 10, 7)
     detector = uv.detector("lmmse")
-    (tally,) = Trial(draw, Point(3, 7, 0), False).run(Contender("", detector), range(10, 61))
+    (tally,) = UncodedTrial(draw, Point(3, 7, 0), False).run(
+        SweepEntry("", detector), range(10, 61)
+    )
     decided = detector(draw.received(10**-0.3), draw.h, 10**-0.3).symbols.flatten(0, 1)[10:61]
     sent = draw.symbols.flatten(0, 1)[10:61]
     assert (tally.vectors, tally.symbols, tally.units) == (51, 204, 8)
@@ -160,7 +165,7 @@ def test_a_sweep_says_where_the_sphere_is_not_exact(tmp_path, caplog):
 @quiet
 def test_an_interrupted_sweep_resumes_to_the_same_counts(tmp_path, monkeypatch):
     long = ["max_vectors=5000", "min_errors=1500", "iteration_snr_db=8"]
-    run, calls = Trial.run, iter(range(99))
+    run, calls = UncodedTrial.run, iter(range(99))
 
     def interrupted(*arguments):
         if next(calls) == 7:
@@ -168,7 +173,7 @@ def test_an_interrupted_sweep_resumes_to_the_same_counts(tmp_path, monkeypatch):
         return run(*arguments)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Trial, "run", interrupted)
+        patch.setattr(UncodedTrial, "run", interrupted)
         run_sweep(tmp_path / "a", *long)
     assert not Results.read(tmp_path / "a").complete
     with pytest.raises(ValueError, match="unfinished"):
@@ -294,7 +299,7 @@ def test_the_device_reaches_the_detectors(tmp_path, monkeypatch):
             trial.draw.h.device.type, next(contender.detector.parameters()).device.type
         )
 
-    monkeypatch.setattr(Trial, "run", stop)
+    monkeypatch.setattr(UncodedTrial, "run", stop)
     with pytest.raises(InterruptedError) as stopped:
         run_sweep(tmp_path, "device=meta", "detectors=[vmbp]")
     assert stopped.value.args == ("meta", "meta")

@@ -12,8 +12,8 @@ import torch
 
 import unfolded_vmbp as uv
 from tests.support import ROOT, command, link
-from unfolded_vmbp.kernels import runtime
-from unfolded_vmbp.kernels import threads as kernel_threads
+from unfolded_vmbp.kernels.runtime import job
+from unfolded_vmbp.kernels.runtime import threads as kernel_threads
 
 
 def decide(name, given):
@@ -38,7 +38,7 @@ def test_as_many_threads_work_as_torch_allows(count, threads):
         done.extend(range(start, stop))
         return True
 
-    assert runtime.run(kernel, given, 10**9)
+    assert job.run(kernel, given, 10**9)
     assert (len(workers), sorted(done)) == (count, list(range(12)))
 
 
@@ -77,10 +77,11 @@ def test_an_install_that_cannot_be_written_caches_elsewhere_or_not_at_all(tmp_pa
         ignore=shutil.ignore_patterns("__pycache__"),
     )
     # A file in the folder's place stops even root, whom permissions do not.
-    blocked = tmp_path / "unfolded_vmbp" / "kernels" / "__pycache__"
+    blocked = tmp_path / "unfolded_vmbp" / "kernels" / "message_passing" / "__pycache__"
     blocked.touch()
     script = (
-        "import torch, unfolded_vmbp as uv; from unfolded_vmbp.kernels.vmbp import _detect;"
+        "import torch, unfolded_vmbp as uv;"
+        "from unfolded_vmbp.kernels.message_passing.vmbp import _detect;"
         "h = torch.eye(2, dtype=torch.complex64);"
         "out = uv.detector('vmbp').requires_grad_(False)(1j * h[0] - h[1], h, 0.1);"
         "print(out.symbols.tolist(), len(_detect.signatures), len(_detect.stats.cache_hits))"

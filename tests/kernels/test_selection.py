@@ -5,8 +5,8 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from unfolded_vmbp.kernels.grids import grid
-from unfolded_vmbp.kernels.selection import ordered_least
+from unfolded_vmbp.kernels.simd.grids import grid
+from unfolded_vmbp.kernels.simd.selection import ordered_least
 
 
 @numba.njit(_nrt=False)

@@ -20,7 +20,7 @@ from tests.support import (
     perturbed,
     takes,
 )
-from unfolded_vmbp.kernels import beam_vmbp
+from unfolded_vmbp.kernels.search import beam_vmbp
 
 ARGUMENTS = {
     "vmbp": st.fixed_dictionaries(

@@ -13,9 +13,9 @@ from torch import nn
 import unfolded_vmbp as uv
 from tests.support import FIXTURES, gaussian, link, perturbed, read_csv, run_sweep, run_training
 from unfolded_vmbp import checkpoint
-from unfolded_vmbp.detectors.gram_vmbp import GramVMBP
-from unfolded_vmbp.detectors.vmbp import VMBP
-from unfolded_vmbp.evaluation.contenders import Resolver
+from unfolded_vmbp.detectors.message_passing.gram_vmbp import GramVMBP
+from unfolded_vmbp.detectors.message_passing.vmbp import VMBP
+from unfolded_vmbp.evaluation.entries import Resolver
 
 pytestmark = pytest.mark.usefixtures("no_plots")
 SIZE = {"antennas": 16, "users": 4}

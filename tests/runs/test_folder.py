@@ -119,7 +119,9 @@ def test_a_stop_skips_no_validation(tmp_path, monkeypatch):
 @pytest.mark.skipif(not os.path.exists("/dev/full"), reason="it needs a full disk")
 def test_a_fault_before_the_first_step_is_named(fault, raised, message, tmp_path, monkeypatch):
     usual = signal.signal(signal.SIGINT, signal.default_int_handler)  # a runner may ignore it
-    monkeypatch.setattr("unfolded_vmbp.training.board.Board.report", lambda *_: fault())
+    monkeypatch.setattr(
+        "unfolded_vmbp.training.callbacks.tensorboard.TensorBoardReport.report", lambda *_: fault()
+    )
     with pytest.raises(raised, match=message):
         run_training(tmp_path)
     signal.signal(signal.SIGINT, usual)

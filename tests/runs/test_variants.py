@@ -10,11 +10,11 @@ from torch import nn
 import unfolded_vmbp as uv
 from tests.runs.test_api import QUICK, SHORT, SIZE, Turned, llr
 from tests.support import link
-from unfolded_vmbp.detectors.beam_vmbp import BeamVMBP
-from unfolded_vmbp.detectors.gram_vmbp import GramVMBP
-from unfolded_vmbp.detectors.vmbp import VMBP, VMBPLayer
-from unfolded_vmbp.evaluation.contenders import Resolver
-from unfolded_vmbp.training import calibrate
+from unfolded_vmbp.detectors.message_passing.gram_vmbp import GramVMBP
+from unfolded_vmbp.detectors.message_passing.vmbp import VMBP, VMBPLayer
+from unfolded_vmbp.detectors.search.beam_vmbp import BeamVMBP
+from unfolded_vmbp.evaluation.entries import Resolver
+from unfolded_vmbp.training.objectives import calibrated
 
 pytestmark = pytest.mark.usefixtures("no_plots")
 
@@ -58,7 +58,7 @@ def test_a_subclass_gets_its_parents_recipe_as_far_as_it_takes_it():
 def test_a_module_that_is_interrupted_in_calibration_can_go_on(tmp_path, monkeypatch):
     keys = {"model": GramVMBP(iterations=2), "output_dir": tmp_path, "resume": True}
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr(calibrate, "_symbol_loss", lambda *_: 1 / 0)
+        patch.setattr(calibrated, "symbol_loss", lambda *_: 1 / 0)
         uv.train(**keys, **SIZE, **SHORT)
     assert uv.train(**keys, **SIZE, **SHORT).trained_with["calibrated"]
 

@@ -13,8 +13,9 @@ from tests.support import FIXTURES, gaussian, link, run_sweep, run_training
 from unfolded_vmbp import checkpoint
 from unfolded_vmbp.channels.scenario import Scenario
 from unfolded_vmbp.cli import launch
-from unfolded_vmbp.training import data, module
-from unfolded_vmbp.training.loss import training_loss
+from unfolded_vmbp.training.objectives import batches as data
+from unfolded_vmbp.training.objectives import cross_entropy
+from unfolded_vmbp.training.objectives.losses import training_loss
 from unfolded_vmbp.training.recipe import Recipe
 
 pytestmark = pytest.mark.usefixtures("no_plots")
@@ -103,7 +104,7 @@ def fail_at(monkeypatch, steps, failure):
         value = training_loss(*arguments)
         return failure(value) if next(calls) in steps else value
 
-    monkeypatch.setattr(module, "training_loss", loss)
+    monkeypatch.setattr(cross_entropy, "training_loss", loss)
 
 
 @pytest.mark.parametrize("crash_at", [1, 4])

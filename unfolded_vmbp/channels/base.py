@@ -50,6 +50,8 @@ class ChannelModel:
     """Whether every draw is the same matrix."""
     mixed_sizes: ClassVar[bool] = False
     """Whether each call to ``draw`` picks its own N and K."""
+    uses_sionna: ClassVar[bool] = False
+    """Whether its draws depend on Sionna's version."""
 
     def __init__(self, antennas: int, users: int, unit_norm: bool) -> None:
         self.antennas = checks.integer("antennas", antennas)

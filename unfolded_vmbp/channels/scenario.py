@@ -6,16 +6,16 @@ from dataclasses import dataclass
 from typing import Any
 
 from unfolded_vmbp import checks, constellations
-from unfolded_vmbp.channels.aoa import FixedAngles, RandomAngles
-from unfolded_vmbp.channels.array import ArrayChannels
 from unfolded_vmbp.channels.base import ChannelModel
-from unfolded_vmbp.channels.file import FileChannels
-from unfolded_vmbp.channels.iid import IID
-from unfolded_vmbp.channels.kronecker import Kronecker
-from unfolded_vmbp.channels.mixed import Mixed
-from unfolded_vmbp.channels.rayleigh import Rayleigh
-from unfolded_vmbp.channels.rician import Rician
-from unfolded_vmbp.channels.tr38901 import CDL, UMa, UMi
+from unfolded_vmbp.channels.files.array import ArrayChannels
+from unfolded_vmbp.channels.files.file import FileChannels
+from unfolded_vmbp.channels.models.aoa import FixedAngles, RandomAngles
+from unfolded_vmbp.channels.models.iid import IID
+from unfolded_vmbp.channels.models.kronecker import Kronecker
+from unfolded_vmbp.channels.models.mixed import Mixed
+from unfolded_vmbp.channels.models.rayleigh import Rayleigh
+from unfolded_vmbp.channels.models.rician import Rician
+from unfolded_vmbp.channels.models.tr38901 import CDL, UMa, UMi
 from unfolded_vmbp.constellations import Constellation
 from unfolded_vmbp.constellations.names import DEFAULT_ORDER
 from unfolded_vmbp.constellations.psk import PSK

@@ -15,10 +15,9 @@ from typing import Any
 
 import torch
 
-from unfolded_vmbp import checks, storage
+from unfolded_vmbp import checks, registry, storage
 from unfolded_vmbp.checks import InputError
-from unfolded_vmbp.detectors import registry
-from unfolded_vmbp.detectors.base import Detector
+from unfolded_vmbp.models.base import Model
 
 FORMAT_VERSION = 2
 KEY = "unfolded_vmbp"
@@ -31,7 +30,7 @@ class CheckpointError(InputError):
 
 
 def describe(
-    detector: Detector, scenario: Mapping[str, Any], training: Mapping[str, Any]
+    detector: Model, scenario: Mapping[str, Any], training: Mapping[str, Any]
 ) -> dict[str, Any]:
     """The content of a checkpoint of ``detector``."""
     weights = {key: value.detach().cpu().clone() for key, value in detector.state_dict().items()}

@@ -7,16 +7,15 @@ from typing import Any
 
 import torch
 
-from unfolded_vmbp import checks
+from unfolded_vmbp import checks, registry
 from unfolded_vmbp.checkpoint.files import CheckpointError, locate, read, shipped
 from unfolded_vmbp.checks import InputError
 from unfolded_vmbp.constellations import Constellation, chosen
 from unfolded_vmbp.constellations.psk import PSK
-from unfolded_vmbp.detectors import registry
-from unfolded_vmbp.detectors.base import Detector
 from unfolded_vmbp.detectors.cascade import Cascade
+from unfolded_vmbp.models.base import Model
 
-Classes = type[Detector] | Sequence[type[Detector]] | None
+Classes = type[Model] | Sequence[type[Model]] | None
 _WHICH = ("order", "constellation")
 
 
@@ -24,8 +23,8 @@ class MismatchWarning(UserWarning):
     """Something stored is used with other than what it was made with, or is unfinished."""
 
 
-def load(source: str | os.PathLike[str], cls: Classes = None, **overrides: Any) -> Detector:
-    """A trained detector in eval mode, frozen so that its calls take the compiled path.
+def load(source: str | os.PathLike[str], cls: Classes = None, **overrides: Any) -> Any:
+    """A trained model in eval mode, frozen so that its calls take the compiled path.
 
     Args:
         source: a shipped checkpoint such as "rayleigh/gram_vmbp", or the path of a ``.ckpt``.
@@ -64,14 +63,14 @@ def load(source: str | os.PathLike[str], cls: Classes = None, **overrides: Any) 
 def restored(
     record: Mapping[str, Any],
     source: object,
-    classes: Sequence[type[Detector]],
+    classes: Sequence[type[Model]],
     points: Mapping[str, Any],
     overrides: Mapping[str, Any],
-) -> Detector:
+) -> Model:
     """The record's detector with its weights. ``points`` replaces its constellation."""
     chosen_classes = _matched(classes_in(record), classes, source)
 
-    def build(part: Mapping[str, Any], changes: Mapping[str, Any]) -> Detector:
+    def build(part: Mapping[str, Any], changes: Mapping[str, Any]) -> Model:
         arguments = {
             key: build(value, _for_stage(key, changes)) if _is_part(value) else value
             for key, value in part["arguments"].items()
@@ -118,24 +117,24 @@ def _is_part(argument: object) -> bool:
     return isinstance(argument, dict) and argument.keys() == {"detector", "arguments"}
 
 
-def _checked(cls: Classes) -> list[type[Detector]]:
+def _checked(cls: Classes) -> list[type[Model]]:
     classes: list[Any] = checks.as_list(cls)
-    if not all(isinstance(each, type) and issubclass(each, Detector) for each in classes):
+    if not all(isinstance(each, type) and issubclass(each, Model) for each in classes):
         raise InputError(f"cls must be a subclass of unfolded_vmbp.Detector, got {cls!r}")
     return classes
 
 
 def _matched(
-    names: Sequence[str], classes: Sequence[type[Detector]], source: object
-) -> dict[str, type[Detector]]:
+    names: Sequence[str], classes: Sequence[type[Model]], source: object
+) -> dict[str, type[Model]]:
     """A class for each stored name. Every one of ``classes`` must serve."""
     by_name = {registry.name_of(cls): cls for cls in classes}
     found = {name: by_name.pop(name) for name in names if name in by_name}
     spare = list(by_name.values())
     # A class of the user's may have moved, so one that is left over stands for an unknown name.
-    for name in sorted(dict.fromkeys(names), key=lambda name: name in registry.DETECTORS):
-        ours = registry.DETECTORS.get(name)
-        fitting = [cls for cls in spare if issubclass(cls, ours or Detector)]
+    for name in sorted(dict.fromkeys(names), key=lambda name: name in registry.MODELS):
+        ours = registry.MODELS.get(name)
+        fitting = [cls for cls in spare if issubclass(cls, ours or Model)]
         if name not in found and fitting:
             found[name] = spare.pop(spare.index(fitting[0]))
         elif name not in found and ours is None:
@@ -148,10 +147,10 @@ def _matched(
         raise CheckpointError(
             f"{source} holds a {names[0]}, and {registry.name_of(spare[0])} is not a subclass of it"
         )
-    return registry.DETECTORS | found
+    return {**registry.MODELS, **found}
 
 
-def _starts_differ(one: Detector, other: Detector) -> bool:
+def _starts_differ(one: Model, other: Model) -> bool:
     """Whether two untrained detectors have weights of the same shapes and other values."""
     first, second = one.state_dict(), other.state_dict()
     if {k: v.shape for k, v in first.items()} != {k: v.shape for k, v in second.items()}:
@@ -169,7 +168,7 @@ def _warn_of_change(source: object, trained: Constellation, used: Constellation)
     warnings.warn(message, MismatchWarning, stacklevel=3)
 
 
-def cascade_of(first: Detector, cls: type[Detector] = Cascade, /, **arguments: Any) -> Detector:
+def cascade_of(first: Model, cls: type[Model] = Cascade, /, **arguments: Any) -> Model:
     """A cascade with ``first`` as its fast stage. Its ``search`` may be a name or a path."""
     points, search = first.sent_constellation, arguments.get("search")
     depth = first.arguments.get("iterations")

@@ -7,21 +7,23 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from unfolded_vmbp import registry
 from unfolded_vmbp.checkpoint.files import KEY, CheckpointError, describe, write
 from unfolded_vmbp.checkpoint.loading import restored
 from unfolded_vmbp.checks import InputError
-from unfolded_vmbp.detectors import registry
-from unfolded_vmbp.detectors.base import Detector, evaluating, use_compiled
+from unfolded_vmbp.models.base import Model, evaluating
+from unfolded_vmbp.models.kernel_eligibility import use_compiled
+from unfolded_vmbp.models.precision import CPU
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, Tensor)
 
 
-def save(detector: Detector, path: str | os.PathLike[str]) -> Path:
+def save(detector: Model, path: str | os.PathLike[str]) -> Path:
     """Write a detector's class name, arguments and weights, for ``load`` and for sweeps.
 
     It is refused if those would not give the same detector back.
     """
-    if not isinstance(detector, Detector) or not isinstance(path, str | os.PathLike):
+    if not isinstance(detector, Model) or not isinstance(path, str | os.PathLike):
         raise InputError(
             f"save takes a uv.Detector and a path, got {type(detector).__name__} and "
             f"{type(path).__name__}"
@@ -31,7 +33,7 @@ def save(detector: Detector, path: str | os.PathLike[str]) -> Path:
     return target
 
 
-def verified(detector: Detector) -> dict[str, Any]:
+def verified(detector: Model) -> dict[str, Any]:
     """The content of its checkpoint, which is known to give it back."""
     content = describe(detector, detector.trained_on or {}, detector.trained_with or {})
     record, name = content[KEY], registry.name_of(type(detector))
@@ -47,9 +49,9 @@ def verified(detector: Detector) -> dict[str, Any]:
         twin = restored(record, f"this {name}", _classes_of(detector), {}, {})
     except CheckpointError as error:
         raise _changed(name) from error
-    expected = _answer(detector)
+    expected = _example_output(detector)
     if expected is not None:
-        found = _answer(twin)
+        found = _example_output(twin)
         if found is None or not torch.allclose(found, expected, 1e-2, 1e-2, equal_nan=True):
             raise _changed(name)
     return content
@@ -71,20 +73,18 @@ def _is_plain(value: object) -> bool:
     return isinstance(value, _PLAIN)
 
 
-def _classes_of(detector: Detector) -> list[type[Detector]]:
-    parts = [value for value in detector.arguments.values() if isinstance(value, Detector)]
+def _classes_of(detector: Model) -> list[type[Model]]:
+    parts = [value for value in detector.arguments.values() if isinstance(value, Model)]
     return [type(detector), *(cls for part in parts for cls in _classes_of(part))]
 
 
-def _answer(detector: Detector) -> Tensor | None:
-    """Its LLRs on a small, crowded link; None if it is made for another size."""
-    device = next((weights.device for weights in detector.state_dict().values()), "cpu")
+def _example_output(model: Model) -> Tensor | None:
+    """On the same input every time; None if the model is made for another size."""
+    device = next((weights.device for weights in model.state_dict().values()), CPU)
     with torch.random.fork_rng(devices=[]), torch.no_grad(), use_compiled(False):
         torch.default_generator.manual_seed(0)
-        h = torch.randn(8, 1, 4, 3, dtype=torch.complex64) / 2
-        y = torch.randn(8, 2, 4, dtype=torch.complex64)
         try:
-            with evaluating([detector]):
-                return detector(y.to(device), h.to(device), 0.2, 0.01).llr.cpu()
+            with evaluating([model]):
+                return model.example_output(device).cpu()
         except (RuntimeError, ValueError, IndexError, AssertionError):
             return None

@@ -8,8 +8,3 @@ if "torch" not in sys.modules:
     # these as they load, which is why importing the package itself loads none of them.
     os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
-
-from unfolded_vmbp.runs import folder, inherit, objects, precedence
-
-for _module in (folder, inherit, objects, precedence):  # programs may import them from here
-    sys.modules[_module.__name__.replace(".runs.", ".cli.")] = _module

@@ -12,9 +12,10 @@ from rich.table import Table
 
 from unfolded_vmbp.checkpoint import MismatchWarning
 from unfolded_vmbp.checks import InputError
-from unfolded_vmbp.detectors.joint_vmbp import DivergenceWarning
-from unfolded_vmbp.evaluation import report
+from unfolded_vmbp.detectors.message_passing.joint_vmbp import DivergenceWarning
 from unfolded_vmbp.evaluation.results import Results
+from unfolded_vmbp.reporting import tables
+from unfolded_vmbp.reporting.crossings import crossings
 from unfolded_vmbp.signals import Terminated
 
 log = logging.getLogger("unfolded_vmbp")
@@ -28,8 +29,8 @@ def show(table: Table) -> None:
 
 def show_results(results: Results) -> None:
     """Print a sweep's table."""
-    show(report.table(results))
-    for line in report.crossings(results):
+    show(tables.table(results))
+    for line in crossings(results):
         log.info("%s", line)
 
 

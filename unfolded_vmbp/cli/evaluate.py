@@ -7,8 +7,8 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
 from unfolded_vmbp.cli import console, launch
-from unfolded_vmbp.evaluation import report
 from unfolded_vmbp.evaluation.results import Results
+from unfolded_vmbp.reporting import report
 from unfolded_vmbp.runs import folder, inherit, sweeping
 
 

@@ -10,8 +10,8 @@ from omegaconf import OmegaConf
 from unfolded_vmbp import checks
 from unfolded_vmbp.cli import console, launch
 from unfolded_vmbp.cli.evaluate import evaluate
-from unfolded_vmbp.evaluation import figures, plots, report
 from unfolded_vmbp.evaluation.results import Results
+from unfolded_vmbp.reporting import figures, plots, report
 
 _FLOPS = "flops"
 

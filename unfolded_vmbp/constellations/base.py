@@ -162,7 +162,7 @@ class Constellation:
         shape = belief.eta.shape
         return Moments(mean.reshape(shape), variances.sum(dim=0).reshape(shape))
 
-    def before(self, like: Tensor, prior: Tensor | None = None) -> Moments:
+    def prior_moments(self, like: Tensor, prior: Tensor | None = None) -> Moments:
         """The moments before anything is received, in the shape of the complex ``like``."""
         if prior is None:
             return Moments(
@@ -170,6 +170,8 @@ class Constellation:
             )
         nothing = torch.zeros_like(like)
         return self.posterior(Belief(nothing, nothing.real), prior)
+
+    before = prior_moments  # its name in 0.2.0
 
     def llr(self, logits: Tensor, prior: Tensor | None = None) -> Tensor:
         """Each bit's extrinsic LLR: from ``logits [..., M]`` and the other bits' priors."""

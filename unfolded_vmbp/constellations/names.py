@@ -16,7 +16,7 @@ from unfolded_vmbp.constellations.custom import custom
 from unfolded_vmbp.constellations.psk import PSK
 from unfolded_vmbp.constellations.qam import SquareQAM
 
-Described = Constellation | str | int | Mapping[str, Any] | Tensor | ArrayLike
+ConstellationLike = Constellation | str | int | Mapping[str, Any] | Tensor | ArrayLike
 """Whatever ``constellation`` takes."""
 
 DEFAULT_ORDER = 8
@@ -27,7 +27,7 @@ _psk, _qam = cache(PSK), cache(SquareQAM)
 
 
 def constellation(
-    points: Described, labels: Tensor | ArrayLike | None = None, *, ratios: object = None
+    points: ConstellationLike, labels: Tensor | ArrayLike | None = None, *, ratios: object = None
 ) -> Constellation:
     """A constellation by name, or of your own points.
 
@@ -64,7 +64,7 @@ def constellation(
     return _psk(psk.check_order(points) if name is None else _PSK[name])
 
 
-def chosen(order: object, described: Described | None) -> Constellation:
+def chosen(order: object, described: ConstellationLike | None) -> Constellation:
     """The constellation that the arguments ``order`` and ``constellation`` mean together."""
     if described is None:
         return _psk(psk.check_order(DEFAULT_ORDER if order is None else order))

@@ -1,1 +1,1 @@
-"""Detectors: the shared call in ``base``, the names in ``registry``, and a file an algorithm."""
+"""Detectors: the shared call in ``core``, and a file for each algorithm beside it."""

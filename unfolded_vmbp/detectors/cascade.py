@@ -10,17 +10,17 @@ import torch
 from torch import Tensor
 
 from unfolded_vmbp import algebra, checks
-from unfolded_vmbp.constellations import Described, chosen
-from unfolded_vmbp.detectors import compiled
-from unfolded_vmbp.detectors.base import Detector
+from unfolded_vmbp.constellations import ConstellationLike, chosen
 from unfolded_vmbp.detectors.baselines.kbest import KBest
-from unfolded_vmbp.detectors.detection import Estimate, SoftOutput
-from unfolded_vmbp.detectors.gram_vmbp import GramVMBP
-from unfolded_vmbp.detectors.precision import widened
-from unfolded_vmbp.detectors.problem import Problem
-from unfolded_vmbp.detectors.search import TreeSearch
-from unfolded_vmbp.detectors.stock import has_own_call
-from unfolded_vmbp.kernels import residual as kernel
+from unfolded_vmbp.detectors.core import compiled
+from unfolded_vmbp.detectors.core.base import Detector
+from unfolded_vmbp.detectors.core.detection import Estimate, SoftOutput
+from unfolded_vmbp.detectors.core.problem import Problem
+from unfolded_vmbp.detectors.message_passing.gram_vmbp import GramVMBP
+from unfolded_vmbp.detectors.search.base import TreeSearch
+from unfolded_vmbp.kernels.linalg import residual as kernel
+from unfolded_vmbp.models.kernel_eligibility import has_own_call
+from unfolded_vmbp.models.precision import widened
 
 LOADING = 0.1
 """The test loads G with this share of σ², so that it also holds for singular channels."""
@@ -52,6 +52,7 @@ class Cascade(Detector):
     """
 
     retry: bool | None = None
+    training_objective = None
     revision = 2  # 0 kept the search's answer even if it was the less probable; 1 had no retry
 
     def __init__(
@@ -61,7 +62,7 @@ class Cascade(Detector):
         paths: int = _PATHS,
         quantile: float = 0.8,
         first: Detector | None = None,
-        constellation: Described | None = None,
+        constellation: ConstellationLike | None = None,
         search: Detector | None = None,
         retry: bool | None = None,
     ) -> None:
@@ -86,6 +87,11 @@ class Cascade(Detector):
         self._unused_arguments = [key for key, stage in stages.items() if stage is not None]
         self.first = GramVMBP(None, iterations, constellation=points) if first is None else first
         self.search = KBest(None, paths, points) if search is None else search
+
+    def _upgrade_first_release(self) -> None:
+        super()._upgrade_first_release()
+        if "iterations" not in self.arguments:  # its first stage was given
+            self.arguments |= {"paths": self.search.paths, "first": self.first}
 
     def workspace(self, antennas: int, users: int) -> int:
         return self.first.workspace(antennas, users)

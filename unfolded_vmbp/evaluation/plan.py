@@ -1,33 +1,16 @@
-"""What a sweep simulates, and how its random stream is cut into batches."""
+"""What a sweep simulates, and when it stops."""
 
 import itertools
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
 
 from unfolded_vmbp import checks
 from unfolded_vmbp.channels import snr
-from unfolded_vmbp.channels.base import ChannelModel
 from unfolded_vmbp.channels.scenario import Scenario
-from unfolded_vmbp.evaluation.coding import Coding
-
-_FIRST_VECTORS, _FIRST_BLOCKS, _BATCH_ELEMENTS = 512, 16, 2**20
-_FRESH_CHANNELS = 2**14
-"""A channel serves one more vector for each time that a stream has passed this many vectors."""
-
-
-class Point(NamedTuple):
-    """One operating point. ``by_iteration`` asks for a count after every iteration."""
-
-    snr_db: float
-    block_length: int
-    csi_error_var: float
-    by_iteration: bool = False
-
-    @property
-    def noise_var(self) -> float:
-        """σ² = 1/SNR."""
-        return float(10 ** (-self.snr_db / 10))
+from unfolded_vmbp.links.base import Link, Point
+from unfolded_vmbp.links.kinds import link_of
+from unfolded_vmbp.links.uncoded import UncodedLink
 
 
 @dataclass(frozen=True)
@@ -37,7 +20,7 @@ class Plan:
     Attributes:
         gmi: whether the detectors' LLRs are read and scored.
         axis: "snr_db" or "ebno_db", in which the points are shown.
-        coding: the code of a coded link, whose errors are wrong codewords.
+        link: what is sent, and what counts as an error.
     """
 
     points: tuple[Point, ...]
@@ -51,17 +34,19 @@ class Plan:
     split: str = "evaluation"
     gmi: bool = False
     axis: str = "snr_db"
-    coding: Coding | None = None
+    link: Link = field(default_factory=UncodedLink)
 
     @classmethod
     def from_config(cls, config: Mapping[str, Any], scenario: Scenario | None = None) -> "Plan":
         """From the evaluation's config keys: every SNR with every block length and σ_e²."""
-        coding = Coding.from_config(config)
-        snrs = snr.snrs_of(config, scenario, coding.rate if coding else 1)
+        link = link_of(config)
+        snrs = snr.snrs_of(config, scenario, link.rate)
         values = {"snr_db": snrs} | {key: checks.as_list(config[key]) for key in Point._fields[1:3]}
         levels = {"snr_db": snrs, "iteration_snr_db": checks.as_list(config["iteration_snr_db"])}
-        if coding and levels["iteration_snr_db"]:
-            raise checks.InputError("link=coded has no counts by iteration: iteration_snr_db=null")
+        if link.decodes and levels["iteration_snr_db"]:
+            raise checks.InputError(
+                f"link={link.name} has no counts by iteration: iteration_snr_db=null"
+            )
         limits = (snr.LOWEST_DB, snr.HIGHEST_DB)
         lengths = [checks.integer("block_length", value) for value in values["block_length"]]
         errors = [checks.number("csi_error_var", value, low=0) for value in values["csi_error_var"]]
@@ -83,18 +68,17 @@ class Plan:
             checks.integer("max_reuse", config["max_reuse"]),
             gmi=checks.flag("gmi", config.get("gmi", False)),
             axis=snr.axis_of(config),
-            coding=coding,
+            link=link,
         )
 
     @property
     def soft(self) -> bool:
         """Whether LLRs are read."""
-        return self.gmi or self.coding is not None
+        return self.gmi or self.link.decodes
 
     def stream_of(self, point: Point) -> tuple[int, int]:
         """The block length and the reuse of a point's draws. Points that agree share them."""
-        free = point.block_length == 1 and not point.csi_error_var and not self.coding
-        return point.block_length, self.max_reuse if free else 1
+        return point.block_length, self.max_reuse if self.link.reuses_channels(point) else 1
 
     def budget(self, point: Point) -> int:
         """The most vectors that ``point`` may take."""
@@ -103,39 +87,3 @@ class Plan:
             if point.by_iteration
             else self.max_vectors
         )
-
-
-class Batch(NamedTuple):
-    """``blocks`` channels with ``length`` vectors each, from vector ``start`` of a stream on."""
-
-    start: int
-    blocks: int
-    length: int
-
-    @property
-    def stop(self) -> int:
-        """The first vector of the next batch."""
-        return self.start + self.blocks * self.length
-
-
-def batches(channel: ChannelModel, block_length: int, reuse: int) -> Iterator[Batch]:
-    """Cut a stream into batches: small at first, so that slow detectors stop early.
-
-    Drawing a channel costs more than detecting a vector, but vectors of one channel tell less than
-    independent ones. So a stream starts with a channel a vector, and only a long one works up to
-    ``reuse`` vectors a channel.
-
-    This cut decides what is drawn. It depends on the scenario alone, so no row of a sweep depends
-    on the others, and a stored sweep can only be resumed as long as it stays the same.
-    """
-    antennas, users, start = channel.antennas, channel.users, 0
-    while True:
-        length = block_length * (
-            reuse if channel.fixed else min(reuse, max(1, start // _FRESH_CHANNELS))
-        )
-        most = max(1, _BATCH_ELEMENTS // (length * (antennas + users) + antennas * users))
-        wanted = max(_FIRST_BLOCKS, max(start, _FIRST_VECTORS) // length)
-        # Channels of one mixed draw share their size, and would not be independent units.
-        batch = Batch(start, 1 if channel.mixed_sizes else min(most, wanted), length)
-        yield batch
-        start = batch.stop

@@ -1,7 +1,7 @@
 """A sweep's stored counts (``results.json``), the rows made of them, and the merging of shards."""
 
 import json
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from pathlib import Path
@@ -9,21 +9,30 @@ from typing import Any
 
 from unfolded_vmbp import checks, storage
 from unfolded_vmbp.channels import scenario, snr
-from unfolded_vmbp.channels.drops import Drops
 from unfolded_vmbp.checks import InputError
 from unfolded_vmbp.constellations import Constellation
+from unfolded_vmbp.detectors.baselines.sionna import SIONNA_BASELINES
 from unfolded_vmbp.evaluation import versions
-from unfolded_vmbp.evaluation.coding import Coding
-from unfolded_vmbp.evaluation.plan import Point
-from unfolded_vmbp.evaluation.rivals import RIVALS, Rival
 from unfolded_vmbp.evaluation.sweep import Counts, Sweep
-from unfolded_vmbp.evaluation.tally import Tally
 from unfolded_vmbp.evaluation.versions import Versions
+from unfolded_vmbp.links import kinds
+from unfolded_vmbp.links.base import Link, Point, Row
+from unfolded_vmbp.links.tally import Tally
+from unfolded_vmbp.links.uncoded import UncodedLink
+from unfolded_vmbp.storage import known_fields
 
 FORMAT_VERSION = 2
-"""Fields may be added within a version if their default is zero, false or null: see ``_known``."""
+"""Fields may be added within a version if their default is zero, false or null."""
 FILE = "results.json"
-Row = dict[str, Any]
+COLUMNS = (
+    *("detector", "snr_db", "symbols", "symbol_errors", "ser", "ser_low", "ser_high", "ber"),
+    *("seconds", "bit_errors", "vectors", "block_length", "csi_error_var", "channel_nmse"),
+    *("forwarded_share", "diverged_vectors", "iteration", "antennas", "users", "constellation"),
+    *("ebno_db", "gmi", "gmi_low", "gmi_high", "certified_share", "codewords", "codeword_errors"),
+    *("bler", "bler_low", "bler_high", "code_length", "code_rate", "turbo_passes"),
+    *("ber_low", "ber_high"),
+)
+"""Every row has these, in this order, and then any others that its link names."""
 
 
 @dataclass(frozen=True)
@@ -34,7 +43,7 @@ class Results:
         column_power: the channel's E‖h_k‖², for Eb/N0. None if a version-1 file does not tell it.
         gmi: whether every tally holds the loss of its LLRs, and its time includes reading them.
         axis: "snr_db" or "ebno_db", in which the points are shown.
-        coding: the code of a coded link.
+        link: what was sent, and what counted as an error.
         versions: those of the package and its libraries, for each run that has added counts.
         tuned: the labels whose settings tuning chose. They keep them when the sweep is resumed.
     """
@@ -50,7 +59,7 @@ class Results:
     column_power: float | None = None
     gmi: bool = False
     axis: str = "snr_db"
-    coding: Coding | None = None
+    link: Link = field(default_factory=UncodedLink)
     versions: list[Versions] = field(default_factory=list)
     tuned: list[str] = field(default_factory=list)
 
@@ -58,15 +67,15 @@ class Results:
     def of(cls, sweep: Sweep, earlier: "Results | None" = None) -> "Results":
         """The present state of ``sweep``. Detectors that only ``earlier`` has are kept."""
         identities = {
-            contender.label: {
+            entry.label: {
                 key: value
-                for key, value in contender.identity.items()
+                for key, value in entry.identity.items()
                 if sweep.plan.soft or key != "soft"
             }
-            for contender in sweep.contenders
+            for entry in sweep.entries
         }
-        parts = [sweep.plan.coding, sweep.scenario.channel, *(c.detector for c in sweep.contenders)]
-        now = versions.current(any(isinstance(part, Coding | Drops | Rival) for part in parts))
+        with_sionna = sweep.plan.link.uses_sionna or sweep.scenario.channel.uses_sionna
+        now = versions.current(with_sionna or any(e.detector.uses_sionna for e in sweep.entries))
         advanced = earlier is None or earlier.counts != sweep.counts
         return cls(
             sweep.scenario.description,
@@ -80,12 +89,12 @@ class Results:
             sweep.scenario.channel.column_power,
             sweep.plan.gmi,
             sweep.plan.axis,
-            sweep.plan.coding,
+            sweep.plan.link,
             versions.joined(earlier.versions if earlier else [], [now] * advanced),
             sorted(
                 {
                     *(earlier.tuned if earlier else []),
-                    *(c.label for c in sweep.contenders if c.tuned),
+                    *(c.label for c in sweep.entries if c.tuned),
                 }
             ),
         )
@@ -93,8 +102,7 @@ class Results:
     @property
     def title(self) -> str:
         """A short name for tables and plots."""
-        link = scenario.title(self.scenario)
-        return f"{link}, {self.coding.title}" if self.coding else link
+        return ", ".join(filter(None, [scenario.title(self.scenario), self.link.title]))
 
     @cached_property
     def constellation(self) -> Constellation:
@@ -130,8 +138,8 @@ class Results:
         mine, theirs = (
             scenario.identity(r.scenario)
             | {"seed": r.seed, "max_reuse": r.max_reuse, "gmi": r.gmi}
-            | {"link": "coded" if r.coding else "uncoded"}
-            | ({"code": vars(r.coding)} if r.coding and self.coding and other.coding else {})
+            | {"link": r.link.name}
+            | (r.link.identity if self.link.name == other.link.name else {})
             | {
                 f"detector {n}": r.detectors[n] | ({"code": ""} if n in dated else {})
                 for n in shared
@@ -151,26 +159,26 @@ class Results:
         """A row for each simulated detector and point, or for each of their iterations."""
         rank = {label: i for i, label in enumerate(self.detectors)}
         cells = sorted(self.counts, key=lambda cell: (rank[cell[0]], cell[1][1:], cell[1].snr_db))
+        empty = dict.fromkeys(name for name in COLUMNS if by_iteration or name != "iteration")
         return [
-            self._row(label, point, tally)
+            empty
+            | self._row(label, point, tally)
             | ({"iteration": i} if by_iteration else {})
-            | self._link_columns(point)
+            | self._scenario_columns(point)
             | self._gmi_columns(tally)
-            | {"certified_share": self._certified_share(label, tally)}
-            | self._code_columns(label, tally)
-            | dict(zip(("ber_low", "ber_high"), tally.bit_interval(self._bits(tally)), strict=True))
+            | self.link.columns(tally, self._takes_prior(label))
             for label, point in cells
             if point.by_iteration == by_iteration
             for i, tally in enumerate(self.counts[label, point])
         ]
 
-    def _bits(self, tally: Tally) -> int:
-        if self.coding:
-            return tally.codewords * self.coding.information
-        return tally.symbols * self.constellation.bits
+    def _takes_prior(self, label: str) -> bool:
+        baseline = SIONNA_BASELINES.get(self.detectors[label]["detector"])
+        return baseline is None or baseline.takes_prior
 
     def _row(self, label: str, point: Point, tally: Tally) -> Row:
-        low, high = tally.interval()
+        bits = self.link.information_bits(tally, self.constellation)
+        (low, high), (ber_low, ber_high) = tally.interval(), tally.bit_interval(bits)
         cascade = self.detectors[label]["detector"] == "cascade" or tally.forwarded
         return {
             "detector": label,
@@ -180,7 +188,9 @@ class Results:
             "ser": tally.ser,
             "ser_low": low,
             "ser_high": high,
-            "ber": tally.bit_errors / self._bits(tally),
+            "ber": tally.bit_errors / bits,
+            "ber_low": ber_low,
+            "ber_high": ber_high,
             "seconds": round(tally.seconds, 6),
             "bit_errors": tally.bit_errors,
             "vectors": tally.vectors,
@@ -191,28 +201,18 @@ class Results:
             else None,
             "forwarded_share": tally.forwarded / tally.vectors if cascade else None,
             "diverged_vectors": tally.diverged,
+            "certified_share": self._certified_share(label, tally),
         }
 
-    def _link_columns(self, point: Point) -> Row:
+    def _scenario_columns(self, point: Point) -> Row:
         sent, power = self.constellation, self.column_power
-        rate = self.coding.rate if self.coding else 1
+        rate = self.link.rate
         return {
             "antennas": self.scenario["antennas"],
             "users": self.scenario["users"],
             "constellation": sent.name,
             "ebno_db": None if power is None else snr.ebno_of(point.snr_db, sent, power, rate),
         }
-
-    def _code_columns(self, label: str, tally: Tally) -> Row:
-        names = ["codewords", "codeword_errors", "bler", "bler_low", "bler_high"]
-        names += ["code_length", "code_rate", "turbo_passes"]
-        if (code := self.coding) is None:
-            return dict.fromkeys(names)
-        sent, wrong = tally.codewords, tally.codeword_errors
-        values = (sent, wrong, wrong / sent, *tally.codeword_interval())
-        rival = RIVALS.get(self.detectors[label]["detector"])
-        passes = code.turbo_passes if rival is None or rival.takes_prior else 0
-        return dict(zip(names, (*values, code.length, code.rate, passes), strict=True))
 
     def _certified_share(self, label: str, tally: Tally) -> float | None:
         certifies = self.detectors[label]["detector"] == "sphere" or tally.certified
@@ -230,10 +230,16 @@ class Results:
             {"detector": label, **point._asdict(), "tallies": list(map(vars, tallies))}
             for (label, point), tallies in self.counts.items()
         ]
-        own = {each.name: getattr(self, each.name) for each in fields(self)}
-        own["coding"] = self.coding and vars(self.coding)
+        own = {each.name: getattr(self, each.name) for each in fields(self) if each.name != "link"}
+        own |= kinds.fields_of(self.link)
         content = {"format_version": FORMAT_VERSION, **own, "counts": cells}
         storage.write_text(folder / FILE, json.dumps(content) + "\n")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "link" not in state:  # a pickle of 0.2.0 has the code of a coded link in its place
+            code = state.pop("coding", None)
+            state["link"] = kinds.take_link({"coding": code and vars(code)})
+        vars(self).update(state)
 
     @classmethod
     def read(cls, folder: Path | str) -> "Results":
@@ -248,13 +254,10 @@ class Results:
                 if version == 1:
                     content["column_power"] = _version_1_column_power(content["scenario"])
                     content["versions"] = [versions.UNRECORDED]
-                if content.get("coding"):
-                    content["coding"] = Coding(
-                        **_known(content["coding"], Coding.__dataclass_fields__)
-                    )
+                content["link"] = kinds.take_link(content)
                 content["counts"] = dict(map(_cell, content["counts"]))
-                return cls(**_known(content, cls.__dataclass_fields__))
-        except _NewerFieldError as error:
+                return cls(**known_fields(content, cls.__dataclass_fields__))
+        except storage.NewerFieldError as error:
             raise InputError(
                 f"{path} holds {error}, which this release does not read. Upgrade unfolded-vmbp"
             ) from None
@@ -266,22 +269,12 @@ class Results:
         )
 
 
-class _NewerFieldError(Exception):
-    """A stored field that a later release added and made use of."""
-
-
-def _known(stored: Mapping[str, Any], names: Iterable[str]) -> dict[str, Any]:
-    """The ``stored`` fields among ``names``. Any other must be unused, or counts would be lost."""
-    known = {name: stored[name] for name in names if name in stored}
-    if used := [name for name, value in stored.items() if value and name not in known]:
-        raise _NewerFieldError(", ".join(used))
-    return known
-
-
 def _cell(stored: dict[str, Any]) -> tuple[tuple[str, Point], tuple[Tally, ...]]:
     label, tallies = stored.pop("detector"), stored.pop("tallies")
-    point = Point(**_known(stored, Point._fields))
-    return (label, point), tuple(Tally(**_known(t, Tally.__dataclass_fields__)) for t in tallies)
+    point = Point(**known_fields(stored, Point._fields))
+    return (label, point), tuple(
+        Tally(**known_fields(t, Tally.__dataclass_fields__)) for t in tallies
+    )
 
 
 def _version_1_column_power(description: Mapping[str, Any]) -> float | None:

@@ -1,6 +1,5 @@
 """The Monte-Carlo loop: every detector on the same draws, each point until it has enough."""
 
-import math
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -10,15 +9,14 @@ from itertools import islice
 import torch
 
 from unfolded_vmbp.channels.base import stream
-from unfolded_vmbp.channels.link import Draw, draw_blocks
 from unfolded_vmbp.channels.scenario import Scenario
 from unfolded_vmbp.checks import InputError
-from unfolded_vmbp.detectors.base import evaluating
-from unfolded_vmbp.evaluation.contenders import Contender
-from unfolded_vmbp.evaluation.counting import Trial
-from unfolded_vmbp.evaluation.frames import CodedTrial, Frames, draw_frames
-from unfolded_vmbp.evaluation.plan import Batch, Plan, Point, batches
-from unfolded_vmbp.evaluation.tally import Tally
+from unfolded_vmbp.evaluation.plan import Plan
+from unfolded_vmbp.links.base import Draws, Point, Trial
+from unfolded_vmbp.links.batches import Batch
+from unfolded_vmbp.links.entry import SweepEntry
+from unfolded_vmbp.links.tally import Tally
+from unfolded_vmbp.models.base import evaluating
 
 _LONG, _MOST_AHEAD = 2**14, 16
 """Past this many vectors, a batch a thread is drawn at once, up to this many."""
@@ -36,53 +34,49 @@ class Sweep:
     """
 
     scenario: Scenario
-    contenders: Sequence[Contender]
+    entries: Sequence[SweepEntry]
     plan: Plan
     device: torch.device | str = "cpu"
     counts: Counts = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         sent = self.scenario.constellation
-        for contender in self.contenders:
-            if (expected := contender.detector.sent_constellation) != sent:
+        for entry in self.entries:
+            if (expected := entry.detector.sent_constellation) != sent:
                 raise InputError(
-                    f"{contender.label} detects {expected.title}, not the sweep's constellation "
+                    f"{entry.label} detects {expected.title}, not the sweep's constellation "
                     f"({sent.title}). Set constellation= for the sweep, not for one detector"
                 )
-            contender.detector.to(self.device)
+            entry.detector.to(self.device)
 
-    def cells(self) -> list[tuple[Contender, Point]]:
+    def cells(self) -> list[tuple[SweepEntry, Point]]:
         """Every pair of detector and point to simulate."""
-        return [(contender, point) for point in self.plan.points for contender in self.contenders]
+        return [(entry, point) for point in self.plan.points for entry in self.entries]
 
-    def progress(self, contender: Contender, point: Point) -> float:
+    def progress(self, entry: SweepEntry, point: Point) -> float:
         """How far a cell is toward stopping, from 0 to 1."""
-        tally, plan = self._tally(contender, point), self.plan
-        errors = tally.codeword_errors if plan.coding else tally.symbol_errors
-        channels = min(tally.units, tally.vectors // self._span(point.block_length))
-        enough = min(errors / plan.min_errors, channels / plan.min_channels)
+        tally, plan = self._tally(entry, point), self.plan
+        span = plan.link.span(self.scenario, point.block_length)
+        channels = min(tally.units, tally.vectors // span)
+        enough = min(plan.link.errors(tally) / plan.min_errors, channels / plan.min_channels)
         return min(1.0, max(enough, tally.vectors / plan.budget(point)))
 
-    def counted(self, contender: Contender, point: Point) -> int:
+    def counted(self, entry: SweepEntry, point: Point) -> int:
         """The vectors that a cell has seen."""
-        return self._tally(contender, point).vectors
+        return self._tally(entry, point).vectors
 
     def warm_up(self) -> None:
-        """Detect one vector with each detector, so that refusals and compiling come first."""
-        drawn = self._draw(Batch(0, 1, 1), (1, 0), imperfect=False)
-        draw = drawn.draw if isinstance(drawn, Frames) else drawn
-        given = (draw.received(1.0)[:1], draw.h[:1], 1.0)
-        with torch.no_grad(), evaluating(contender.detector for contender in self.contenders):
-            for contender in self.contenders:
-                result = contender.detector(*given)
-                if self.plan.soft:
-                    _ = result.llr
+        """Call each entry once on a small input, so that refusals and compiling come first."""
+        draws = self._draw(Batch(0, 1, 1), (1, 0), imperfect=False)
+        with torch.no_grad(), evaluating(entry.detector for entry in self.entries):
+            for entry in self.entries:
+                self.plan.link.warm_up(draws, entry, self.plan.soft)
 
-    def steps(self) -> Iterator[tuple[Contender, Point]]:
+    def steps(self) -> Iterator[tuple[SweepEntry, Point]]:
         """Simulate what is missing, and yield each cell when it has advanced by a batch."""
         for length, reuse in dict.fromkeys(map(self.plan.stream_of, self.plan.points)):
             cells = [c for c in self.cells() if self.plan.stream_of(c[1]) == (length, reuse)]
-            cut = enumerate(batches(self.scenario.channel, self._span(length), reuse))
+            cut = enumerate(self.plan.link.batches(self.scenario, length, reuse))
             ahead = 1
             while cells := [cell for cell in cells if self.progress(*cell) < 1]:
                 reached = min(self.counted(*cell) for cell in cells)
@@ -106,42 +100,29 @@ class Sweep:
         return self.counts
 
     def _advance(
-        self, due: list[tuple[Contender, Point]], draw: Draw | Frames, start: int, stop: int
-    ) -> Iterator[tuple[Contender, Point]]:
-        trials: dict[Point, Trial | CodedTrial] = {}
-        for contender, point in due:
+        self, due: list[tuple[SweepEntry, Point]], draw: Draws, start: int, stop: int
+    ) -> Iterator[tuple[SweepEntry, Point]]:
+        trials: dict[Point, Trial] = {}
+        for entry, point in due:
             if point not in trials:
-                trials = {point: self._trial(draw, point)}
-            done, end = self.counted(contender, point), min(stop, self.plan.budget(point))
-            with torch.no_grad(), evaluating([contender.detector]):
-                new = trials[point].run(contender, range(done - start, end - start))
-            old = self.counts.get((contender.label, point), [Tally()] * len(new))
+                trials = {point: self.plan.link.trial(draw, point, self.scenario, self.plan.gmi)}
+            done, end = self.counted(entry, point), min(stop, self.plan.budget(point))
+            with torch.no_grad(), evaluating([entry.detector]):
+                new = trials[point].run(entry, range(done - start, end - start))
+            old = self.counts.get((entry.label, point), [Tally()] * len(new))
             # One assignment, so that an interrupt finds the batch either counted or not.
-            self.counts[contender.label, point] = tuple(
-                a + b for a, b in zip(old, new, strict=True)
-            )
-            yield contender, point
+            self.counts[entry.label, point] = tuple(a + b for a, b in zip(old, new, strict=True))
+            yield entry, point
 
-    def _trial(self, drawn: Draw | Frames, point: Point) -> Trial | CodedTrial:
-        draw = drawn.draw if isinstance(drawn, Frames) else drawn
-        trial = Trial(draw, point, self.scenario.channel.fixed, self.plan.gmi, continues=True)
-        return CodedTrial(drawn, trial) if isinstance(drawn, Frames) else trial
-
-    def _span(self, block_length: int) -> int:
-        """The vectors of one transmission: a block, or in a coded link a frame."""
-        if self.plan.coding is None:
-            return block_length
-        return math.prod(self.plan.coding.frame(block_length, self.scenario.constellation.bits))
-
-    def _tally(self, contender: Contender, point: Point) -> Tally:
-        return self.counts.get((contender.label, point), (Tally(),))[-1]
+    def _tally(self, entry: SweepEntry, point: Point) -> Tally:
+        return self.counts.get((entry.label, point), (Tally(),))[-1]
 
     def _draw_all(
         self, group: list[tuple[int, Batch]], length: int, imperfect: bool
-    ) -> list[Draw | Frames]:
+    ) -> list[Draws]:
         """Draw numbered batches side by side: drawing is most of a fast sweep, and is serial."""
 
-        def draw(item: tuple[int, Batch]) -> Draw | Frames:
+        def draw(item: tuple[int, Batch]) -> Draws:
             return self._draw(item[1], (length, item[0]), imperfect)
 
         if len(group) > 1:
@@ -150,14 +131,9 @@ class Sweep:
                 return list(pool.map(draw, group))
         return list(map(draw, group))
 
-    def _draw(self, batch: Batch, position: tuple[int, int], imperfect: bool) -> Draw | Frames:
-        channel, sent, plan = self.scenario.channel, self.scenario.constellation, self.plan
+    def _draw(self, batch: Batch, position: tuple[int, int], imperfect: bool) -> Draws:
+        """``position`` is the block length, and the batch's number in the stream of that length."""
+        plan, length = self.plan, position[0]
         rng = stream(plan.seed, plan.split, plan.shard, *position)
-        if plan.coding:
-            count, length = batch.blocks, position[0]
-            frames = draw_frames(
-                channel, sent, plan.coding, rng, plan.split, count, length, imperfect
-            )
-            return frames.to(self.device)
-        draw = draw_blocks(channel, sent, rng, plan.split, batch.blocks, batch.length, imperfect)
-        return draw.to(self.device)
+        draws = plan.link.draw(self.scenario, rng, plan.split, batch, length, imperfect)
+        return draws.to(self.device)

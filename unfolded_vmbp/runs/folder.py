@@ -11,10 +11,9 @@ import filelock
 import yaml
 from omegaconf import OmegaConf
 
-from unfolded_vmbp import checkpoint, checks, storage
+from unfolded_vmbp import checkpoint, checks, registry, storage
 from unfolded_vmbp.checks import InputError
-from unfolded_vmbp.detectors import registry
-from unfolded_vmbp.detectors.base import Detector
+from unfolded_vmbp.models.base import Model
 
 _log = logging.getLogger(__name__)
 _OUTPUTS = (
@@ -140,7 +139,7 @@ def _described(value: Any) -> Any:
         return {key: _described(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return list(map(_described, value))
-    if isinstance(value, Detector):
+    if isinstance(value, Model):
         return {"name": registry.name_of(type(value)), **_described(value.arguments)}
     if isinstance(value, type):
         return f"{value.__module__}.{value.__qualname__}"

@@ -10,10 +10,9 @@ import torch
 from hydra.core.override_parser.types import Quote, QuotedString
 from omegaconf import OmegaConf
 
-from unfolded_vmbp import checks, constellations
-from unfolded_vmbp.detectors import registry
-from unfolded_vmbp.detectors.base import Detector
-from unfolded_vmbp.evaluation.contenders import name_of
+from unfolded_vmbp import checks, constellations, registry
+from unfolded_vmbp.links.entry import name_of
+from unfolded_vmbp.models.base import Model
 from unfolded_vmbp.runs import configs, inherit
 from unfolded_vmbp.runs.configs import Config
 
@@ -23,7 +22,7 @@ _NESTED = ("trainer", "model", "channel", "settings", "code")
 def config(command: str, keywords: Mapping[str, Any]) -> Config:
     """Compose the keywords as overrides. Modules and arrays go past Hydra, and come back in."""
     keys: dict[str, Any] = {"output_dir": None} | {k: _python(v) for k, v in keywords.items()}
-    if any(isinstance(_named(each), Detector) for each in checks.as_list(keys.get("checkpoint"))):
+    if any(isinstance(_named(each), Model) for each in checks.as_list(keys.get("checkpoint"))):
         raise checks.InputError("checkpoint takes names and paths. A module goes in detectors")
     array = _take_channel(keys)
     module = _take_model(keys)
@@ -74,19 +73,19 @@ def _take_channel(keys: dict[str, Any]) -> object:
     return None if named else chosen
 
 
-def _take_model(keys: dict[str, Any]) -> Detector | None:
+def _take_model(keys: dict[str, Any]) -> Model | None:
     """Leave a model's name in ``keys``, and return its module if it is one."""
     chosen = _take_group(keys, "model")
     if chosen is None or isinstance(chosen, str):
         keys |= {} if chosen is None else {"model": chosen}
         return None
     cls = chosen if isinstance(chosen, type) else type(chosen)
-    if not issubclass(cls, Detector):
+    if not issubclass(cls, Model):
         raise checks.InputError(
             f"model must be a name, a uv.Detector or a subclass of it, got {cls.__name__}"
         )
     # A variant of one of ours trains with its recipe.
-    names = (registry.name_of(base) for base in cls.__mro__ if issubclass(base, Detector))
+    names = (registry.name_of(base) for base in cls.__mro__ if issubclass(base, Model))
     known = next((n for n in names if (configs.CONFIGS / "model" / f"{n}.yaml").exists()), "custom")
     if chosen is cls:
         keys |= {"model": known, "model._target_": cls}
@@ -106,7 +105,7 @@ def _taken_by(cls: type, model: Mapping[str, Any], keys: Mapping[str, Any]) -> d
 
 def _take_constellation(keys: dict[str, Any], detectors: list[object]) -> None:
     """Unless the keys say what is sent, it is what the modules among ``detectors`` detect."""
-    modules = [detector for detector in detectors if isinstance(detector, Detector)]
+    modules = [detector for detector in detectors if isinstance(detector, Model)]
     if modules and not keys.keys() & {"constellation", "order", "experiment", "checkpoint"}:
         keys["constellation"] = modules[0].sent_constellation.description
 
@@ -122,7 +121,7 @@ def _labelled(detectors: object) -> list[object]:
     entries = checks.as_list(detectors)
     taken = {str(_entry(entry).get("label") or _named(entry)) for entry in entries}
     for i, entry in enumerate(map(_entry, entries)):
-        if isinstance(entry.get("name"), Detector) and entry.get("label") is None:
+        if isinstance(entry.get("name"), Model) and entry.get("label") is None:
             name = name_of(entry["name"]).rpartition(".")[2]
             free = (f"{name} ({n})" if n > 1 else name for n in range(1, len(entries) + 2))
             entries[i] = entry | {"label": (label := next(x for x in free if x not in taken))}

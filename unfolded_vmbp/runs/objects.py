@@ -8,10 +8,10 @@ from typing import Any
 
 import torch
 
-from unfolded_vmbp.channels import stored_runs
+from unfolded_vmbp.channels.files import stored_runs
 from unfolded_vmbp.channels.scenario import Scenario
 from unfolded_vmbp.checks import InputError
-from unfolded_vmbp.detectors.base import Detector
+from unfolded_vmbp.models.base import Model
 
 
 def device(name: object) -> torch.device:
@@ -28,7 +28,7 @@ def device(name: object) -> torch.device:
     return chosen
 
 
-def detector_class(target: object) -> type[Detector]:
+def detector_class(target: object) -> type[Model]:
     """Import a class that the *user* has named, looking in the working folder too."""
     if os.getcwd() not in sys.path:
         sys.path.append(os.getcwd())
@@ -36,7 +36,7 @@ def detector_class(target: object) -> type[Detector]:
         cls = target if isinstance(target, type) else pkgutil.resolve_name(str(target))
     except (ImportError, AttributeError, ValueError) as error:
         raise InputError(f"Cannot import the detector class {target!r}: {error}") from error
-    if not (isinstance(cls, type) and issubclass(cls, Detector)):
+    if not (isinstance(cls, type) and issubclass(cls, Model)):
         raise InputError(f"{target} must be a subclass of unfolded_vmbp.Detector")
     return cls
 

@@ -2,9 +2,9 @@
 
 from collections import defaultdict
 
-from unfolded_vmbp.evaluation.contenders import Contender
-from unfolded_vmbp.evaluation.plan import Point
 from unfolded_vmbp.evaluation.sweep import Sweep
+from unfolded_vmbp.links.base import Point
+from unfolded_vmbp.links.entry import SweepEntry
 
 
 class Forecast:
@@ -17,13 +17,13 @@ class Forecast:
         self._timed: dict[tuple[str, bool], int] = defaultdict(int)
         self._left = {(c.label, point): self._vectors_left(c, point) for c, point in sweep.cells()}
 
-    def advance(self, contender: Contender, point: Point, seconds: float) -> float:
+    def advance(self, entry: SweepEntry, point: Point, seconds: float) -> float:
         """Take note of a batch that took ``seconds``, and return the share, which never falls."""
-        cell, kind = (contender.label, point), (contender.label, point.by_iteration)
-        counted = self.sweep.counted(contender, point)
+        cell, kind = (entry.label, point), (entry.label, point.by_iteration)
+        counted = self.sweep.counted(entry, point)
         self._seconds[kind] += seconds
         self._timed[kind] += counted - self._vectors[cell]
-        self._vectors[cell], self._left[cell] = counted, self._vectors_left(contender, point)
+        self._vectors[cell], self._left[cell] = counted, self._vectors_left(entry, point)
         costs = {kind: self._seconds[kind] / count for kind, count in self._timed.items()}
         slowest, spent = max(costs.values()), sum(self._seconds.values())
         left = sum(
@@ -33,7 +33,7 @@ class Forecast:
         self.share = max(self.share, spent / (spent + left) if left else 1.0)
         return self.share
 
-    def _vectors_left(self, contender: Contender, point: Point) -> float:
-        done = self.sweep.progress(contender, point)
-        counted = self.sweep.counted(contender, point)
+    def _vectors_left(self, entry: SweepEntry, point: Point) -> float:
+        done = self.sweep.progress(entry, point)
+        counted = self.sweep.counted(entry, point)
         return counted * (1 / done - 1) if done else self.sweep.plan.budget(point)

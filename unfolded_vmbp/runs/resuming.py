@@ -5,13 +5,12 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from unfolded_vmbp import checkpoint, checks
+from unfolded_vmbp import checkpoint, checks, registry
 from unfolded_vmbp.channels.scenario import Scenario, identity
 from unfolded_vmbp.checks import InputError
-from unfolded_vmbp.detectors import registry
-from unfolded_vmbp.detectors.base import Detector
+from unfolded_vmbp.models.base import Model
+from unfolded_vmbp.training.constellation_mix import ConstellationMix
 from unfolded_vmbp.training.recipe import Recipe
-from unfolded_vmbp.training.variety import Variety
 
 _START = ("experiment", "seed", "step", "score")
 """What tells one checkpoint's training from another's."""
@@ -19,14 +18,14 @@ _START = ("experiment", "seed", "step", "score")
 
 def require_same_run(
     last: Path,
-    detector: Detector,
+    detector: Model,
     scenario: Scenario,
     recipe: Recipe,
-    variety: Variety,
+    mix: ConstellationMix,
     fine_tuning: bool,
 ) -> None:
     """Compare with ``last.ckpt``; when ``fine_tuning``, also where it started from."""
-    record, settings = checkpoint.read(last), asdict(recipe) | variety.record
+    record, settings = checkpoint.read(last), asdict(recipe) | mix.record
     stored = identity(record["scenario"]) | {key: record["training"].get(key) for key in settings}
     model = {"name": registry.name_of(type(detector)), **registry.plain_arguments(detector)}
     _require_same(

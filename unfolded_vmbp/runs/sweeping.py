@@ -10,18 +10,18 @@ from typing import Any
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
-from unfolded_vmbp import checks, signals
+from unfolded_vmbp import checks, registry, signals
 from unfolded_vmbp.channels.scenario import Scenario, identity, title
 from unfolded_vmbp.checkpoint import MismatchWarning
 from unfolded_vmbp.checks import InputError
-from unfolded_vmbp.detectors import registry
-from unfolded_vmbp.detectors.base import use_compiled
-from unfolded_vmbp.evaluation import report, results, tuning
-from unfolded_vmbp.evaluation.contenders import Resolver
+from unfolded_vmbp.detectors.baselines.sionna import KBest
+from unfolded_vmbp.evaluation import results, tuning
+from unfolded_vmbp.evaluation.entries import Resolver
 from unfolded_vmbp.evaluation.plan import Plan
 from unfolded_vmbp.evaluation.results import Results
-from unfolded_vmbp.evaluation.rivals import KBest
 from unfolded_vmbp.evaluation.sweep import Sweep
+from unfolded_vmbp.models.kernel_eligibility import use_compiled
+from unfolded_vmbp.reporting import report, tables
 from unfolded_vmbp.runs import folder, objects, precedence
 from unfolded_vmbp.runs.progress import Forecast
 
@@ -75,7 +75,7 @@ def save_anew(counts: Results, output: Path, remedy: str) -> None:
 
 def warn_of_caveats(counts: Results) -> None:
     """Log what a reader of the counts must be told."""
-    for caveat in report.caveats(counts):
+    for caveat in tables.caveats(counts):
         _log.warning("Warning: %s", caveat)
 
 
@@ -109,28 +109,30 @@ def _prepare(
 ) -> Sweep:
     device = objects.device(config["device"])
     checks.flag("tune", config["tune"]), checks.integer("tune_vectors", config["tune_vectors"])
-    contenders = resolver.all(
+    entries = resolver.all(
         checks.as_list(config["checkpoint"]) + checks.as_list(config["detectors"])
     )
-    for contender in contenders:
-        _warn_of_mismatch(contender.label, contender.detector.trained_on, scenario.description)
-    sweep = Sweep(scenario, contenders, plan, device)
+    for entry in entries:
+        _warn_of_mismatch(entry.label, entry.detector.trained_on, scenario.description)
+    sweep = Sweep(scenario, entries, plan, device)
     sweep.warm_up()
     return sweep
 
 
 def _tune(sweep: Sweep, config: Mapping[str, Any], earlier: Results | None) -> None:
-    tunable = any(tuning.choices(contender, sweep.plan) for contender in sweep.contenders)
+    tunable = any(tuning.choices(entry, sweep.plan) for entry in sweep.entries)
     if not config["tune"]:
-        if tunable and (sweep.plan.coding or "file_fingerprint" in sweep.scenario.description):
+        if tunable and (
+            sweep.plan.link.decodes or "file_fingerprint" in sweep.scenario.description
+        ):
             _log.info("The baselines were not tuned for this link; add tune=true before publishing")
         return
     _log.info("Tuning on validation draws")
-    sweep.contenders = tuning.tuned(sweep, int(config["tune_vectors"]), earlier)
-    for contender in sweep.contenders:
-        settings = tuning.settings_of(contender)
-        if chosen := [f"{key}={settings[key]}" for key in tuning.choices(contender, sweep.plan)]:
-            _log.info("  %s: %s", contender.label, " ".join(chosen))
+    sweep.entries = tuning.tuned(sweep, int(config["tune_vectors"]), earlier)
+    for entry in sweep.entries:
+        settings = tuning.settings_of(entry)
+        if chosen := [f"{key}={settings[key]}" for key in tuning.choices(entry, sweep.plan)]:
+            _log.info("  %s: %s", entry.label, " ".join(chosen))
 
 
 def _warn_of_mismatch(
@@ -182,10 +184,10 @@ def _simulate(sweep: Sweep, earlier: Results | None, output: Path | None) -> Non
         task = bar.add_task("Sweeping", total=1)
         saved, logged, last = -_SAVE_EVERY, time.monotonic(), time.monotonic()
         try:
-            for contender, point in sweep.steps():
+            for entry, point in sweep.steps():
                 now = time.monotonic()
-                share = forecast.advance(contender, point, now - last)
-                where = f"{contender.label[-30:]:>30} at SNR {point.snr_db:5.4g} dB"
+                share = forecast.advance(entry, point, now - last)
+                where = f"{entry.label[-30:]:>30} at SNR {point.snr_db:5.4g} dB"
                 bar.update(task, completed=share, description=where)
                 if output and now - saved > _SAVE_EVERY:
                     Results.of(sweep, earlier).save(output)

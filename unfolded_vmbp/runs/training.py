@@ -7,16 +7,15 @@ from typing import Any, NamedTuple
 
 import torch
 
-from unfolded_vmbp import checkpoint, checks, signals
+from unfolded_vmbp import checkpoint, checks, registry, signals
 from unfolded_vmbp.channels import scenario as scenarios
 from unfolded_vmbp.channels import snr
 from unfolded_vmbp.checkpoint.saving import verified
 from unfolded_vmbp.checks import InputError
-from unfolded_vmbp.detectors import registry
-from unfolded_vmbp.detectors.base import Detector
+from unfolded_vmbp.models.base import Model
 from unfolded_vmbp.runs import folder, objects, precedence, resuming
+from unfolded_vmbp.training.constellation_mix import ConstellationMix
 from unfolded_vmbp.training.recipe import Recipe
-from unfolded_vmbp.training.variety import Variety
 
 _log = logging.getLogger(__name__)
 
@@ -24,7 +23,7 @@ _log = logging.getLogger(__name__)
 class Trained(NamedTuple):
     """The best detector and its validation score. Under DDP only the first rank has a score."""
 
-    detector: Detector
+    detector: Model
     score: float | None
 
 
@@ -33,10 +32,10 @@ def run(given: Mapping[str, Any]) -> Trained:
     config = precedence.as_run(given)
     scenario, device = objects.scenario(config), objects.device(config["device"])
     output, recipe = folder.optional_output_dir(config), Recipe.from_config(config, scenario)
-    variety, typed = Variety.from_config(config), config.pop("typed_model_keys", None)
+    mix, typed = ConstellationMix.from_config(config), config.pop("typed_model_keys", None)
     with _own_state(recipe.seed), signals.stoppable():
         detector = _detector(config, scenario, checks.as_list(typed))
-        if detector is config["model"] and (output or variety.constellations):
+        if detector is config["model"] and (output or mix.constellations):
             _require_rebuilt(detector)
 
         from unfolded_vmbp.training.run import Run  # Lightning takes seconds to import
@@ -52,7 +51,7 @@ def run(given: Mapping[str, Any]) -> Trained:
             output,
             config["name"],
             snr.axis_of(config),
-            variety,
+            mix,
         )
         # Under DDP every rank runs this function, and the others find the first one's files.
         owned = output if training.trainer.is_global_zero else None
@@ -61,7 +60,7 @@ def run(given: Mapping[str, Any]) -> Trained:
             if owned:
                 if (last := owned / "last.ckpt").exists():
                     started = config["init_from"] is not None
-                    resuming.require_same_run(last, detector, scenario, recipe, variety, started)
+                    resuming.require_same_run(last, detector, scenario, recipe, mix, started)
                 elif not training.steps and (owned / "best.ckpt").exists():
                     resuming.require_same_fit(owned / "best.ckpt", training.starting_record())
                 folder.save_config(owned, config | _model_as_run(config, detector))
@@ -95,9 +94,9 @@ def _own_state(seed: int) -> Iterator[None]:
 
 def _detector(
     config: Mapping[str, Any], scenario: scenarios.Scenario, typed: list[object]
-) -> Detector:
+) -> Model:
     points, start = scenario.constellation, config["init_from"]
-    if isinstance(module := config["model"], Detector):
+    if isinstance(module := config["model"], Model):
         if module.sent_constellation != points:
             raise InputError(
                 f"model detects {module.sent_constellation.title}, and the link sends "
@@ -110,17 +109,15 @@ def _detector(
         if (value := arguments.pop(key, config.get(key))) != config.get(key):
             raise InputError(f"Set {key}={value}, not model.{key}: the data needs it too")
     if target is None:
-        cls = registry.DETECTORS[checks.choice("model.name", name, registry.DETECTORS)]
+        cls = registry.MODELS[checks.choice("model.name", name, registry.MODELS)]
     else:
         cls = objects.detector_class(target)
     if start is None:
         return registry.build(cls, {"constellation": points, **arguments})
     held = checkpoint.read(checkpoint.locate(start))["detector"]
-    if not issubclass(cls, registry.DETECTORS.get(held, Detector)) or (
-        target is None and held != name
-    ):
+    if not issubclass(cls, registry.MODELS.get(held, Model)) or (target is None and held != name):
         remedy = f"model={held}"
-        if held not in registry.DETECTORS:
+        if held not in registry.MODELS:
             remedy = f"model=custom model._target_={held}"
         raise InputError(f"init_from={start} holds a {held}; add {remedy}")
     # The checkpoint's arguments stand, but for those that the user has set.
@@ -128,7 +125,7 @@ def _detector(
     return checkpoint.load(start, cls, constellation=points, **changes)
 
 
-def _require_rebuilt(module: Detector) -> None:
+def _require_rebuilt(module: Model) -> None:
     try:
         verified(module)
     except checkpoint.CheckpointError as error:
@@ -137,8 +134,8 @@ def _require_rebuilt(module: Detector) -> None:
         ) from error
 
 
-def _model_as_run(config: Mapping[str, Any], detector: Detector) -> dict[str, Any]:
-    if isinstance(config["model"], Detector) or config["init_from"] is None:
+def _model_as_run(config: Mapping[str, Any], detector: Model) -> dict[str, Any]:
+    if isinstance(config["model"], Model) or config["init_from"] is None:
         return {}
     named = {key: value for key, value in config["model"].items() if key in ("name", "_target_")}
     own = {k: v for k, v in detector.arguments.items() if k not in ("order", "constellation")}

@@ -1,4 +1,4 @@
-"""The LightningModule that trains any detector."""
+"""The LightningModule that trains any model."""
 
 import itertools
 import math
@@ -12,17 +12,13 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from unfolded_vmbp.channels.base import stream
-from unfolded_vmbp.channels.scenario import Scenario
 from unfolded_vmbp.checks import InputError
-from unfolded_vmbp.detectors.base import Detector
-from unfolded_vmbp.detectors.stock import own_code
-from unfolded_vmbp.training import data, validation
-from unfolded_vmbp.training.lessons import Lesson, lessons, validate
-from unfolded_vmbp.training.loss import training_loss
-from unfolded_vmbp.training.recipe import Recipe, one_cycle
-from unfolded_vmbp.training.variety import Variety
+from unfolded_vmbp.models.user_code import user_code_digest
+from unfolded_vmbp.training.objectives.base import Objective, Rows, Step
+from unfolded_vmbp.training.objectives.batches import TORCH
+from unfolded_vmbp.training.recipe import one_cycle
 
-_MINING_FROM, _MOST_SKIPS = 0.3, 20
+_MOST_SKIPS = 20
 
 
 class _Ticks:
@@ -32,21 +28,19 @@ class _Ticks:
         return itertools.repeat(0)
 
 
-class DetectorTraining(lightning.LightningModule):
-    """Trains ``detector`` on batches that depend only on the seed, the rank and the step.
+class ModelTraining(lightning.LightningModule):
+    """Minimises an objective, on batches that depend only on the seed, the rank and the step.
 
     Attributes:
+        detector: the model, under the name by which ``last.ckpt`` has its weights.
         validation_rows: the result of the last validation.
     """
 
-    def __init__(
-        self, detector: Detector, scenario: Scenario, recipe: Recipe, variety: Variety | None = None
-    ) -> None:
+    def __init__(self, objective: Objective) -> None:
         super().__init__()
-        self.detector, self.scenario, self.recipe = detector, scenario, recipe
-        self.variety = variety or Variety()
-        self.lessons = lessons(detector, scenario, recipe, self.variety)
-        self.validation_rows: validation.Rows = []
+        self.objective, self.detector = objective, objective.model
+        self.scenario, self.recipe = objective.scenario, objective.recipe
+        self.validation_rows: Rows = []
         self._skipped, self._validated = 0, -1
 
     @property
@@ -64,26 +58,13 @@ class DetectorTraining(lightning.LightningModule):
         trainable = [p for p in self.detector.parameters() if p.requires_grad]
         return torch.optim.Adam(trainable, betas=(0.9, 0.99), foreach=True)
 
-    @property
-    def lesson(self) -> Lesson:
-        """This step's: the constellations take turns."""
-        return self.lessons[self.global_step % len(self.lessons)]
-
-    def batch(self, part: int = 0) -> data.Batch:
-        """This rank's batch for this step; ``part`` counts accumulated batches."""
-        mining = self.progress >= _MINING_FROM and not self.detector.joint
-        surplus = self.recipe.hard_mining if mining else 1
-        position = (data.DESCENT, self.global_rank, self.global_step, part)
-        batch = self.lesson.batch(*position, surplus=surplus).to(self.device)
-        return data.hardest(batch, self.lesson.detector, surplus) if surplus > 1 else batch
-
     def training_step(self, tick: int, index: int) -> Tensor:
         part = index % self.trainer.accumulate_grad_batches
         # For a user's detector with dropout or the like, which must resume as it would go on.
-        position = (data.TORCH, self.global_rank, self.global_step, part)
+        position = (TORCH, self.global_rank, self.global_step, part)
         torch.manual_seed(stream(self.recipe.seed, "train", *position).integers(2**32))
-        batch = self.batch(part)
-        loss = training_loss(self.lesson.detector, batch, self.recipe, self.progress)
+        step = Step(self.global_rank, self.global_step, part, self.progress)
+        loss = self.objective.loss(step, self.device)
         self.log("train/loss", loss, prog_bar=True, batch_size=1)
         # Spoiling the gradient tells every rank of a non-finite loss, so that all skip the step.
         return loss if loss.is_meta or loss.isfinite() else loss * math.nan
@@ -99,7 +80,7 @@ class DetectorTraining(lightning.LightningModule):
         rate = self.recipe.learning_rate * one_cycle(self.progress)
         optimizer.param_groups[0]["lr"] = rate
         self.log("train/learning_rate", rate, batch_size=1)
-        if not self.global_step and own_code(self.detector):
+        if not self.global_step and user_code_digest(self.detector):
             self._warn_of_idle_parameters()
         gradients = [p.grad for p in self.parameters() if p.grad is not None]
         if torch.nn.utils.get_total_norm(gradients).isfinite():
@@ -131,12 +112,12 @@ class DetectorTraining(lightning.LightningModule):
 
     def measure(self) -> float:
         """Run the validation set, keep its rows, and return their score."""
-        self.validation_rows = validate(self.lessons, "trained", self.device)
+        self.validation_rows = self.objective.validate(self.device)
         self._validated = self.global_step
-        return validation.score(self.validation_rows)
+        return self.objective.score(self.validation_rows)
 
     def score(self) -> float:
         """The validation score of this step."""
         if self._validated != self.global_step:
             return self.measure()
-        return validation.score(self.validation_rows)
+        return self.objective.score(self.validation_rows)

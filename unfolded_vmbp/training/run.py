@@ -10,28 +10,23 @@ from pathlib import Path
 from typing import Any
 
 import lightning
-import torch
-from lightning.pytorch.callbacks import RichProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from unfolded_vmbp import checkpoint, checks, signals, storage
+from unfolded_vmbp import checkpoint, checks, registry, signals, storage
 from unfolded_vmbp.channels.base import stream
 from unfolded_vmbp.channels.scenario import Scenario, identity
-from unfolded_vmbp.detectors import registry
-from unfolded_vmbp.detectors.base import Detector
-from unfolded_vmbp.detectors.baselines.sphere import Sphere
-from unfolded_vmbp.detectors.cascade import Cascade
-from unfolded_vmbp.training.board import Board
-from unfolded_vmbp.training.calibrate import calibrate, has_readout, readout_of
-from unfolded_vmbp.training.keeper import AtomicIO, Keeper
-from unfolded_vmbp.training.lessons import lessons
-from unfolded_vmbp.training.module import DetectorTraining
+from unfolded_vmbp.models.base import Model
+from unfolded_vmbp.training.callbacks.best_checkpoint import AtomicIO, BestCheckpoint
+from unfolded_vmbp.training.callbacks.progress_bar import StepBar
+from unfolded_vmbp.training.callbacks.stopper import Stopped, Stopper, interrupt
+from unfolded_vmbp.training.callbacks.tensorboard import TensorBoardReport
+from unfolded_vmbp.training.constellation_mix import ConstellationMix
+from unfolded_vmbp.training.module import ModelTraining
+from unfolded_vmbp.training.objectives import objective_of
 from unfolded_vmbp.training.recipe import Recipe
-from unfolded_vmbp.training.stopper import Stopped, Stopper, interrupt
-from unfolded_vmbp.training.variety import Variety
 
 _log = logging.getLogger(__name__)
 # Advice on resuming loaders, moot for data drawn from the step number, and a deprecation that
@@ -40,18 +35,6 @@ _IRRELEVANT = (".*resuming from a checkpoint that ended.*", ".*isinstance.treesp
 _FULL = ("32", "32-true", "None")
 _NO_ROOM = (errno.ENOSPC, errno.EFBIG, errno.EDQUOT)
 _MIXED = ("16", "16-mixed", "bf16", "bf16-mixed")
-
-
-class _StepBar(RichProgressBar):
-    """Lightning's bar without the epoch, which means nothing for an endless stream."""
-
-    def _get_train_description(self, current_epoch: int) -> str:
-        return "Training"
-
-    @property
-    def total_train_batches(self) -> int:
-        """Of the whole run. Lightning's are those left, while it counts from the start."""
-        return self.trainer.max_steps * self.trainer.accumulate_grad_batches
 
 
 class Run:
@@ -67,19 +50,20 @@ class Run:
 
     def __init__(
         self,
-        detector: Detector,
+        detector: Model,
         scenario: Scenario,
         recipe: Recipe,
         trainer_arguments: Mapping[str, Any],
         folder: Path | None,
         experiment: str,
         axis: str = "snr_db",
-        variety: Variety | None = None,
+        mix: ConstellationMix | None = None,
     ) -> None:
         name = registry.name_of(type(detector))
-        if type(detector) in (Cascade, Sphere) or not list(detector.parameters()):
+        objective_class = objective_of(detector)
+        if objective_class is None or not list(detector.parameters()):
             raise checks.InputError(f"model {name} has nothing to train")
-        calibrates = detector.trained_with is not None and has_readout(detector)
+        calibrates = detector.trained_with is not None and objective_class.calibrates
         self.steps = checks.integer(
             "trainer.max_steps", trainer_arguments.get("max_steps"), minimum=int(not calibrates)
         )
@@ -88,17 +72,20 @@ class Run:
         # A module's own frozen parts stay so, unless it is frozen whole, as a loaded one is.
         if not any(parameter.requires_grad for parameter in detector.train().parameters()):
             detector.requires_grad_(True)
-        if (readout := readout_of(detector)) is not None:
+        objective = objective_class(detector, scenario, recipe, mix or ConstellationMix())
+        if (readout := objective.readout) is not None:
             # Left to learn now, the readout would hide errors from the loss, not remove them.
             readout.requires_grad_(False)
-        self.task, self.folder = DetectorTraining(detector, scenario, recipe, variety), folder
+        self.task, self.folder = ModelTraining(objective), folder
         provenance = {"experiment": experiment, **asdict(recipe), "max_steps": self.steps}
-        provenance |= {key: value for key, value in self.task.variety.record.items() if value}
+        provenance |= {key: value for key, value in objective.mix.record.items() if value}
         if detector.trained_with is not None:
             provenance["started_from"] = detector.trained_with
         link = scenario.description | {"constellation": scenario.constellation.name}
         shown = {"model": name, **registry.plain_arguments(detector), **link, **provenance}
-        self.keeper = Keeper(self.task, folder, provenance, Board(self.task, shown, axis).report)
+        self.checkpoints = BestCheckpoint(
+            self.task, folder, provenance, TensorBoardReport(self.task, shown, axis).report
+        )
         self.quiet = not trainer_arguments.get("enable_progress_bar", True)
         self.trainer = self._trainer(dict(trainer_arguments))
 
@@ -119,7 +106,11 @@ class Run:
         alone = one and arguments.get("num_nodes", 1) == 1
         if self.folder is None and not alone:
             raise checks.InputError("Training in several processes needs an output_dir")
-        callbacks = [self.keeper, Stopper(self.keeper.save_last), *[_StepBar()] * (not self.quiet)]
+        callbacks = [
+            self.checkpoints,
+            Stopper(self.checkpoints.save_last),
+            *[StepBar()] * (not self.quiet),
+        ]
         callbacks += checks.as_list(arguments.pop("callbacks", None))  # type: ignore[arg-type]
         # A job that is one of a scheduler's many tasks is not therefore one rank of many.
         plugins = [AtomicIO(), *[LightningEnvironment()] * alone]
@@ -147,22 +138,21 @@ class Run:
         """
         if self.steps:
             self._descend()
-        elif self.keeper.best_record() is None:
-            self.keeper.keep_best(self.starting_record())
-        record = self.keeper.best_record() if self.trainer.is_global_zero else None
+        elif self.checkpoints.best_record() is None:
+            self.checkpoints.keep_best(self.starting_record())
+        record = self.checkpoints.best_record() if self.trainer.is_global_zero else None
         if record is None:
             return None
         detector, training = self.task.detector, record["training"] | {"finished": True}
         detector.cpu().load_state_dict(record["weights"])
-        if has_readout(detector) and not training.get("calibrated"):
-            task = self.task
-            steps = min(task.recipe.calibration_steps, 4 * (self.steps or training["max_steps"]))
-            taught = lessons(detector, task.scenario, task.recipe, task.variety, narrow=False)
-            with torch.enable_grad():
-                calibrate(detector, taught, steps, self.quiet)
+        objective = self.task.objective
+        if objective.calibrates and not training.get("calibrated"):
+            most = 4 * (self.steps or training["max_steps"])
+            steps = min(objective.recipe.calibration_steps, most)
+            objective.calibrate(steps, self.quiet)
             training["calibrated"] = steps > 0
         record = checkpoint.describe(detector, record["scenario"], training)[checkpoint.KEY]
-        self.keeper.keep_best(record)
+        self.checkpoints.keep_best(record)
         return record
 
     def _descend(self) -> None:

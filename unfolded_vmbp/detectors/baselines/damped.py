@@ -1,8 +1,8 @@
 """The arguments that the paper's iterative baselines share."""
 
 from unfolded_vmbp import checks
-from unfolded_vmbp.constellations import Described
-from unfolded_vmbp.detectors.base import IterativeDetector
+from unfolded_vmbp.constellations import ConstellationLike
+from unfolded_vmbp.detectors.core.base import IterativeDetector
 
 
 class DampedDetector(IterativeDetector):
@@ -13,7 +13,7 @@ class DampedDetector(IterativeDetector):
         order: int | None = None,
         iterations: int = 10,
         damping: float = 1.0,
-        constellation: Described | None = None,
+        constellation: ConstellationLike | None = None,
     ) -> None:
         super().__init__(order, iterations, constellation)
         self.damping = checks.fraction("damping", damping)

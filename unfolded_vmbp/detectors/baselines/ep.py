@@ -8,9 +8,9 @@ from torch import Tensor
 from unfolded_vmbp.algebra import abs2, damp
 from unfolded_vmbp.constellations import Belief
 from unfolded_vmbp.detectors.baselines.damped import DampedDetector
-from unfolded_vmbp.detectors.detection import Estimate
-from unfolded_vmbp.detectors.problem import Problem
-from unfolded_vmbp.detectors.vmbp import cancel_others
+from unfolded_vmbp.detectors.core.detection import Estimate
+from unfolded_vmbp.detectors.core.problem import Problem
+from unfolded_vmbp.detectors.message_passing.vmbp import cancel_others
 
 
 class EP(DampedDetector):
@@ -31,7 +31,7 @@ class EP(DampedDetector):
             return h.conj() * cancel_others(problem.y, h * mean) * weight, gain * weight
 
         shift, precision = to_symbol(
-            *(x.unsqueeze(-2) for x in points.before(problem.matched, prior))
+            *(x.unsqueeze(-2) for x in points.prior_moments(problem.matched, prior))
         )
         for t in range(self.iterations + 1):
             belief = Belief(2 * shift.sum(dim=-2), precision.sum(dim=-2))

@@ -7,8 +7,8 @@ import torch
 from unfolded_vmbp.algebra import abs2, damp
 from unfolded_vmbp.constellations import Belief
 from unfolded_vmbp.detectors.baselines.damped import DampedDetector
-from unfolded_vmbp.detectors.detection import Estimate
-from unfolded_vmbp.detectors.problem import Problem
+from unfolded_vmbp.detectors.core.detection import Estimate
+from unfolded_vmbp.detectors.core.problem import Problem
 
 
 class GAMP(DampedDetector):
@@ -23,7 +23,7 @@ class GAMP(DampedDetector):
 
     def iterate(self, problem: Problem) -> Iterator[Estimate]:
         points, prior, gain = self.constellation, problem.prior, abs2(problem.h).contiguous()
-        mean, variance = points.before(problem.matched, prior)
+        mean, variance = points.prior_moments(problem.matched, prior)
         score, anchor, precision = (torch.zeros_like(x) for x in (problem.y, mean, variance))
         for t in range(self.iterations + 1):
             damping = self.damping if t else 1.0

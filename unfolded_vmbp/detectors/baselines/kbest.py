@@ -7,14 +7,14 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from unfolded_vmbp.algebra import abs2
-from unfolded_vmbp.bitwise import CERTAIN
-from unfolded_vmbp.constellations import Belief, Described
-from unfolded_vmbp.detectors import compiled
-from unfolded_vmbp.detectors.detection import Estimate, SoftOutput
-from unfolded_vmbp.detectors.problem import Problem
-from unfolded_vmbp.detectors.search import TreeSearch
-from unfolded_vmbp.detectors.tree import Tree, loading
-from unfolded_vmbp.kernels import kbest as kernel
+from unfolded_vmbp.bitwise import INFINITE_COST
+from unfolded_vmbp.constellations import Belief, ConstellationLike
+from unfolded_vmbp.detectors.core import compiled
+from unfolded_vmbp.detectors.core.detection import Estimate, SoftOutput
+from unfolded_vmbp.detectors.core.problem import Problem
+from unfolded_vmbp.detectors.search.base import TreeSearch
+from unfolded_vmbp.detectors.search.tree import Tree, loading
+from unfolded_vmbp.kernels.search import kbest as kernel
 
 
 class KBest(TreeSearch):
@@ -27,7 +27,10 @@ class KBest(TreeSearch):
     """
 
     def __init__(
-        self, order: int | None = None, paths: int = 64, constellation: Described | None = None
+        self,
+        order: int | None = None,
+        paths: int = 64,
+        constellation: ConstellationLike | None = None,
     ) -> None:
         super().__init__(order, paths, constellation)
 
@@ -40,9 +43,9 @@ class KBest(TreeSearch):
         costs = tree.stand_in_costs(points)
         log_prior = torch.zeros_like(costs) if prior is None else constellation.log_prior(prior)
         by_level = tree.by_level(log_prior)
-        penalties = (-noise_var.unsqueeze(-1) * by_level).clamp_max(CERTAIN)
+        penalties = (-noise_var.unsqueeze(-1) * by_level).clamp_max(INFINITE_COST)
         if self.paths < self.order ** problem.h.shape[-1]:  # excluded paths would tie for places
-            penalties = penalties.masked_fill(by_level < -CERTAIN / 2, torch.inf)
+            penalties = penalties.masked_fill(by_level < -INFINITE_COST / 2, torch.inf)
         paths, distances, excluded = self._search(tree, points, costs, penalties.detach())
         paths = tree.by_user(paths.mT)
         best = points[paths[..., 0].long()]
@@ -50,7 +53,9 @@ class KBest(TreeSearch):
             2 * (problem.matched_residual(best) + problem.power * best) / noise_var,
             problem.power / noise_var,
         )
-        scores = ((distances[..., :1] - distances) / noise_var).masked_fill(excluded, -CERTAIN)
+        scores = ((distances[..., :1] - distances) / noise_var).masked_fill(
+            excluded, -INFINITE_COST
+        )
 
         def logits() -> Tensor:
             return _from_list(paths.long(), scores, constellation.logits(alone), log_prior)

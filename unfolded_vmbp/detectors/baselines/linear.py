@@ -10,13 +10,13 @@ import torch
 from unfolded_vmbp import algebra
 from unfolded_vmbp.checks import InputError
 from unfolded_vmbp.constellations import Belief
-from unfolded_vmbp.detectors import compiled, gaussian
-from unfolded_vmbp.detectors.base import Detector
-from unfolded_vmbp.detectors.channel_prior import channel_posterior
-from unfolded_vmbp.detectors.detection import Estimate
-from unfolded_vmbp.detectors.problem import Problem
-from unfolded_vmbp.kernels import linear as kernel
-from unfolded_vmbp.kernels.factorisation import Loading
+from unfolded_vmbp.detectors.core import compiled, gaussian
+from unfolded_vmbp.detectors.core.base import Detector
+from unfolded_vmbp.detectors.core.channel_prior import channel_posterior
+from unfolded_vmbp.detectors.core.detection import Estimate
+from unfolded_vmbp.detectors.core.problem import Problem
+from unfolded_vmbp.kernels.linalg import linear as kernel
+from unfolded_vmbp.kernels.linalg.factorisation import Loading
 
 
 class LMMSE(Detector):
@@ -27,7 +27,7 @@ class LMMSE(Detector):
 
     def detect(self, problem: Problem) -> Estimate:
         points, prior = self.constellation, problem.prior
-        mean, variance = points.before(problem.matched, prior)
+        mean, variance = points.prior_moments(problem.matched, prior)
         if prior is None:  # one inverse then serves a block
             variance = variance[:, :1]
         variance = variance.clamp_min(gaussian.LEAST_VARIANCE * points.variance)
@@ -72,14 +72,16 @@ class ZF(Detector):
         exact = problem.widened()
         points, prior, gram = self.constellation, problem.prior, exact.gram.unsqueeze(1)
         inverse = self._inverse(exact).unsqueeze(1)
-        mean, variance = points.before(exact.matched, prior)
+        mean, variance = points.prior_moments(exact.matched, prior)
         load = variance.new_zeros(())
         if prior is not None:
             added = 1 / variance.clamp_min(gaussian.LEAST_VARIANCE * points.variance)
             load = problem.noise_var * (added - 1 / points.variance).clamp_min(0)
             inverse = algebra.loaded_inverse(gram, load)
         residual = exact.matched_residual(mean)
-        eta, precision, _ = gaussian.through(inverse, gram, residual, mean, load, problem.noise_var)
+        eta, precision, _ = gaussian.cavity_from_inverse(
+            inverse, gram, residual, mean, load, problem.noise_var
+        )
         belief = Belief(eta.to(problem.y), precision.to(problem.noise_var))
         return Estimate.from_belief(belief, points, prior)
 

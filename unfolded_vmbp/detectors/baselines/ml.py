@@ -4,9 +4,9 @@ import torch
 
 from unfolded_vmbp.algebra import abs2
 from unfolded_vmbp.checks import InputError
-from unfolded_vmbp.detectors.base import Detector
-from unfolded_vmbp.detectors.detection import Estimate, SoftOutput
-from unfolded_vmbp.detectors.problem import Problem
+from unfolded_vmbp.detectors.core.base import Detector
+from unfolded_vmbp.detectors.core.detection import Estimate, SoftOutput
+from unfolded_vmbp.detectors.core.problem import Problem
 
 MAX_CANDIDATES = 2**20
 

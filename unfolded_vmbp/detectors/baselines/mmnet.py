@@ -9,11 +9,11 @@ from torch import Tensor, nn
 
 from unfolded_vmbp import checks
 from unfolded_vmbp.algebra import abs2
-from unfolded_vmbp.constellations import Belief, Described
+from unfolded_vmbp.constellations import Belief, ConstellationLike
 from unfolded_vmbp.detectors.baselines.oampnet import error_variance
-from unfolded_vmbp.detectors.calibratable import Calibratable
-from unfolded_vmbp.detectors.detection import Estimate
-from unfolded_vmbp.detectors.problem import Problem
+from unfolded_vmbp.detectors.core.calibratable import Calibratable
+from unfolded_vmbp.detectors.core.detection import Estimate
+from unfolded_vmbp.detectors.core.problem import Problem
 
 
 class MMNet(Calibratable):
@@ -31,7 +31,7 @@ class MMNet(Calibratable):
         order: int | None = None,
         iterations: int = 10,
         step: float = 1.0,
-        constellation: Described | None = None,
+        constellation: ConstellationLike | None = None,
     ) -> None:
         super().__init__(order, iterations, constellation)
         start = torch.tensor([math.log(checks.fraction("step", step)), 0.0])
@@ -43,7 +43,7 @@ class MMNet(Calibratable):
     def iterate(self, problem: Problem) -> Iterator[Estimate]:
         energy = abs2(problem.gram).sum(dim=(1, 2), keepdim=True) / problem.h.shape[-1]
         points, prior = self.constellation, problem.prior
-        x = points.before(problem.matched, prior).mean
+        x = points.prior_moments(problem.matched, prior).mean
         for layer, (step, scale) in enumerate(self.raw.to(problem.noise_var).exp()):
             r = x + step * problem.matched_residual(x)
             # ‖I - θ₁G‖²/K, with tr G = K in a normalised problem.

@@ -7,10 +7,10 @@ from torch import Tensor, nn
 
 from unfolded_vmbp import checks
 from unfolded_vmbp.algebra import abs2
-from unfolded_vmbp.constellations import Belief, Described
-from unfolded_vmbp.detectors.calibratable import Calibratable
-from unfolded_vmbp.detectors.detection import Estimate
-from unfolded_vmbp.detectors.problem import Problem
+from unfolded_vmbp.constellations import Belief, ConstellationLike
+from unfolded_vmbp.detectors.core.calibratable import Calibratable
+from unfolded_vmbp.detectors.core.detection import Estimate
+from unfolded_vmbp.detectors.core.problem import Problem
 
 
 def error_variance(problem: Problem, x: Tensor) -> Tensor:
@@ -40,7 +40,7 @@ class OAMPNet(Calibratable):
         order: int | None = None,
         iterations: int = 10,
         min_variance: float = 1e-3,
-        constellation: Described | None = None,
+        constellation: ConstellationLike | None = None,
     ) -> None:
         super().__init__(order, iterations, constellation)
         self.min_variance = checks.fraction("min_variance", min_variance)
@@ -54,7 +54,7 @@ class OAMPNet(Calibratable):
         spectrum, basis = torch.linalg.eigh(problem.gram)
         spectrum = spectrum.clamp_min(0).unsqueeze(1)
         rounding = problem.loading(noise_var.new_zeros(())).amax(dim=-1, keepdim=True)
-        x = points.before(problem.matched, prior).mean
+        x = points.prior_moments(problem.matched, prior).mean
         for layer, (gamma, theta, phi, xi) in enumerate(self.raw.to(noise_var)):
             v2 = error_variance(problem, x).clamp_min(self.min_variance * points.variance)
             filtered = 1 / (spectrum + noise_var / v2 + rounding)

@@ -7,14 +7,14 @@ from torch import Tensor
 
 from unfolded_vmbp import checks
 from unfolded_vmbp.algebra import abs2
-from unfolded_vmbp.constellations import Described
-from unfolded_vmbp.detectors import compiled
-from unfolded_vmbp.detectors.base import Detector
-from unfolded_vmbp.detectors.beam_vmbp import BeamVMBP
-from unfolded_vmbp.detectors.detection import Estimate
-from unfolded_vmbp.detectors.problem import Problem
-from unfolded_vmbp.detectors.tree import Tree, loading
-from unfolded_vmbp.kernels import sphere as kernel
+from unfolded_vmbp.constellations import ConstellationLike
+from unfolded_vmbp.detectors.core import compiled
+from unfolded_vmbp.detectors.core.base import Detector
+from unfolded_vmbp.detectors.core.detection import Estimate
+from unfolded_vmbp.detectors.core.problem import Problem
+from unfolded_vmbp.detectors.search.beam_vmbp import BeamVMBP
+from unfolded_vmbp.detectors.search.tree import Tree, loading
+from unfolded_vmbp.kernels.search import sphere as kernel
 
 _NODE_ELEMENTS = 2**17
 
@@ -31,11 +31,13 @@ class Sphere(Detector):
         max_nodes: the most nodes that are visited for one vector.
     """
 
+    training_objective = None
+
     def __init__(
         self,
         order: int | None = None,
         max_nodes: int = 100_000,
-        constellation: Described | None = None,
+        constellation: ConstellationLike | None = None,
     ) -> None:
         super().__init__(order, constellation)
         self.max_nodes = min(checks.integer("max_nodes", max_nodes), 2**62)

@@ -7,15 +7,15 @@ from torch import Tensor
 
 from unfolded_vmbp import algebra, checks
 from unfolded_vmbp.algebra import damp
-from unfolded_vmbp.constellations import Belief, Constellation, Described, Moments
+from unfolded_vmbp.constellations import Belief, Constellation, ConstellationLike, Moments
 from unfolded_vmbp.constellations.qam import SquareQAM
-from unfolded_vmbp.detectors import compiled, gaussian
 from unfolded_vmbp.detectors.baselines.damped import DampedDetector
-from unfolded_vmbp.detectors.detection import Estimate
-from unfolded_vmbp.detectors.problem import Problem
-from unfolded_vmbp.kernels import vep as kernel
-from unfolded_vmbp.kernels.alphabet import Alphabet
-from unfolded_vmbp.kernels.grids import Floats
+from unfolded_vmbp.detectors.core import compiled, gaussian
+from unfolded_vmbp.detectors.core.detection import Estimate
+from unfolded_vmbp.detectors.core.problem import Problem
+from unfolded_vmbp.kernels.message_passing import vep as kernel
+from unfolded_vmbp.kernels.simd.grids import Floats
+from unfolded_vmbp.kernels.symbols.alphabet import Alphabet
 
 _MIN_VARIANCE = 1e-6
 """The floor on a posterior variance, over the squared half distance between points. Floors from
@@ -79,7 +79,7 @@ class VEP(DampedDetector):
         iterations: int = 10,
         damping: float = 0.3,
         update: str = "skip",
-        constellation: Described | None = None,
+        constellation: ConstellationLike | None = None,
     ) -> None:
         super().__init__(order, iterations, damping, constellation)
         self.update = checks.choice("update", update, kernel.UPDATES)

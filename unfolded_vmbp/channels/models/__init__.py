@@ -1,0 +1,1 @@
+"""Channel models, a file each. ``channels/scenario.py`` lists them by name."""

@@ -1,0 +1,235 @@
+"""Sionna's own detectors behind our call, so that a sweep runs them on its draws."""
+
+import math
+import warnings
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from unfolded_vmbp import algebra, bitwise, checks, extras
+from unfolded_vmbp.checks import InputError
+from unfolded_vmbp.constellations import ConstellationLike, constellation, sionna
+from unfolded_vmbp.constellations.qam import SquareQAM
+from unfolded_vmbp.detectors.core.base import Detector
+from unfolded_vmbp.detectors.core.detection import Estimate, SoftOutput
+from unfolded_vmbp.detectors.core.problem import Problem
+from unfolded_vmbp.models.precision import widened
+
+_DEMAPPING = ("app", "maxlog")
+
+
+class SionnaBaseline(Detector):
+    """One of ``sionna.phy.mimo``'s detectors, called in its fastest way.
+
+    The noise is scaled to one, so that all vectors share one covariance. It includes what the
+    channel's error adds, as in Sionna's OFDM receivers. The points are scaled to the mean energy of
+    one that Sionna assumes.
+
+    Args:
+        soft: whether it gives LLRs, whose signs are then its decisions. Else it only decides.
+    """
+
+    name: ClassVar[str]
+    takes_prior, uses_sionna = False, True
+    broadcasts: ClassVar[bool] = False
+    """Whether Sionna takes one channel for a block's vectors."""
+
+    def __init__(self, constellation: ConstellationLike | None, soft: bool) -> None:
+        super().__init__(constellation=constellation)
+        extras.require_sionna(self.name)
+        self.soft = checks.flag("soft", soft)
+        self._blocks: dict[tuple[int, torch.device, torch.dtype], Any] = {}
+
+    def block(self, users: int, **common: Any) -> Any:
+        """Sionna's detector for so many users."""
+        raise NotImplementedError
+
+    def workspace(self, antennas: int, users: int) -> int:
+        return antennas * users
+
+    def detect(self, problem: Problem) -> Estimate:
+        points, (blocks, length, _) = self.constellation, problem.y.shape
+        users = problem.h.shape[-1]
+        gain = (problem.noise_var + users * points.energy * problem.csi_error_var).rsqrt()
+        h = (problem.h.unsqueeze(1) * (gain.unsqueeze(-1) * points.energy**0.5)).to(torch.complex64)
+        y, priors = (problem.y * gain).to(h), []
+        if self.takes_prior:
+            none = y.real.new_zeros(blocks, length, users, points.bits)
+            priors = [none if problem.prior is None else problem.prior.float()]
+        return self._estimate(self.answer(y, h, *priors), problem.prior if priors else None)
+
+    def answer(self, y: Tensor, h: Tensor, *prior: Tensor) -> Tensor:
+        """Sionna's output for ``y [B, L, N]`` and ``h [B, 1 or L, N, K]``, in their precision."""
+        (antennas, users), points = h.shape[-2:], self.constellation
+        key = (users, y.device, y.dtype)
+        if key not in self._blocks:
+            precision = "single" if y.dtype == torch.complex64 else "double"
+            where = {"precision": precision, "device": str(y.device)}
+            if not math.isclose(points.energy, 1):
+                points = constellation(points.points / points.energy**0.5, points.labels)
+            self._blocks[key] = self.block(
+                users,
+                output="bit" if self.soft else "symbol",
+                hard_out=not self.soft,
+                constellation=sionna.constellation(points, **where),
+                **where,
+            )
+        h = h if self.broadcasts else h.expand(-1, y.shape[1], -1, -1)
+        s = torch.eye(antennas, dtype=h.dtype, device=h.device)[None, None]
+        # K-best compiles a step of its own, which needs a C++ compiler and is no faster on a CPU.
+        with torch.compiler.set_stance("force_eager"):
+            return self._blocks[key](y, h, s, *prior)
+
+    def _estimate(self, found: Tensor, prior: Tensor | None) -> Estimate:
+        points, labels = self.constellation, found.long() if not self.soft else None
+        if labels is None:
+            found = found.nan_to_num(0, 1e30, -1e30)
+            labels = bitwise.packed((found if prior is None else found + prior) > 0)
+
+        def llr() -> Tensor:
+            if not self.soft:
+                raise InputError(f"{self.name} was built with soft=false, and gives no LLRs")
+            return found
+
+        soft = SoftOutput(points, lambda: points.log_prior(llr()), llr, prior is not None)
+        return Estimate(points.symbols_of(labels), soft)
+
+
+class Linear(SionnaBaseline):
+    """``LinearDetector`` with the L-MMSE equaliser."""
+
+    name, broadcasts = "sionna:lmmse", True
+
+    def __init__(
+        self,
+        constellation: ConstellationLike | None = None,
+        soft: bool = True,
+        demapping: str = "app",
+    ) -> None:
+        super().__init__(constellation, soft)
+        self.demapping = checks.choice("demapping", demapping, _DEMAPPING)
+
+    def block(self, users: int, **common: Any) -> Any:
+        from sionna.phy.mimo import LinearDetector
+
+        return LinearDetector("lmmse", demapping_method=self.demapping, **common)
+
+
+class EP(SionnaBaseline):
+    """``EPDetector``. Its ``beta`` is the weight of the old message."""
+
+    name = "sionna:ep"
+    tuning_choices: ClassVar = {"beta": (0.95, 0.9, 0.8, 0.65, 0.5)}
+
+    def __init__(
+        self,
+        constellation: ConstellationLike | None = None,
+        soft: bool = True,
+        iterations: int = 10,
+        beta: float = 0.9,
+    ) -> None:
+        super().__init__(constellation, soft)
+        if not isinstance(self.constellation, SquareQAM):
+            raise InputError(
+                f"sionna:ep takes only QPSK and square QAM, not {self.constellation.name}. Use vep"
+            )
+        self.iterations = checks.integer("iterations", iterations)
+        self.beta = checks.number("beta", beta, 0, 1)
+
+    def block(self, users: int, **common: Any) -> Any:
+        from sionna.phy.mimo import EPDetector
+
+        bits = common.pop("constellation").num_bits_per_symbol
+        return EPDetector(num_bits_per_symbol=bits, l=self.iterations, beta=self.beta, **common)
+
+
+class KBest(SionnaBaseline):
+    """``KBestDetector``. Its LLRs come unclipped: the entry's ``llr_clip`` does that.
+
+    It factorises HᴴH as it is, and does not look whether that worked. So it gets double precision
+    on the channels where single is too rough.
+    """
+
+    name = "sionna:kbest"
+
+    def __init__(
+        self, constellation: ConstellationLike | None = None, soft: bool = True, paths: int = 64
+    ) -> None:
+        super().__init__(constellation, soft)
+        self.paths = checks.integer("paths", paths)
+
+    def workspace(self, antennas: int, users: int) -> int:
+        return max(antennas * users, self.paths * (users + self.order))
+
+    def block(self, users: int, **common: Any) -> Any:
+        from sionna.phy.mimo import KBestDetector
+
+        block = KBestDetector(num_streams=users, k=min(self.paths, self.order**users), **common)
+        if self.soft:
+            block.list2llr.llr_clip_val = 1e30
+        return block
+
+    def detect(self, problem: Problem) -> Estimate:
+        antennas, users = problem.h.shape[-2:]
+        if users > antennas:
+            raise InputError(
+                f"sionna:kbest takes no more users than antennas, got {users} on {antennas}. "
+                "Leave it out of detectors, or use kbest"
+            )
+        return super().detect(problem)
+
+    def answer(self, y: Tensor, h: Tensor, *prior: Tensor) -> Tensor:
+        rough = _is_singular(h)
+        if not rough.any():
+            return super().answer(y, h)
+        if _is_singular(widened(h[rough])).any():
+            warnings.warn(
+                "sionna:kbest cannot factorise some of these channels, which are singular, and its "
+                "answers on those mean nothing. kbest can",
+                stacklevel=1,
+            )
+        found = super().answer(widened(y[rough]), widened(h[rough]))
+        found = found.to(y.real.dtype) if self.soft else found
+        whole = found.new_empty(len(y), *found.shape[1:]).index_put((rough,), found)
+        return (
+            whole
+            if rough.all()
+            else whole.index_put((~rough,), super().answer(y[~rough], h[~rough]))
+        )
+
+
+def _is_singular(h: Tensor) -> Tensor:
+    """The blocks of ``h [B, 1 or L, N, K]`` in which rounding blurs a pivot of HᴴH."""
+    gram = algebra.gram(h[:, 0])
+    factor, failed = torch.linalg.cholesky_ex(gram)
+    pivots = algebra.diagonal(factor) ** 2 / algebra.diagonal(gram)
+    return (failed > 0) | ~(pivots > 1e3 * torch.finfo(pivots.dtype).eps).all(dim=-1)
+
+
+class MMSEPIC(SionnaBaseline):
+    """``MMSEPICDetector``, with so many ``iterations`` of its own between two decodings."""
+
+    name, takes_prior, broadcasts = "sionna:mmse_pic", True, True
+    tuning_choices: ClassVar = {"iterations": (1, 2, 3, 4)}
+
+    def __init__(
+        self,
+        constellation: ConstellationLike | None = None,
+        soft: bool = True,
+        iterations: int = 1,
+        demapping: str = "app",
+    ) -> None:
+        super().__init__(constellation, soft)
+        self.iterations = checks.integer("iterations", iterations)
+        self.demapping = checks.choice("demapping", demapping, _DEMAPPING)
+
+    def block(self, users: int, **common: Any) -> Any:
+        from sionna.phy.mimo import MMSEPICDetector
+
+        return MMSEPICDetector(demapping_method=self.demapping, num_iter=self.iterations, **common)
+
+
+SIONNA_BASELINES: dict[str, type[SionnaBaseline]] = {
+    cls.name: cls for cls in (Linear, EP, KBest, MMSEPIC)
+}

@@ -1,0 +1,179 @@
+"""The call that all detectors share: checks, broadcasting, scaling and the choice of path."""
+
+from collections import deque
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from unfolded_vmbp import checks
+from unfolded_vmbp.constellations import Belief, ConstellationLike
+from unfolded_vmbp.detectors.core.detection import Detection, Estimate
+from unfolded_vmbp.detectors.core.inputs import Array, prepare, require_finite
+from unfolded_vmbp.detectors.core.problem import Problem
+from unfolded_vmbp.models.base import Model
+from unfolded_vmbp.models.kernel_eligibility import (
+    ends_with_its_iterations,
+    kernels_enabled,
+    may_use_kernel,
+)
+from unfolded_vmbp.models.precision import full_precision
+from unfolded_vmbp.models.weights import parameters_of
+
+_CHUNK_ELEMENTS = 2**19
+
+
+class Detector(Model):
+    """A model that is given the channel. A subclass implements ``detect``."""
+
+    joint: ClassVar[bool] = False
+    """Whether a block's vectors are detected together, so that a block must not be split."""
+    training_objective: ClassVar[str | type | None] = "cross_entropy"
+
+    def detect(self, problem: Problem) -> Estimate:
+        """Detect in torch. ``problem`` has a mean column power of one and positive noise."""
+        raise NotImplementedError
+
+    def detect_compiled(self, problem: Problem) -> Estimate | None:
+        """Detect with a kernel, on the input as it came; None leaves the call to ``detect``."""
+        return None
+
+    def workspace(self, antennas: int, users: int) -> int:
+        """Elements a vector in the largest tensor of ``detect``; it sets the chunk size."""
+        return antennas + users
+
+    def example_output(self, device: torch.device) -> Tensor:
+        """Its LLRs on a small, crowded link."""
+        h = torch.randn(8, 1, 4, 3, dtype=torch.complex64) / 2
+        y = torch.randn(8, 2, 4, dtype=torch.complex64)
+        return self(y.to(device), h.to(device), 0.2, 0.01).llr
+
+    def forward(
+        self,
+        y: Array,
+        h: Array,
+        noise_var: Array,
+        csi_error_var: Array | None = None,
+        prior: Array | None = None,
+    ) -> Detection:
+        """Detect x in y = Hx + w.
+
+        Args:
+            y: received vectors, ``[..., N]``. Real values are taken as complex ones.
+            h: channels, ``[..., N, K]``; leading axes broadcast against those of ``y``.
+            noise_var: σ² = E|w_n|², a number or ``[...]``.
+            csi_error_var: σ_e², the variance of the error in ``h``, a number or ``[...]``.
+                Detectors that take ``h`` for exact ignore it.
+            prior: the bits' a-priori log P(1)/P(0), ``[..., K, bits]``; ±inf marks a known bit.
+        """
+        problem, layout = prepare(
+            y, h, noise_var, csi_error_var, prior, self.sent_constellation.bits
+        )
+        with full_precision(problem.y.device):
+            return Detection(self.solve(problem), layout, problem.prior)
+
+    def solve(self, problem: Problem) -> Estimate:
+        """Detect on the fastest path that serves the call."""
+        if problem.y.numel() == 0:
+            return self._nothing(problem)
+        return (
+            self._from_kernel(problem)
+            or self._in_chunks(problem, lambda part: [self.detect(part)])[0]
+        )
+
+    def _from_kernel(self, problem: Problem) -> Estimate | None:
+        if not (kernels_enabled() and problem.y.is_cpu) or self._needs_gradient(problem):
+            return None
+        estimate = self.detect_compiled(problem) if may_use_kernel(self) else None
+        return estimate and estimate.completed(self.sent_constellation, problem.prior)
+
+    def _needs_gradient(self, problem: Problem) -> bool:
+        return torch.is_grad_enabled() and any(
+            x.requires_grad for x in (*problem.tensors().values(), *parameters_of(self))
+        )
+
+    def _in_chunks(
+        self, problem: Problem, run: Callable[[Problem], list[Estimate]]
+    ) -> list[Estimate]:
+        """Apply ``run`` to normalised pieces that fit the cache, and join each of its results."""
+        require_finite(problem)
+        (blocks, length, antennas), users = problem.y.shape, problem.h.shape[-1]
+        size, points = self.workspace(antennas, users), self.sent_constellation
+        if problem.prior is not None or not points.closed_form:
+            size += users * points.factors.size
+        # A graph keeps every chunk alive anyway, and an accelerator wants large launches.
+        small = problem.y.is_cpu and not self._needs_gradient(problem)
+        budget = _CHUNK_ELEMENTS * (1 if small else 64)
+        width = length if self.joint else min(length, max(1, budget // size))
+        height = max(1, budget // (width * size + (antennas + users) * users))
+
+        def piece(block: int, vector: int) -> list[Estimate]:
+            part = problem.part(slice(block, block + height), slice(vector, vector + width))
+            scaled, gain = part.normalised()
+            return [
+                e
+                if e.channel is None
+                else replace(e, channel=part.h + (e.channel - scaled.h) / gain)
+                for e in (each.completed(points, part.prior) for each in run(scaled))
+            ]
+
+        def join(pieces: list[list[Estimate]], dim: int) -> list[Estimate]:
+            return [Estimate.join(same, dim) for same in zip(*pieces, strict=True)]
+
+        vectors = range(0, length, width)
+        return join([join([piece(b, v) for v in vectors], 1) for b in range(0, blocks, height)], 0)
+
+    def _nothing(self, problem: Problem) -> Estimate:
+        eta = problem.y.new_zeros((*problem.y.shape[:2], problem.h.shape[-1]))
+        estimate = Estimate.from_belief(
+            Belief(eta, eta.real), self.sent_constellation, problem.prior
+        )
+        return replace(estimate, channel=problem.h.clone()) if self.joint else estimate
+
+
+class IterativeDetector(Detector):
+    """A detector with a belief after every iteration. A subclass implements ``iterate``."""
+
+    def __init__(
+        self,
+        order: int | None = None,
+        iterations: int = 10,
+        constellation: ConstellationLike | None = None,
+    ) -> None:
+        super().__init__(order, constellation)
+        self.iterations = checks.integer("iterations", iterations, minimum=0)
+
+    def iterate(self, problem: Problem) -> Iterator[Estimate]:
+        """Yield the estimate of iteration 0, the initialisation, and of each iteration after it."""
+        raise NotImplementedError
+
+    def detect(self, problem: Problem) -> Estimate:
+        return deque(self.iterate(problem), maxlen=1)[0]
+
+    def trace(
+        self,
+        y: Array,
+        h: Array,
+        noise_var: Array,
+        csi_error_var: Array | None = None,
+        prior: Array | None = None,
+    ) -> list[Detection]:
+        """Like the call itself, with a result for each of iterations 0 to ``iterations``."""
+        problem, layout = prepare(
+            y, h, noise_var, csi_error_var, prior, self.sent_constellation.bits
+        )
+        with full_precision(problem.y.device):
+            if problem.y.numel() == 0:
+                estimates = [self._nothing(problem)] * (self.iterations + 1)
+            else:
+                estimates = self._in_chunks(problem, lambda part: list(self.iterate(part)))
+            results = [Detection(estimate, layout, problem.prior) for estimate in estimates]
+            # The last one is the call's own result, to the last digit.
+            if not ends_with_its_iterations(self):
+                known = {} if prior is None else {"prior": prior}
+                results[-1] = self(y, h, noise_var, csi_error_var, **known)
+            elif problem.y.numel() and (last := self._from_kernel(problem)):
+                results[-1] = Detection(last, layout, problem.prior)
+        return results

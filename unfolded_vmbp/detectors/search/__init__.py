@@ -1,0 +1,1 @@
+"""The tree that every search runs on, and the learned beam search."""

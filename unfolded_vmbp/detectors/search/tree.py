@@ -1,0 +1,107 @@
+"""The posterior of x as a tree that decides one user a level: what every search runs on.
+
+Give each user any Gaussian stand-in, of mean μ and precision λ = load/σ². With
+P = (G + diag load)⁻¹ and the centres c = μ + P(z - Gμ),
+
+    ‖y - Hx‖² = (x - c)ᴴP⁻¹(x - c) - Σ_k load_k·|x_k - μ_k|² + const.
+
+Conditioning on one user after another splits the first term into a sum over levels. So a leaf's
+metric is exact for any stand-ins, and singular or overloaded channels can be searched too. The
+stand-ins only decide how well a prefix's metric foretells its leaves.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfolded_vmbp import algebra
+from unfolded_vmbp.constellations import Constellation
+from unfolded_vmbp.detectors.core.problem import Problem
+from unfolded_vmbp.kernels.linalg.factorisation import LEAST_STAND_IN, TIE_BREAK, Loading
+from unfolded_vmbp.models.precision import widened
+
+_LEAST_ROUNDING = 1e-9
+"""With less, the inverse of a singular G is too rough for soft output even in double precision."""
+
+
+class Tree(NamedTuple):
+    """All is in the order of the levels, and ``[B, L or 1, …]``. Variances are in units of σ².
+
+    Attributes:
+        users: each level's user: the one with the least variance left (V-BLAST order), ``[K]``.
+        variances: v_k before level ℓ, ``[K (ℓ), K (k)]``; the diagonal is each level's own.
+        slopes: how deciding level ℓ moves the centre of level k, P_kℓ/v_ℓ, ``[K (ℓ), K (k)]``.
+        centres: c, ``[K]``.
+        means: μ, ``[K]``.
+        spreads: the variances that the stand-ins are meant to have, ``[K]``.
+        loads: σ² over those, and what keeps the rounded G positive definite, ``[K]``.
+    """
+
+    users: Tensor
+    variances: Tensor
+    slopes: Tensor
+    centres: Tensor
+    means: Tensor
+    spreads: Tensor
+    loads: Tensor
+
+    @classmethod
+    def of(cls, problem: Problem, points: Constellation) -> "Tree":
+        """Factorise ``problem``, with the priors' moments as stand-ins."""
+        means, variance = points.prior_moments(problem.matched, problem.prior)
+        if problem.prior is None:
+            variance = variance[:, :1]
+        variance = variance.clamp_min(LEAST_STAND_IN * points.variance)
+        loads = problem.noise_var / variance + loading(problem, points).rounding * problem.power
+        # Conditioning subtracts nearly equal numbers, so P is kept in double precision.
+        gram = widened(problem.gram).unsqueeze(1)
+        covariance = algebra.loaded_inverse(gram, widened(loads))
+        residual = problem.matched_residual(means).to(gram)
+        centres = means + algebra.apply(covariance, residual).to(means)
+        users, variances, slopes = _ordered(covariance)
+        across = users.unsqueeze(-2)
+        return cls(
+            users,
+            variances.take_along_dim(across, dim=-1).to(loads),
+            slopes.take_along_dim(across, dim=-1).to(means),
+            *(x.take_along_dim(users, dim=-1) for x in (centres, means, variance, loads)),
+        )
+
+    def by_level(self, x: Tensor) -> Tensor:
+        """``[B, L, K, D]`` from the order of the users to that of the levels."""
+        return x.take_along_dim(self.users.unsqueeze(-1), dim=2)
+
+    def by_user(self, x: Tensor) -> Tensor:
+        """``[B, L, K, D]`` from the order of the levels to that of the users."""
+        return x.take_along_dim(self.users.argsort(dim=-1).unsqueeze(-1), dim=2)
+
+    def stand_in_costs(self, points: Tensor) -> Tensor:
+        """-load·|x - μ|² of each level and point, raised to start at zero, ``[B, L, K, M]``."""
+        means = self.means.unsqueeze(-1)  # not abs2, whose complex products are twice this size
+        distance = (points.real - means.real) ** 2 + (points.imag - means.imag) ** 2
+        return self.loads.unsqueeze(-1) * (distance.detach().amax(-1, keepdim=True) - distance)
+
+
+def loading(problem: Problem, points: Constellation) -> Loading:
+    """How G is loaded, in ``Tree.of`` and in the kernels."""
+    rounding = algebra.rounding_load(problem.y.dtype, problem.h.shape[-1])
+    return Loading(LEAST_STAND_IN * points.variance, max(rounding, _LEAST_ROUNDING))
+
+
+def _ordered(covariance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Condition on the surest user, again and again: a Cholesky factorisation with pivoting."""
+    numbers = torch.arange(covariance.shape[-1], device=covariance.device)
+    decided = torch.zeros_like(covariance[..., 0], dtype=torch.bool)
+    users, variances, slopes = [], [], []
+    for _ in range(len(numbers)):
+        variance = algebra.diagonal(covariance)
+        rank = variance.detach().masked_fill(decided, torch.inf) * (1 + TIE_BREAK * numbers)
+        user = rank.argmin(dim=-1, keepdim=True)
+        column = covariance.take_along_dim(user.unsqueeze(-1), dim=-1)
+        slope = column / variance.gather(-1, user).unsqueeze(-1)
+        users.append(user)
+        variances.append(variance)
+        slopes.append(slope.squeeze(-1))
+        covariance, decided = covariance - slope * column.mH, decided | (numbers == user)
+    return torch.cat(users, dim=-1), torch.stack(variances, dim=-2), torch.stack(slopes, dim=-2)

@@ -1,0 +1,1 @@
+"""The Gram matrix, its inverse and its factorisation, and the linear detector."""

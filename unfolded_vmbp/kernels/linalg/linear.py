@@ -1,0 +1,102 @@
+"""The compiled twin of ``lmmse``."""
+
+from unfolded_vmbp.kernels.linalg.factorisation import (
+    Factors,
+    Loading,
+    factorise,
+    factors_for,
+    is_rough,
+)
+from unfolded_vmbp.kernels.linalg.inversion import cavity
+from unfolded_vmbp.kernels.linalg.statistics import Statistics
+from unfolded_vmbp.kernels.runtime.compiling import helper, kernel
+from unfolded_vmbp.kernels.runtime.job import Job
+from unfolded_vmbp.kernels.simd.grids import Floats, Grid, complex_scratch
+from unfolded_vmbp.kernels.simd.groups import groups_of, wide
+from unfolded_vmbp.kernels.simd.lanes import pair
+from unfolded_vmbp.kernels.symbols.alphabet import Alphabet
+from unfolded_vmbp.kernels.symbols.soft import (
+    ETA,
+    PRECISIONS,
+    Spare,
+    new_beliefs,
+    rows_of,
+    spare_for,
+)
+
+
+@helper
+def _detect_all(
+    start: int,
+    stop: int,
+    statistics: Statistics,
+    alphabet: Alphabet,
+    prior: Floats,
+    loading: Loading,
+    beliefs: Floats,
+    factors: Factors,
+    exact: Factors,
+    cavities: Grid,
+    spare: Spare,
+) -> None:
+    (size, groups), rows = factors.centres.shape, rows_of(beliefs)
+    for first in range(start, stop, size):
+        count = min(size, stop - first)
+        first_new, new = factorise(
+            factors, statistics, first, count, alphabet, prior, loading, spare
+        )
+        for slot in range(first_new, first_new + new):
+            for g in range(groups):
+                cavities[slot, g] = pair(
+                    *cavity(factors.systems, slot, g, factors.variance[slot, g])
+                )
+        for v in range(count):
+            if is_rough(factors, factors.slot[v]):
+                factorise(exact, statistics, first + v, 1, alphabet, prior, loading, spare)
+                for g in range(groups):
+                    factors.offsets[v, g] = exact.offsets[0, g]
+                    cavities[factors.slot[v], g] = pair(
+                        *cavity(exact.systems, 0, g, exact.variance[0, g])
+                    )
+            for g in range(groups):
+                precision, scale = (
+                    cavities[factors.slot[v], g].real,
+                    cavities[factors.slot[v], g].imag,
+                )
+                shift = precision * factors.mean[factors.slot[v], g] + scale * factors.offsets[v, g]
+                rows[first + v, g, ETA] = 2.0 * shift
+                rows[first + v, g, PRECISIONS] = pair(precision, precision)
+
+
+@kernel
+def _detect(
+    start: int,
+    stop: int,
+    statistics: Statistics,
+    alphabet: Alphabet,
+    prior: Floats,
+    loading: Loading,
+    beliefs: Floats,
+    many: int | None,
+) -> bool:
+    like, size = beliefs.ravel(), min(stop - start, 4 if many is None else 1)
+    factors = factors_for(size, statistics.users, alphabet, prior, like, many)
+    exact = factors_for(1, statistics.users, alphabet, prior, statistics.noise, many)
+    cavities = complex_scratch((len(factors.rough), groups_of(statistics.users)), like, many)
+    spare = spare_for(alphabet, alphabet.factors.shape[1], like)
+    _detect_all(
+        start, stop, statistics, alphabet, prior, loading, beliefs, factors, exact, cavities, spare
+    )
+    return True
+
+
+def detect(
+    job: Job, statistics: Statistics, alphabet: Alphabet, prior: Floats, loading: Loading
+) -> Floats:
+    """The beliefs, once ``job`` has run."""
+    users = statistics.users
+    beliefs = new_beliefs(job.count, users, prior.dtype)
+    job.add(
+        _detect, 8 * users**3, statistics, alphabet, prior, loading, beliefs, wide(users, prior)
+    )
+    return beliefs

@@ -1,0 +1,1 @@
+"""The kernels of the iterative detectors, and of their readout."""

@@ -1,0 +1,127 @@
+"""The compiled twin of the Gram detectors' readout; ``detectors/calibration.py`` has the method."""
+
+from typing import NamedTuple
+
+from unfolded_vmbp.kernels.runtime.compiling import helper, kernel
+from unfolded_vmbp.kernels.runtime.job import Job
+from unfolded_vmbp.kernels.simd.functions import cosine, exp, log, tanh, turns
+from unfolded_vmbp.kernels.simd.grids import Floats, Grid, at, complex_grid, scratch
+from unfolded_vmbp.kernels.simd.lanes import (
+    WIDTH,
+    Lanes,
+    dot,
+    floor,
+    if_less,
+    lane_numbers,
+    minimum,
+    pair,
+    sqrt,
+    total,
+    zeros,
+)
+from unfolded_vmbp.kernels.symbols.alphabet import CIRCLE, SQUARE, Alphabet, boxed
+from unfolded_vmbp.kernels.symbols.soft import ETA, PRECISIONS, new_beliefs, rows_of
+
+FEATURES, HIDDEN = 7, 24
+_TILE = 8
+
+
+class Readout(NamedTuple):
+    """What the readout is given."""
+
+    beliefs: Floats
+    signs: Floats  # snr + j·misfit, a complex grid [V, groups]
+    weights: Floats  # ``Calibration.snapshot``
+    users: int
+
+
+@helper
+def _alignment(alphabet: Alphabet, eta: Lanes, precision: Lanes) -> Lanes:
+    if alphabet.form == CIRCLE:
+        return cosine(turns(pair(eta.real + 1e-12, eta.imag)) * len(alphabet.points))
+    centre = eta * (1.0 / (2.0 * precision + 1e-30))
+    inside, spacing = boxed(alphabet, centre), alphabet.spacing
+    if alphabet.form == SQUARE:
+        cell = pair(floor(inside.real * (1 / spacing)), floor(inside.imag * (1 / spacing)))
+        point = (cell + (0.5 + 0.5j)) * spacing
+    else:
+        point, best = pair(zeros(eta), 0.0), zeros(eta) - 3e38
+        for x in alphabet.points:
+            value = dot(eta, x) - precision * (x.real * x.real + x.imag * x.imag)
+            point, best = if_less(best, value, x, point), if_less(best, value, value, best)
+    nearness = 1.0 / (1.0 + 8 / spacing**2 * dot(inside - point, inside - point))
+    return 2.0 * nearness * nearness - 1.0
+
+
+@helper
+def _features(readout: Readout, alphabet: Alphabet, vector: int, out: Grid) -> None:
+    """Write a vector's features, before they are bounded, to ``out [groups, FEATURES]``."""
+    rows, signs = rows_of(readout.beliefs), complex_grid(readout.signs, readout.signs.shape[:2])
+    spacing = alphabet.spacing**2 / (4 * alphabet.energy)
+    misfits = relative = alignments = zeros(out)
+    for g in range(out.shape[0]):
+        eta, precision = rows[vector, g, ETA], rows[vector, g, PRECISIONS].real
+        snr, misfit = spacing * signs[vector, g].real, signs[vector, g].imag
+        concentration = 2 * alphabet.energy * precision
+        if alphabet.form == CIRCLE:
+            concentration = sqrt(minimum(dot(eta, eta), 1e38) + 1e-12)
+        alignment = _alignment(alphabet, eta, precision)
+        out[g, 0] = log(1.0 + spacing * concentration) - 2.0
+        out[g, 1], out[g, 2], out[g, 5] = log(1.0 + snr) - 2.0, log(1.0 + misfit), 2.0 * alignment
+        misfits, relative = misfits + misfit, relative + misfit / (1e-3 + snr)
+        alignments += if_less(lane_numbers(out), readout.users - g * WIDTH, alignment, 0.0)
+    share = 1 / readout.users
+    for g in range(out.shape[0]):
+        out[g, 3] = log(zeros(out) + (0.1 + total(misfits) * share))
+        out[g, 4] = log(zeros(out) + (0.01 + total(relative) * share)) + 2.0
+        out[g, 6] = 4 * total(alignments) * share - 2
+
+
+@helper
+def _log_gain(x: Grid, weights: Floats) -> Lanes:
+    """The network on bounded features ``x [FEATURES]``."""
+    biases = HIDDEN * FEATURES
+    result = zeros(x) + at(weights, biases + 2 * HIDDEN)
+    for unit in range(HIDDEN):
+        value = zeros(x) + at(weights, biases + unit)
+        for i in range(FEATURES):
+            value += at(weights, unit * FEATURES + i) * x[i]
+        result += at(weights, biases + HIDDEN + unit) * value / (1.0 + exp(-value))
+    return result
+
+
+@helper
+def _calibrate_all(
+    start: int, stop: int, readout: Readout, alphabet: Alphabet, out: Floats, features: Grid
+) -> None:
+    given, rows = rows_of(readout.beliefs), rows_of(out)
+    for first in range(start, stop, _TILE):
+        count = min(_TILE, stop - first)
+        for v in range(count):
+            _features(readout, alphabet, first + v, features[v])
+        for v in range(count):
+            for g in range(rows.shape[1]):
+                for i in range(FEATURES):
+                    features[v, g, i] = 4.0 * tanh(features[v, g, i] * 0.25)
+        for v in range(count):
+            for g in range(rows.shape[1]):
+                features[v, g, 0] = _log_gain(features[v, g], readout.weights)
+        for v in range(count):
+            for g in range(rows.shape[1]):
+                gain = exp(6.0 * tanh(features[v, g, 0] * (1 / 12)))
+                for row in (ETA, PRECISIONS):
+                    rows[first + v, g, row] = given[first + v, g, row] * gain
+
+
+@kernel
+def _calibrate(start: int, stop: int, readout: Readout, alphabet: Alphabet, out: Floats) -> bool:
+    features = scratch((_TILE, out.shape[1], FEATURES), readout.weights)
+    _calibrate_all(start, stop, readout, alphabet, out, features)
+    return True
+
+
+def calibrated(job: Job, readout: Readout, alphabet: Alphabet) -> Floats:
+    """The calibrated beliefs, once ``job`` has run."""
+    out = new_beliefs(job.count, readout.users, readout.weights.dtype)
+    job.add(_calibrate, 1000 * WIDTH * out.shape[1], readout, alphabet, out)
+    return out

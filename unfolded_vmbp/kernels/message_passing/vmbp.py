@@ -1,0 +1,290 @@
+"""The compiled twin of ``vmbp``."""
+
+import math
+from typing import NamedTuple
+
+from unfolded_vmbp.kernels.linalg.statistics import SILENT, bounded_noise, safe_gain
+from unfolded_vmbp.kernels.runtime.compiling import helper, kernel, routine
+from unfolded_vmbp.kernels.runtime.job import KernelInput, run
+from unfolded_vmbp.kernels.simd.functions import bessel_ratio
+from unfolded_vmbp.kernels.simd.grids import (
+    Floats,
+    Grid,
+    at,
+    complex_grid,
+    complex_scratch,
+    empty,
+    load,
+)
+from unfolded_vmbp.kernels.simd.groups import groups_of
+from unfolded_vmbp.kernels.simd.lanes import (
+    WIDTH,
+    Lanes,
+    absolute,
+    below,
+    conj,
+    dot,
+    evens,
+    odds,
+    pair,
+    plus_product,
+    sqrt,
+    total,
+    zeros,
+)
+from unfolded_vmbp.kernels.symbols.alphabet import Alphabet, factor_priors, posterior, read_prior
+from unfolded_vmbp.kernels.symbols.soft import (
+    ETA,
+    PRECISIONS,
+    Spare,
+    new_beliefs,
+    rows_of,
+    spare_for,
+)
+
+_DAMPING, _NOISE_SCALE, _NOISE_FLOOR = range(3)
+
+
+class Graph(NamedTuple):
+    """One vector's messages, on the unit circle."""
+
+    h: Grid  # [N, groups]
+    messages: Grid  # to the symbols, [N, groups]
+    contributions: Grid  # h·m₁ on a strip of antennas, [strip, groups]
+    belief: Grid  # the sum of the messages, [groups]
+    informed: Grid  # the last belief with the prior
+    prior: Grid  # η₀
+    means: Grid  # m₁ of the last belief
+
+
+@helper
+def _moment(eta: Lanes) -> Lanes:
+    return eta * bessel_ratio(dot(eta, eta))
+
+
+@helper
+def _read_channel(h: Floats, block: int, out: Grid) -> float:
+    """Copy a channel to ``out`` at a mean column power of one. Return the gain, or NaN."""
+    antennas, users, gain, energy = h.shape[1], h.shape[2] // 2, 1.0, 1.0
+    for rescaled in (False, True):
+        squares = zeros(out)
+        for n in range(antennas):
+            row = (block * antennas + n) * 2 * users
+            for g in range(users // WIDTH):
+                low, high = load(h, row + 2 * g * WIDTH), load(h, row + (2 * g + 1) * WIDTH)
+                out[n, g] = pair(evens(low, high), odds(low, high))
+            for k in range(users // WIDTH * WIDTH, users):
+                out.scalar[n, k] = complex(at(h, row + 2 * k), at(h, row + 2 * k + 1))
+            for g in range(out.shape[1]):
+                entries = out[n, g] = out[n, g] * gain
+                squares += dot(entries, entries)
+        energy = total(squares)
+        if rescaled or 1e-16 < energy < 1e16:
+            break
+        gain = safe_gain(h, block)
+    scale = math.sqrt(users / energy) if energy else 1.0
+    for n in range(antennas):
+        for g in range(out.shape[1]):
+            out[n, g] *= scale
+    return gain * scale
+
+
+@routine
+def _read_prior(alphabet: Alphabet, prior: Floats, vector: int, spare: Spare, out: Grid) -> None:
+    """``prior_message``."""
+    nothing = pair(zeros(out), 0.0)
+    for g in range(out.shape[0]):
+        read_prior(prior, vector, g, spare.bit_priors)
+        factor_priors(spare.bit_priors, spare.priors)
+        out[g] = nothing
+        for with_prior in range(int(alphabet.mean == 0), 2):
+            mean, variances = posterior(
+                alphabet, nothing, nothing, spare.priors, with_prior == 1, spare.terms
+            )
+            variance = (variances.real + variances.imag) * (1 / alphabet.energy)
+            out[g] = mean * (alphabet.energy**-0.5 * (1.0 + variance) / (variance + 1e-15)) - out[g]
+
+
+@helper
+def _update(
+    graph: Graph,
+    y: Floats,
+    vector: int,
+    gain: float,
+    first: int,
+    last: int,
+    keep: float,
+    weight: float,
+) -> None:
+    """message ← keep·message + weight·h*·(y - the others' contributions), and sum them up."""
+    antennas, groups = graph.h.shape
+    for n in range(first, last):
+        expected = graph.contributions[n - first, 0]
+        for g in range(1, groups):
+            expected += graph.contributions[n - first, g]
+        sample = 2 * (vector * antennas + n)
+        residual = complex(
+            at(y, sample) * gain - total(expected.real),
+            at(y, sample + 1) * gain - total(expected.imag),
+        )
+        for g in range(groups):
+            cleaned = graph.contributions[n - first, g] + residual
+            message = plus_product(
+                keep * graph.messages[n, g], conj(graph.h[n, g]) * weight, cleaned
+            )
+            graph.messages[n, g] = message
+            graph.belief[g] += message
+
+
+@helper
+def _moved(graph: Graph, tolerance: float) -> bool:
+    """Whether a belief's mean is further than ``tolerance`` from ``means``, which it replaces."""
+    moved = 0
+    for g in range(graph.belief.shape[0]):
+        mean = _moment(graph.belief[g])
+        moved |= below(tolerance * tolerance, dot(mean - graph.means[g], mean - graph.means[g]))
+        graph.means[g] = mean
+    return moved != 0
+
+
+@helper
+def _iterate(
+    graph: Graph,
+    y: Floats,
+    vector: int,
+    gain: float,
+    noise: float,
+    table: Floats,
+    tolerance: float,
+) -> None:
+    (antennas, groups), strip = graph.h.shape, graph.contributions.shape[0]
+    for t in range(len(table)):
+        damping = table[t, _DAMPING] if t else 1.0
+        weight = 2 * damping / (table[t, _NOISE_SCALE] * noise + table[t, _NOISE_FLOOR])
+        for g in range(groups):
+            graph.informed[g] = graph.prior[g] + graph.belief[g] if t else _moment(graph.prior[g])
+            graph.belief[g] = 0.0
+        # Antennas go in strips that stay in the first-level cache between the two half-steps.
+        for first in range(0, antennas, strip):
+            last = min(antennas, first + strip)
+            for g in range(groups):
+                informed = graph.informed[g]
+                for n in range(first, last):
+                    mean = _moment(informed - graph.messages[n, g]) if t else informed
+                    graph.contributions[n - first, g] = mean * graph.h[n, g]
+            _update(graph, y, vector, gain, first, last, 1 - damping, weight)
+        if tolerance >= 0 and not _moved(graph, tolerance) and t:
+            break
+
+
+@routine
+def _measure(graph: Graph, y: Floats, vector: int, gain: float, noise: float, signs: Grid) -> None:
+    """Write g/σ² + j·|Hᴴ(y - Hm)|²/(g·σ²) for the readout, with m the last beliefs' means."""
+    (antennas, groups), means, matched = graph.h.shape, graph.informed, graph.means
+    for g in range(groups):
+        means[g] = _moment(graph.prior[g] + graph.belief[g])
+        matched[g], signs[g] = 0.0, 0.0
+    for n in range(antennas):
+        expected = means[0] * graph.h[n, 0]
+        for g in range(1, groups):
+            expected += means[g] * graph.h[n, g]
+        sample = 2 * (vector * antennas + n)
+        residual = complex(
+            at(y, sample) * gain - total(expected.real),
+            at(y, sample + 1) * gain - total(expected.imag),
+        )
+        for g in range(groups):
+            matched[g] += conj(graph.h[n, g]) * residual
+            signs[g] += pair(dot(graph.h[n, g], graph.h[n, g]), 0.0)
+    for g in range(groups):
+        power = signs[g].real
+        signs[g] = pair(power, dot(matched[g], matched[g]) / (power + SILENT)) * (1 / noise)
+
+
+@helper
+def _detect_all(
+    start: int,
+    stop: int,
+    given: KernelInput,
+    alphabet: Alphabet,
+    prior: Floats,
+    table: Floats,
+    tolerance: float,
+    beliefs: Floats,
+    signs: Floats,
+    graph: Graph,
+    spare: Spare,
+) -> bool:
+    rows, noise_var, gain, scale = rows_of(beliefs), given.noise_var, 1.0, alphabet.energy**-0.5
+    for vector in range(start, stop):
+        block, position = divmod(vector, given.y.shape[1])
+        if position == 0 or vector == start:
+            gain = _read_channel(given.h, block, graph.h)
+        noise = noise_var[block, position if noise_var.shape[1] > 1 else 0]
+        noise = bounded_noise(noise * gain * gain, given.noise_floor) * scale * scale
+        if len(prior):
+            _read_prior(alphabet, prior, vector, spare, graph.prior)
+        _iterate(graph, given.y, vector, gain * scale, noise, table, tolerance)
+        for g in range(rows.shape[1]):
+            eta = graph.belief[g]
+            if below(absolute(eta.real) + absolute(eta.imag), math.inf) != 2**WIDTH - 1:
+                return False
+            # Any precision describes the same belief on a circle.
+            rows[vector, g, ETA], rows[vector, g, PRECISIONS] = eta * scale, 1 + 1j
+            if len(signs):  # the readout asks for the one that centres it on the circle
+                precision = (sqrt(dot(eta, eta)) + 1e-12) * (scale * scale / 2)
+                rows[vector, g, PRECISIONS] = pair(precision, precision)
+        if len(signs):
+            own = complex_grid(signs, signs.shape[:2])[vector]
+            _measure(graph, given.y, vector, gain * scale, noise, own)
+    return True
+
+
+@kernel
+def _detect(
+    start: int,
+    stop: int,
+    given: KernelInput,
+    alphabet: Alphabet,
+    prior: Floats,
+    table: Floats,
+    tolerance: float,
+    beliefs: Floats,
+    signs: Floats,
+) -> bool:
+    groups, like = groups_of(given.h.shape[2] // 2), table.ravel()
+    edges, each = (given.h.shape[1], groups), (groups,)
+    graph = Graph(
+        h=complex_scratch(edges, like),
+        messages=complex_scratch(edges, like),
+        contributions=complex_scratch((max(1, 64 // groups), groups), like),
+        belief=complex_scratch(each, like),
+        informed=complex_scratch(each, like),
+        prior=complex_scratch(each, like),
+        means=complex_scratch(each, like),
+    )
+    spare = spare_for(alphabet, alphabet.factors.shape[1], like)
+    return _detect_all(
+        start, stop, given, alphabet, prior, table, tolerance, beliefs, signs, graph, spare
+    )
+
+
+def detect(
+    given: KernelInput,
+    alphabet: Alphabet,
+    prior: Floats,
+    table: Floats,
+    tolerance: float | None,
+    with_signs: bool,
+) -> tuple[Floats, Floats] | None:
+    """The beliefs, and the readout's signs if they are asked for; None if the input is not finite.
+
+    Args:
+        table: each layer's damping, noise scale and noise floor.
+    """
+    blocks, length, antennas, users = given.sizes
+    beliefs = new_beliefs(blocks * length, users, table.dtype)
+    signs = empty((len(beliefs) * with_signs, beliefs.shape[1], 2), table.dtype)
+    work, stop_at = 80 * antennas * users * len(table), -1.0 if tolerance is None else tolerance
+    finite = run(_detect, given, work, alphabet, prior, table, stop_at, beliefs, signs)
+    return (beliefs, signs) if finite else None

@@ -1,0 +1,1 @@
+"""Compiling and caching kernels, and running them on several threads."""

@@ -1,0 +1,1 @@
+"""SIMD lanes as a Numba type, their memory, and the functions on them."""

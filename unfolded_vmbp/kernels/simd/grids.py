@@ -1,0 +1,381 @@
+"""Memory for lanes: grids, which are arrays of lanes, and loads from flat NumPy arrays.
+
+``grid[i, j]`` is a set of lanes, or a smaller grid if there are more axes. Users, or paths, lie
+along the last axis and on through the lanes, so ``grid.scalar[i, k]`` is user k's own number. With
+one more index, ``grid.scalar[i, g, lane]``, it is a lane's.
+What is stored is converted to the grid's precision, and a number fills all the lanes.
+
+Indices are checked only in the checked mode, ``VMBP_CHECK_KERNELS=1``, which raises IndexError.
+"""
+
+import math
+import operator
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.core.imputils import impl_ret_borrowed, lower_builtin, lower_getattr
+from numba.core.typing.templates import (
+    AbstractTemplate,
+    AttributeTemplate,
+    infer_getattr,
+    infer_global,
+)
+from numba.extending import intrinsic, models, register_model
+from numpy.typing import NDArray
+
+from unfolded_vmbp.kernels.runtime.compiling import CHECKED
+from unfolded_vmbp.kernels.runtime.job import Floats as Floats
+from unfolded_vmbp.kernels.simd import lanes
+from unfolded_vmbp.kernels.simd.lanes import INT32, WIDTH, LanesType
+
+Grid = Any
+"""A value of ``GridType``; it exists only in compiled code."""
+Indices = NDArray[np.int64]
+
+INTP = ir.IntType(types.intp.bitwidth)
+
+
+def _keep_small(builder: Any) -> None:
+    """Loops over grids are short. Unrolling them gains nothing, and doubles LLVM's time."""
+    attributes = builder.function.attributes
+    attributes.add("optsize")
+    if "alwaysinline" not in attributes:  # inlined, a routine would be unrolled after all
+        attributes.add("noinline")
+
+
+@intrinsic
+def keep_small(typing: Any) -> Any:
+    """In a kernel: do not unroll the loops of the pieces that are copied into it either."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        _keep_small(builder)
+        return context.get_dummy_value()
+
+    return types.none(), generate
+
+
+class GridType(types.Type):
+    """``axes`` axes of ``lanes``.
+
+    Attributes:
+        by_number: whether the last index counts single numbers.
+        single: whether the last axis is known to have one set of lanes, so that loops over it and
+            the arithmetic on its index compile to nothing.
+    """
+
+    def __init__(self, lanes: LanesType, axes: int, by_number: bool, single: bool) -> None:
+        self.lanes, self.axes, self.dtype = lanes, axes, lanes.dtype
+        self.by_number, self.single = by_number, single
+        super().__init__(name=f"Grid({lanes}, {axes}, {by_number}, {single})")
+
+    @property
+    def numbers(self) -> "GridType":
+        """The type of ``grid.scalar``."""
+        return GridType(self.lanes, self.axes, True, self.single)
+
+    def sizes(self, builder: Any, view: Any) -> list[Any]:
+        """The lengths of a grid's axes."""
+        _keep_small(builder)
+        stored = cgutils.unpack_tuple(builder, view.shape)
+        return [*stored[:-1], INTP(1) if self.single else stored[-1]]
+
+    @property
+    def floats(self) -> int:
+        """The floats in one set of lanes."""
+        return WIDTH * (1 + self.lanes.is_complex)
+
+    def item(self, index: types.Type) -> types.Type | None:
+        """What ``index`` picks."""
+        given = list(index) if isinstance(index, types.BaseTuple) else [index]
+        if (
+            not all(isinstance(i, types.Integer) for i in given)
+            or len(given) > self.axes + self.by_number
+        ):
+            return None
+        if len(given) < self.axes:
+            return GridType(self.lanes, self.axes - len(given), self.by_number, self.single)
+        return self.lanes.number if self.by_number else self.lanes
+
+
+@register_model(GridType)
+class _GridModel(models.StructModel):
+    def __init__(self, manager: Any, kind: GridType) -> None:
+        members = [
+            ("meminfo", types.MemInfoPointer(kind.dtype)),
+            ("data", types.CPointer(kind.dtype)),
+            ("shape", types.UniTuple(types.intp, kind.axes)),
+        ]
+        super().__init__(manager, kind, members)
+
+
+def _require(context: Any, builder: Any, index: Any, size: Any) -> None:
+    if CHECKED:
+        with cgutils.if_unlikely(builder, builder.icmp_unsigned(">=", index, size)):
+            context.call_conv.return_user_exc(builder, IndexError, ("a kernel left its memory",))
+
+
+def _made(context: Any, builder: Any, kind: GridType, owner: Any, data: Any, shape: Any) -> Any:
+    made = cgutils.create_struct_proxy(kind)(context, builder)
+    made.meminfo, made.data, made.shape = owner, data, cgutils.pack_array(builder, shape)
+    return impl_ret_borrowed(context, builder, kind, made._getvalue())
+
+
+def locate(context: Any, builder: Any, signature: Any, args: Any) -> tuple[Any, Any, list[Any]]:
+    """The grid, the address that the index picks, and the sizes of the axes that are left."""
+    kind, index = signature.args[:2]
+    view = cgutils.create_struct_proxy(kind)(context, builder, args[0])
+    shape, several = kind.sizes(builder, view), isinstance(index, types.BaseTuple)
+    values = cgutils.unpack_tuple(builder, args[1]) if several else [args[1]]
+    given = [
+        context.cast(builder, *typed, types.intp)
+        for typed in zip(values, index if several else [index], strict=True)
+    ]
+    lane = offset = INTP(0)
+    by_number = kind.by_number and len(given) == kind.axes
+    if len(given) > kind.axes:
+        lane = given.pop()
+        _require(context, builder, lane, INTP(WIDTH))
+    elif by_number and kind.lanes.is_complex and not kind.single:
+        lane, given[-1] = (
+            builder.urem(given[-1], INTP(WIDTH)),
+            builder.udiv(given[-1], INTP(WIDTH)),
+        )
+    elif by_number:  # the numbers simply follow each other
+        _require(context, builder, given[-1], builder.mul(shape[-1], INTP(WIDTH)))
+        lane, given[-1] = given[-1], INTP(0)
+    for axis, size in enumerate(shape):
+        offset = builder.mul(offset, size)
+        if axis < len(given):
+            _require(context, builder, given[axis], size)
+            offset = builder.add(offset, given[axis])
+    offset = builder.add(builder.mul(offset, INTP(kind.floats)), lane)
+    return view, builder.gep(view.data, [offset], inbounds=True), shape[len(given) :]
+
+
+def _addresses(context: Any, builder: Any, kind: GridType, first: Any) -> tuple[list[Any], Any]:
+    """Where each part of an item is, and its LLVM type."""
+    held = context.get_value_type(kind.dtype if kind.by_number else kind.lanes.real)
+    places = [builder.gep(first, [INTP(i)], inbounds=True) for i in range(0, kind.floats, WIDTH)]
+    return [builder.bitcast(place, held.as_pointer()) for place in places], held
+
+
+@infer_global(operator.getitem)
+class _GetTyping(AbstractTemplate):
+    def generic(self, args: Any, keywords: Any) -> Any:
+        item = args[0].item(args[1]) if isinstance(args[0], GridType) else None
+        return None if item is None else item(*args)
+
+
+@infer_global(operator.setitem)
+class _SetTyping(AbstractTemplate):
+    def generic(self, args: Any, keywords: Any) -> Any:
+        item = args[0].item(args[1]) if isinstance(args[0], GridType) else None
+        fits = isinstance(item, LanesType | types.Number)
+        if not fits or (lanes.is_complex(args[2]) and not lanes.is_complex(item)):
+            return None
+        return types.none(*args[:2], item if args[0].by_number else types.unliteral(args[2]))
+
+
+@lower_builtin(operator.getitem, GridType, types.Any)
+def get(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    """Generate the code of ``grid[index]``."""
+    view, first, left = locate(context, builder, signature, args)
+    if left:
+        return _made(context, builder, signature.return_type, view.meminfo, first, left)
+    places, held = _addresses(context, builder, signature.args[0], first)
+    return lanes.pack(builder, [builder.load(place, align=4, typ=held) for place in places])
+
+
+@lower_builtin(operator.setitem, GridType, types.Any, types.Any)
+def _set(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    kind = signature.args[0]
+    places, held = _addresses(context, builder, kind, locate(context, builder, signature, args)[1])
+    if not kind.by_number:
+        parts = lanes.unpack(context, builder, args[2], signature.args[2], kind.dtype)
+    else:
+        parts = [builder.extract_value(args[2], i) for i in (0, 1)] if places[1:] else [args[2]]
+    for place, part in zip(places, [*parts, ir.Constant(held, None)], strict=False):
+        builder.store(part, place, align=4)
+    return context.get_dummy_value()
+
+
+@infer_getattr
+class _AttributeTyping(AttributeTemplate):
+    key = GridType
+
+    def resolve_scalar(self, kind: GridType) -> GridType:
+        return kind.numbers
+
+    def resolve_shape(self, kind: GridType) -> types.Type:
+        return types.UniTuple(types.intp, kind.axes)
+
+
+@lower_getattr(GridType, "scalar")
+def _scalar(context: Any, builder: Any, kind: GridType, value: Any) -> Any:
+    return impl_ret_borrowed(context, builder, kind.numbers, value)
+
+
+@lower_getattr(GridType, "shape")
+def _shape(context: Any, builder: Any, kind: GridType, value: Any) -> Any:
+    view = cgutils.create_struct_proxy(kind)(context, builder, value)
+    return cgutils.pack_array(builder, kind.sizes(builder, view))
+
+
+def _is_buffer(array: Any) -> bool:
+    return isinstance(array, types.Array) and array.layout == "C"
+
+
+def _viewer(is_complex: bool) -> Any:
+    @intrinsic
+    def view(typing: Any, array: Any, shape: Any, many: Any) -> Any:
+        kind = GridType(LanesType(array.dtype, is_complex), len(shape), False, many == types.none)
+
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            _keep_small(builder)
+            memory = context.make_array(array)(context, builder, args[0])
+            sizes = cgutils.unpack_tuple(builder, args[1])
+            needed = INTP(kind.floats)
+            for size in sizes:
+                needed = builder.mul(needed, size)
+            _require(context, builder, needed, builder.add(memory.nitems, INTP(1)))
+            return _made(context, builder, kind, memory.meminfo, memory.data, sizes)
+
+        sizes = types.UniTuple(types.intp, len(shape))
+        return (kind(array, sizes, many), generate) if _is_buffer(array) else None
+
+    return view
+
+
+_real_view, _complex_view = _viewer(False), _viewer(True)
+
+
+def _whole(view: Any) -> Any:
+    return numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False)(
+        lambda array, shape: view(array, shape, 1)
+    )
+
+
+grid = _whole(_real_view)
+"""In a helper, ``grid(array, shape)``: the floats of a NumPy array as a grid of real lanes."""
+complex_grid = _whole(_complex_view)
+"""Likewise complex lanes: ``WIDTH`` real parts and then ``WIDTH`` imaginary parts each."""
+
+
+@numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True)
+def _memory(size: int, like: Floats) -> Floats:
+    """Zeros in the precision of ``like`` that start on a cache line, so no load straddles two."""
+    memory = np.zeros(size + WIDTH, like.dtype)
+    return memory[(-np.int64(memory.ctypes.data) % 64) // memory.itemsize :][:size]
+
+
+def _allocator(view: Any, floats: int) -> Any:
+    @numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+    def allocate(shape: tuple[int, ...], like: Floats, many: int | None = 1) -> Grid:
+        size = floats
+        for length in shape:
+            size *= length
+        return view(_memory(size, like), shape, many)
+
+    return allocate
+
+
+scratch = _allocator(_real_view, WIDTH)
+"""``scratch(shape, like, many)``: a new grid of zeros in the precision of the flat array ``like``.
+If ``many`` is None, as from ``runtime.wide``, its last axis must be one long."""
+complex_scratch = _allocator(_complex_view, 2 * WIDTH)
+
+
+def empty(shape: tuple[int, ...], dtype: Any) -> Floats:
+    """In Python: memory for a grid, ``[*shape, WIDTH]``, that starts on a cache line."""
+    size = WIDTH * math.prod(shape)
+    if size < 4096:  # finding the address would cost more than it saves
+        return np.empty((*shape, WIDTH), dtype)
+    memory = np.empty(size + WIDTH, dtype)
+    start = -memory.ctypes.data % 64 // memory.itemsize
+    return memory[start : start + size].reshape(*shape, WIDTH)
+
+
+def _element(context: Any, builder: Any, signature: Any, args: Any, count: Any = None) -> Any:
+    """The address of a flat array's element, of which ``count`` on must be within the array."""
+    array = context.make_array(signature.args[0])(context, builder, args[0])
+    index = context.cast(builder, args[1], signature.args[1], types.intp)
+    if count is not None:
+        _require(context, builder, index, builder.add(array.nitems, INTP(1)))
+        _require(context, builder, builder.add(index, count), builder.add(array.nitems, INTP(1)))
+    return builder.gep(array.data, [index])
+
+
+@intrinsic
+def load(typing: Any, array: Any, index: Any) -> Any:
+    """The ``WIDTH`` elements of the flattened ``array`` from ``index`` on."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector = context.get_value_type(signature.return_type)
+        address = _element(context, builder, signature, args, INTP(WIDTH))
+        return builder.load(builder.bitcast(address, vector.as_pointer()), align=1, typ=vector)
+
+    return (LanesType(array.dtype)(array, index), generate) if _is_buffer(array) else None
+
+
+@intrinsic
+def at(typing: Any, array: Any, index: Any) -> Any:
+    """The one element of the flattened ``array`` at ``index``."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_element(context, builder, signature, args, INTP(1)))
+
+    return (array.dtype(array, index), generate) if _is_buffer(array) else None
+
+
+@intrinsic
+def put(typing: Any, array: Any, index: Any, value: Any) -> Any:
+    """Write the one element of the flattened ``array`` at ``index``."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        item = context.cast(builder, args[2], value, array.dtype)
+        builder.store(item, _element(context, builder, signature, args, INTP(1)))
+        return context.get_dummy_value()
+
+    return (types.none(array, index, value), generate) if _is_buffer(array) else None
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Start fetching the cache line at ``index``. An index past the end is harmless."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = builder.bitcast(_element(context, builder, signature, args), cgutils.voidptr_t)
+        lanes.call(builder, "llvm.prefetch.p0", ir.VoidType(), address, *map(INT32, (0, 2, 1)))
+        return context.get_dummy_value()
+
+    return types.none(array, index), generate
+
+
+@intrinsic
+def transpose(typing: Any, source: Any, row: Any, column: Any, out: Any, start: Any) -> Any:
+    """Write the transpose of ``source[row : row + WIDTH, column]`` to ``out[start:]``."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        where = types.UniTuple(types.intp, 2)
+        rows = []
+        for i in range(WIDTH):
+            index = cgutils.pack_array(builder, [builder.add(args[1], INTP(i)), args[2]])
+            rows.append(get(context, builder, source.lanes(source, where), (args[0], index)))
+        # Interleaving the two halves, four times over, transposes.
+        half = WIDTH // 2
+        masks = [[start + i // 2 + WIDTH * (i % 2) for i in range(WIDTH)] for start in (0, half)]
+        for _ in range(4):
+            rows = [
+                builder.shuffle_vector(rows[i], rows[i + half], lanes.indices(mask))
+                for i in range(half)
+                for mask in masks
+            ]
+        for i, value in enumerate(rows):
+            storing = types.none(out, types.intp, source.lanes)
+            _set(context, builder, storing, (args[3], builder.add(args[4], INTP(i)), value))
+        return context.get_dummy_value()
+
+    return types.none(source, types.intp, types.intp, out, types.intp), generate

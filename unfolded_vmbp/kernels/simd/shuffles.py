@@ -1,0 +1,132 @@
+"""Moving numbers between lanes by their values: picking, sorting and packing.
+
+AVX-512 has one instruction to pick by index, and one to pack by a condition. Any other processor
+gets LLVM's general form.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic
+
+from unfolded_vmbp.kernels.simd import grids, lanes
+from unfolded_vmbp.kernels.simd.grids import INTP, GridType
+from unfolded_vmbp.kernels.simd.lanes import INT32, WIDTH, LanesType
+
+_BIT = ir.IntType(1)
+
+
+def _has_avx512(context: Any) -> bool:
+    return "+avx512f" in context.codegen().magic_tuple()[2].split(",")
+
+
+def _registers(builder: Any, value: Any, size: int) -> list[Any]:
+    """A vector in pieces of ``size`` lanes."""
+    kind = ir.VectorType(INT32, size)
+    pieces = [ir.Constant(kind, list(range(i, i + size))) for i in range(0, WIDTH, size)]
+    return [builder.shuffle_vector(value, value, piece) for piece in pieces]
+
+
+def _permuted(builder: Any, value: Any, places: Any) -> Any:
+    if isinstance(value.type.element, ir.FloatType):
+        return lanes.call(builder, "llvm.x86.avx512.permvar.sf.512", value.type, value, places)
+    low, high = _registers(builder, value, WIDTH // 2)
+    wide = builder.zext(places, ir.VectorType(ir.IntType(64), WIDTH))
+    halves = [
+        lanes.call(builder, "llvm.x86.avx512.vpermi2var.pd.512", low.type, low, half, high)
+        for half in _registers(builder, wide, WIDTH // 2)
+    ]
+    return builder.shuffle_vector(*halves, lanes.indices(range(WIDTH)))
+
+
+def _gathered(context: Any, builder: Any, kind: GridType, row: Any, places: Any) -> Any:
+    by_number = kind.numbers
+    parts = [ir.Constant(context.get_value_type(kind.lanes.real), None)] * (kind.floats // WIDTH)
+    for lane in map(INT32, range(WIDTH)):
+        place = builder.extract_element(places, lane)
+        reading = kind.lanes.number(by_number, types.uint32)
+        number = grids.get(context, builder, reading, (row, place))
+        values = [builder.extract_value(number, i) for i in (0, 1)] if parts[1:] else [number]
+        parts = [builder.insert_element(*both, lane) for both in zip(parts, values, strict=True)]
+    return lanes.pack(builder, parts)
+
+
+@intrinsic
+def pick(typing: Any, row: Any, places: Any) -> Any:
+    """``row.scalar[place]`` for the whole number in each lane of ``places``."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        whole = builder.fptosi(args[1], ir.VectorType(INT32, WIDTH))
+        if not _has_avx512(context):
+            return _gathered(context, builder, row, args[0], whole)
+        view = cgutils.create_struct_proxy(row)(context, builder, args[0])
+        result = cgutils.alloca_once(builder, context.get_value_type(row.lanes))
+        one_group = builder.icmp_signed("==", row.sizes(builder, view)[0], INTP(1))
+        with builder.if_else(one_group, likely=True) as (in_registers, in_memory):
+            with in_registers:
+                value = grids.get(context, builder, row.lanes(row, types.intp), (args[0], INTP(0)))
+                parts = lanes.unpack(context, builder, value, row.lanes, row.dtype)
+                permuted = [_permuted(builder, part, whole) for part in parts]
+                builder.store(lanes.pack(builder, permuted), result)
+            with in_memory:
+                builder.store(_gathered(context, builder, row, args[0], whole), result)
+        return builder.load(result)
+
+    fits = isinstance(row, GridType) and row.axes == 1 and isinstance(places, LanesType)
+    return (row.lanes(row, places), generate) if fits else None
+
+
+def _sorter(runs: tuple[int, ...], rising: bool) -> Any:
+    """The stages of a bitonic network that leave runs of these lengths in order."""
+
+    def build(builder: Any, x: Any) -> Any:
+        for run in runs:
+            for step in (step for step in (8, 4, 2, 1) if step < run):
+                other = builder.shuffle_vector(x, x, lanes.indices(i ^ step for i in range(WIDTH)))
+                ends = [builder.select(builder.fcmp_ordered(c, x, other), x, other) for c in "<>"]
+                high = [(bool(i & step) != bool(i & run)) == rising for i in range(WIDTH)]
+                x = builder.shuffle_vector(
+                    *ends, lanes.indices(i + WIDTH * high[i] for i in range(WIDTH))
+                )
+        return x
+
+    return intrinsic(lambda typing, a: lanes.lanewise(build, a))
+
+
+ascending, descending = _sorter((2, 4, 8, 16), True), _sorter((2, 4, 8, 16), False)
+"""The lanes in order. They must not be NaN."""
+merged = _sorter((16,), True)
+"""``ascending``, for lanes that rise and then fall."""
+
+
+@intrinsic
+def append(typing: Any, row: Any, count: Any, value: Any, chosen: Any) -> Any:
+    """Write the lanes of ``value`` whose bits are set in ``chosen`` to ``row.scalar[count:]``.
+
+    The numbers after them, up to ``count + WIDTH``, may be overwritten too.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        by_number = types.none(row.numbers, types.intp)
+        grids.locate(context, builder, by_number, (args[0], builder.add(args[1], INTP(WIDTH - 1))))
+        place = grids.locate(context, builder, by_number, args[:2])[1]
+        size = 512 // row.dtype.bitwidth if _has_avx512(context) else WIDTH
+        for i, part in enumerate(_registers(builder, args[2], size)):
+            bits = builder.trunc(builder.lshr(args[3], args[3].type(i * size)), ir.IntType(size))
+            mask = builder.bitcast(bits, ir.VectorType(_BIT, size))
+            name = f"v{size}f{row.dtype.bitwidth}"
+            if _has_avx512(context):
+                # Packed in a register: the form that writes to memory is very slow on AMD.
+                name, zero = f"llvm.x86.avx512.mask.compress.{name}", ir.Constant(part.type, None)
+                packed = lanes.call(builder, name, part.type, part, zero, mask)
+                builder.store(packed, builder.bitcast(place, part.type.as_pointer()), align=4)
+                place = builder.gep(place, [builder.zext(builder.ctpop(bits), INTP)])
+            else:
+                with builder.if_then(builder.icmp_unsigned("!=", bits, bits.type(0))):
+                    name = f"llvm.masked.compressstore.{name}"
+                    lanes.call(builder, name, ir.VoidType(), part, place, mask)
+        return context.get_dummy_value()
+
+    fits = isinstance(row, GridType) and row.axes == 1 and value == row.lanes == row.lanes.real
+    return (types.none(row, types.intp, value, types.int64), generate) if fits else None

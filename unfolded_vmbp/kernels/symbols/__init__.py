@@ -1,0 +1,1 @@
+"""Constellations inside a kernel, and the decisions and LLRs that it returns."""

@@ -1,0 +1,1 @@
+"""Links. Each makes its own draws, runs its own trial and names its own result columns."""

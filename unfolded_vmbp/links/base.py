@@ -1,0 +1,139 @@
+"""What a sweep asks of a link."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
+
+import numpy as np
+import torch
+
+from unfolded_vmbp.channels.scenario import Scenario
+from unfolded_vmbp.constellations import Constellation
+from unfolded_vmbp.links.batches import Batch, batches
+from unfolded_vmbp.links.entry import SweepEntry
+from unfolded_vmbp.links.tally import Tally
+
+Row = dict[str, Any]
+
+
+class Point(NamedTuple):
+    """One operating point. ``by_iteration`` asks for a count after every iteration."""
+
+    snr_db: float
+    block_length: int
+    csi_error_var: float
+    by_iteration: bool = False
+
+    @property
+    def noise_var(self) -> float:
+        """σ² = 1/SNR."""
+        return float(10 ** (-self.snr_db / 10))
+
+
+class Draws(Protocol):
+    """The random part of a batch, to which any point can be applied. Only its link looks inside."""
+
+    def to(self, device: torch.device | str) -> Self:
+        """The same draws, with what a model is given on another device."""
+
+
+class Trial(Protocol):
+    """A batch's draws at one point."""
+
+    def run(self, entry: SweepEntry, vectors: range) -> tuple[Tally, ...]:
+        """What ``vectors`` of the batch add to the counts: one tally, or one an iteration."""
+
+
+class Link(ABC):
+    """What lies around a model: what is sent, what the model is given, and what counts as an error.
+
+    A subclass is a frozen dataclass of its settings, with a line in ``kinds.py`` and a config in
+    ``configs/link``.
+    """
+
+    name: ClassVar[str]
+    stored_as: ClassVar[str | None] = None
+    """The field of ``results.json`` that holds its ``record``."""
+    decodes: ClassVar[bool] = False
+    """Whether a decoder reads the LLRs. Errors are then wrong codewords, and not wrong symbols."""
+    uses_sionna: ClassVar[bool] = False
+    """Whether its draws depend on Sionna's version."""
+
+    @classmethod
+    @abstractmethod
+    def from_config(cls, config: Mapping[str, Any]) -> Self:
+        """From a sweep's keys, which it checks."""
+
+    @classmethod
+    def from_record(cls, record: Mapping[str, Any]) -> Self:
+        """From its ``record``. This needs no optional dependency."""
+        return cls()
+
+    @property
+    def record(self) -> dict[str, Any]:
+        """Its settings in plain types."""
+        return {}
+
+    @property
+    def identity(self) -> dict[str, Any]:
+        """The settings that must agree for counts to be added, under the config's keys."""
+        return {self.name: self.record}
+
+    @property
+    def title(self) -> str:
+        """What it adds to the scenario's name in tables and plots."""
+        return ""
+
+    @property
+    def rate(self) -> float:
+        """The information bits for each bit sent, for Eb/N0."""
+        return 1
+
+    @property
+    def turbo_passes(self) -> int:
+        """How often a decoder's output goes back to the model."""
+        return 0
+
+    def span(self, scenario: Scenario, block_length: int) -> int:
+        """The vectors of one transmission, which are drawn and counted together."""
+        return block_length
+
+    def reuses_channels(self, point: Point) -> bool:
+        """Whether a long stream may send more vectors over a channel than the point asks for."""
+        return False
+
+    def batches(self, scenario: Scenario, block_length: int, reuse: int) -> Iterator[Batch]:
+        """The cut of a stream into batches of transmissions. It is part of the results format."""
+        return batches(scenario.channel, self.span(scenario, block_length), reuse)
+
+    @abstractmethod
+    def draw(
+        self,
+        scenario: Scenario,
+        rng: np.random.Generator,
+        split: str,
+        batch: Batch,
+        block_length: int,
+        imperfect: bool,
+    ) -> Draws:
+        """Draw a batch. With ``imperfect``, also the errors of the channel estimates."""
+
+    @abstractmethod
+    def trial(self, draws: Any, point: Point, scenario: Scenario, gmi: bool) -> Trial:
+        """What ``draw`` returned, at ``point``. With ``gmi``, the LLRs are scored too."""
+
+    @abstractmethod
+    def warm_up(self, draws: Any, entry: SweepEntry, soft: bool) -> None:
+        """Call the entry on a little of ``draws``, so that refusals and compiling come first."""
+
+    def errors(self, tally: Tally) -> int:
+        """The errors on which a point stops."""
+        return tally.codeword_errors if self.decodes else tally.symbol_errors
+
+    def information_bits(self, tally: Tally, sent: Constellation) -> int:
+        """The bits among which the tally's bit errors were counted."""
+        return tally.symbols * sent.bits
+
+    def columns(self, tally: Tally, takes_prior: bool) -> Row:
+        """Its own cells of a row of ``results.csv``, for a model that takes priors or does not."""
+        return {}

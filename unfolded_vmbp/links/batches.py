@@ -1,0 +1,46 @@
+"""How a random stream is cut into batches."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from unfolded_vmbp.channels.base import ChannelModel
+
+_FIRST_VECTORS, _FIRST_BLOCKS, _BATCH_ELEMENTS = 512, 16, 2**20
+_FRESH_CHANNELS = 2**14
+"""A channel serves one more vector for each time that a stream has passed this many vectors."""
+
+
+class Batch(NamedTuple):
+    """``blocks`` channels with ``length`` vectors each, from vector ``start`` of a stream on."""
+
+    start: int
+    blocks: int
+    length: int
+
+    @property
+    def stop(self) -> int:
+        """The first vector of the next batch."""
+        return self.start + self.blocks * self.length
+
+
+def batches(channel: ChannelModel, block_length: int, reuse: int) -> Iterator[Batch]:
+    """Cut a stream into batches: small at first, so that slow detectors stop early.
+
+    Drawing a channel costs more than detecting a vector, but vectors of one channel tell less than
+    independent ones. So a stream starts with a channel a vector, and only a long one works up to
+    ``reuse`` vectors a channel.
+
+    This cut decides what is drawn. It depends on the scenario alone, so no row of a sweep depends
+    on the others, and a stored sweep can only be resumed as long as it stays the same.
+    """
+    antennas, users, start = channel.antennas, channel.users, 0
+    while True:
+        length = block_length * (
+            reuse if channel.fixed else min(reuse, max(1, start // _FRESH_CHANNELS))
+        )
+        most = max(1, _BATCH_ELEMENTS // (length * (antennas + users) + antennas * users))
+        wanted = max(_FIRST_BLOCKS, max(start, _FIRST_VECTORS) // length)
+        # Channels of one mixed draw share their size, and would not be independent units.
+        batch = Batch(start, 1 if channel.mixed_sizes else min(most, wanted), length)
+        yield batch
+        start = batch.stop

@@ -1,0 +1,96 @@
+"""What a trial runs: a labelled model."""
+
+import hashlib
+import json
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfolded_vmbp import registry
+from unfolded_vmbp.detectors.baselines.sionna import SionnaBaseline
+from unfolded_vmbp.detectors.core.calibratable import Calibratable
+from unfolded_vmbp.links.llr_scaling import LlrScaling
+from unfolded_vmbp.models.base import Model
+from unfolded_vmbp.models.user_code import user_code_digest
+
+
+@dataclass(frozen=True)
+class SweepEntry:
+    """A model in a sweep, and how the link serves it.
+
+    Attributes:
+        detector: the model, under the name that the key ``detectors`` and the results give it.
+        perfect_csi: whether it is given the true channel.
+        built: whether the user gave the module itself, whose weights may be anything.
+        fixed: the settings that its entry states, which tuning leaves alone.
+        tuned: whether tuning has chosen the others.
+    """
+
+    label: str
+    detector: Model
+    perfect_csi: bool = False
+    llr_scaling: LlrScaling = field(default_factory=LlrScaling)
+    built: bool = False
+    fixed: frozenset[str] = frozenset()
+    tuned: bool = False
+
+    @property
+    def takes_prior(self) -> bool:
+        """Whether a turbo pass can change what it says."""
+        return self.detector.takes_prior
+
+    @cached_property
+    def identity(self) -> dict[str, Any]:
+        """What decides its results, for refusing to add counts of different detectors.
+
+        What is under "soft" changes no decision, and matters only where LLRs are read.
+        """
+        detector, soft = self.detector, asdict(self.llr_scaling)
+        weights = detector.state_dict()
+        if isinstance(detector, Calibratable) and detector.calibration is not None:
+            readout = [name for name in weights if name.startswith("calibration.")]
+            soft["readout"] = _digest(map(weights.pop, readout))
+        arguments = json.dumps(_present_arguments(detector), default=_described)
+        return {
+            "detector": name_of(detector),
+            "arguments": json.loads(arguments),
+            "weights": _digest(weights.values()),
+            "perfect_csi": self.perfect_csi,
+            "soft": soft,
+            "code": user_code_digest(detector),
+        } | ({"revision": revision} if (revision := type(detector).revision) else {})
+
+
+def _present_arguments(detector: Model) -> dict[str, Any]:
+    """Its arguments, with any attribute of one of ours that was set after it was built."""
+    found = registry.plain_arguments(detector)
+    ours = type(detector) in registry.MODELS.values()
+    now = {key: vars(detector).get(key) for key in found if ours}
+    return found | {k: v for k, v in now.items() if isinstance(v, int | float) and v != found[k]}
+
+
+def name_of(detector: Model) -> str:
+    """The name under which a sweep knows the detector's class."""
+    return (
+        detector.name if isinstance(detector, SionnaBaseline) else registry.name_of(type(detector))
+    )
+
+
+def _digest(tensors: Iterable[Tensor]) -> str:
+    digest = hashlib.sha256()
+    for value in tensors:
+        if not value.is_meta:
+            digest.update(value.cpu().contiguous().flatten().view(torch.uint8).numpy().tobytes())
+    return digest.hexdigest()[:16]
+
+
+def _described(value: object) -> str:
+    """An argument that JSON has no form for."""
+    if isinstance(value, Tensor | np.ndarray):
+        return _digest([torch.as_tensor(value).detach()])
+    return getattr(value, "__qualname__", None) or repr(value).partition(" at 0x")[0]

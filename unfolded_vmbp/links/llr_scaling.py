@@ -1,0 +1,43 @@
+"""What a link does with a detector's LLRs, and what it gives back."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from unfolded_vmbp import checks
+
+FEEDBACKS = ("extrinsic", "posterior")
+
+
+@dataclass(frozen=True)
+class LlrScaling:
+    """Keys that any entry of ``detectors`` may have.
+
+    Attributes:
+        llr_scale: a factor on the LLRs.
+        llr_clip: their largest size after that.
+        feedback: which of the decoder's LLRs a turbo pass gives the detector.
+    """
+
+    llr_scale: float = 1.0
+    llr_clip: float | None = None
+    feedback: str = "extrinsic"
+
+    def __post_init__(self) -> None:
+        checks.number("llr_scale", self.llr_scale, low=1e-6)
+        if self.llr_clip is not None:
+            checks.number("llr_clip", self.llr_clip, low=1e-6)
+        checks.choice("feedback", self.feedback, FEEDBACKS)
+
+    def applied(self, llr: Tensor) -> Tensor:
+        """The LLRs as the decoder gets them."""
+        scaled = llr if self.llr_scale == 1 else llr * self.llr_scale
+        return scaled if self.llr_clip is None else scaled.clamp(-self.llr_clip, self.llr_clip)
+
+
+USUAL = {
+    "sionna:kbest": LlrScaling(llr_scale=0.8, llr_clip=6.0),
+    "sionna:mmse_pic": LlrScaling(feedback="posterior"),
+    "lmmse": LlrScaling(feedback="posterior"),
+}
+"""Where tuning on validation draws has mostly chosen otherwise than the defaults."""

@@ -1,0 +1,53 @@
+"""The noise level at which each curve of a coded link falls through a BLER of 0.1."""
+
+import itertools
+from collections.abc import Sequence
+
+from scipy import stats
+
+from unfolded_vmbp.evaluation.results import Results, Row
+
+_TARGET, _FEWEST = 0.1, 5
+
+
+def _neighbours(rows: Sequence[Row], axis: str) -> tuple[Row, Row] | None:
+    pairs = itertools.pairwise(sorted(rows, key=lambda row: row[axis]))
+    return next(((a, b) for a, b in pairs if a["bler"] >= _TARGET > b["bler"]), None)
+
+
+def crossing(rows: Sequence[Row], axis: str) -> float | None:
+    """Where one curve's BLER falls through 0.1, or None if its points do not pin that down.
+
+    A waterfall is nearly straight in Φ⁻¹(BLER), as it is not in log BLER. That needs some right
+    codewords at the point above, and some wrong ones at the point below.
+    """
+    if (pair := _neighbours(rows, axis)) is None:
+        return None
+    above, below = pair
+    if min(above["codewords"] - above["codeword_errors"], below["codeword_errors"]) < _FEWEST:
+        return None
+    high, low, target = stats.norm.ppf([above["bler"], below["bler"], _TARGET])
+    return float(above[axis] + (high - target) / (high - low) * (below[axis] - above[axis]))
+
+
+def crossings(results: Results) -> list[str]:
+    """For a coded link, a line for each curve that falls through a BLER of 0.1."""
+    rows, curves = results.rows() if results.link.decodes else [], dict[str, list[Row]]()
+    for row in rows:
+        case = f" (L={row['block_length']}, csi_error_var={row['csi_error_var']:g})"
+        curves.setdefault(row["detector"] + case * has_cases(rows), []).append(row)
+    axis, lines = results.axis, []
+    for label, own in curves.items():
+        if (level := crossing(own, axis)) is not None:
+            lines.append(f"{label}: BLER 0.1 at {level:.2f} dB")
+        elif pair := _neighbours(own, axis):
+            low, high = (row[axis] for row in pair)
+            lines.append(f"{label}: BLER 0.1 between {low:g} and {high:g} dB; add points there")
+    return lines
+
+
+def has_cases(rows: Sequence[Row]) -> bool:
+    """Whether the rows differ in more than the noise: in the block length or the CSI error."""
+    return any(
+        row["csi_error_var"] or row["block_length"] != rows[0]["block_length"] for row in rows
+    )

@@ -1,0 +1,92 @@
+"""A sweep's results as a table for the terminal, with what its reader must be told."""
+
+import io
+import math
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from unfolded_vmbp.evaluation import versions
+from unfolded_vmbp.evaluation.results import Results, Row
+from unfolded_vmbp.reporting import plots
+from unfolded_vmbp.reporting.crossings import crossings, has_cases
+
+_LEVEL_HEADINGS = {"snr_db": "dB", "ebno_db": "Eb/N0 dB"}
+
+
+def table(results: Results) -> Table:
+    """The results for a terminal. A point with no errors shows its upper bound."""
+    rows = sorted(
+        results.rows(), key=lambda row: (row["csi_error_var"], row["block_length"], row["snr_db"])
+    )
+    lines = [_cells(row, has_cases(rows), results.axis) for row in rows]
+    columns = [name for name in lines[0] if any(line[name] for line in lines)]
+    shown = Table(title=Text(results.title, "italic"), box=box.SIMPLE_HEAD, pad_edge=False)
+    for name in columns:
+        shown.add_column(name, justify="left" if name == "detector" else "right", overflow="fold")
+    level = _LEVEL_HEADINGS[results.axis]
+    for line, following in zip(lines, [*lines[1:], lines[-1]], strict=True):
+        shown.add_row(
+            *(Text(line[name]) for name in columns), end_section=line[level] != following[level]
+        )
+    return shown
+
+
+def as_text(results: Results) -> str:
+    """The table, and what goes with it."""
+    if not results.rows():
+        return f"{results.title}: nothing counted by SNR"
+    text = io.StringIO()
+    Console(file=text, width=250, force_jupyter=False, color_system=None).print(table(results))
+    lines = [line.rstrip() for line in text.getvalue().splitlines()]
+    return "\n".join(lines + crossings(results) + caveats(results))
+
+
+def caveats(results: Results) -> list[str]:
+    """What a reader of the table must be told."""
+    rows, found = results.rows(), []
+    for label in results.detectors:
+        own = [r for r in rows if r["detector"] == label and plots.is_uncertified(r)]
+        if own:
+            levels = ", ".join(dict.fromkeys(f"{row[results.axis]:g}" for row in own))
+            found.append(
+                f"{label} is not exact at {levels} dB: some vectors ran out of nodes, and got the "
+                "best answer found. Raise settings.sphere.max_nodes"
+            )
+    if results.link.turbo_passes:
+        single = dict.fromkeys(row["detector"] for row in rows if not row["turbo_passes"])
+        found += [f"{label} takes no prior, so it makes no turbo pass" for label in single]
+    if mixed := versions.differences(results.versions):
+        found.append(
+            f"These counts were made with different code: {'; '.join(mixed)}. Before you publish "
+            "them, run the sweep again into a new folder"
+        )
+    return found
+
+
+def _cells(row: Row, with_cases: bool, axis: str) -> dict[str, str]:
+    nmse, share, certified = row["channel_nmse"], row["forwarded_share"], row["certified_share"]
+    rate, wrong, sent = ("ser", "symbol_errors", "symbols")
+    if row["codewords"]:
+        rate, wrong, sent = ("bler", "codeword_errors", "codewords")
+    errors, low, high = row[wrong], row[f"{rate}_low"], row[f"{rate}_high"]
+    return {
+        "detector": row["detector"],
+        "CSI error": f"{row['csi_error_var']:g}" if with_cases else "",
+        "L": str(row["block_length"]) if with_cases else "",
+        _LEVEL_HEADINGS[axis]: f"{row[axis]:g}",
+        rate.upper(): f"{row[rate]:.2e}" if errors else f"<{high:.1e}",
+        "95% interval": f"{low:.1e}–{high:.1e}" if errors else "",
+        "errors": str(errors),
+        sent: f"{row[sent]:.1e}",
+        "BER": f"{row['ber']:.1e}" if errors else "",
+        "GMI": "" if row["gmi"] is None else f"{row['gmi']:.4f}",
+        "NMSE": "" if nmse is None else f"{nmse:.2e}",
+        "sent on": "" if share is None else f"{share:.0%}",
+        "certified": "" if certified is None else f"{math.floor(1e4 * certified) / 1e4:.2%}",
+        "diverged": f"{row['diverged_vectors'] / row['vectors']:.1%}"
+        if row["diverged_vectors"]
+        else "",
+    }

@@ -1,0 +1,1 @@
+"""Lightning callbacks: checkpoints, TensorBoard, the progress bar and stopping."""

@@ -1,0 +1,29 @@
+"""Objectives: each owns a kind of model's batches, loss, validation score and calibration."""
+
+from unfolded_vmbp import checks
+from unfolded_vmbp.models.base import Model
+from unfolded_vmbp.training.objectives.base import Objective
+from unfolded_vmbp.training.objectives.calibrated import CalibratedObjective, GramObjective
+from unfolded_vmbp.training.objectives.cross_entropy import CrossEntropyObjective
+from unfolded_vmbp.training.objectives.pruning import PruningObjective
+
+OBJECTIVES: dict[str, type[Objective]] = {
+    "cross_entropy": CrossEntropyObjective,
+    "calibrated": CalibratedObjective,
+    "gram": GramObjective,
+    "pruning": PruningObjective,
+}
+
+
+def objective_of(model: Model) -> type[Objective] | None:
+    """The model's ``training_objective``; None if its own class says that it has nothing to learn.
+
+    A subclass of such a class may have added something, and so gets the objective further up.
+    """
+    declared = [vars(cls).get("training_objective", "") for cls in type(model).__mro__]
+    found = None if declared[0] is None else next(filter(None, declared), None)
+    return (
+        OBJECTIVES[checks.choice("objective", found, OBJECTIVES)]
+        if isinstance(found, str)
+        else found
+    )
