@@ -95,7 +95,9 @@ def test_an_entry_is_sionnas_own_detector(name, theirs):
         found.extrinsic.clamp(-20, 20), expected.clamp(-20, 20), atol=0.05, rtol=0.02
     )
     hard = Resolver(qam, soft=False).one(name).detector(y, h, 0.9, None, *prior)
-    assert prior or (hard.symbols == found.symbols).float().mean() > 0.95
+    assert torch.equal(qam.labels[found.symbols] == 1, found.llr > 0)
+    # Sionna's hard output leaves out each bit's own prior, as its LLRs do.
+    assert ((qam.labels[hard.symbols] == 1) == (expected > 0)).all(-1).float().mean() > 0.95
 
 
 @quiet
