@@ -1,0 +1,170 @@
+"""What the releases stored, and the paths by which programs import from them."""
+
+import copy
+import importlib
+import json
+import pickle
+import shutil
+
+import numpy as np
+import pytest
+import torch
+from omegaconf import OmegaConf
+
+import unfolded_vmbp as uv
+from tests.support import FIXTURES, command, read_csv
+from unfolded_vmbp import checkpoint, moved, registry
+from unfolded_vmbp.cli.evaluate import evaluate
+from unfolded_vmbp.cli.train import train
+from unfolded_vmbp.detectors.message_passing import gram_layer
+
+PATHS = json.loads((FIXTURES / "import_paths.json").read_text())
+FIRST = "vmbp gram_vmbp joint_vmbp joint_gram_vmbp cascade zf lmmse robust_lmmse ep gamp vep kbest"
+FIRST = [*FIRST.split(), "ml", "oampnet", "mmnet", "rayleigh/gram_vmbp", "rayleigh/cascade"]
+SECOND = [name for name in FIRST if name != "rayleigh/gram_vmbp"]
+SECOND += ["beam_vmbp", "sphere", "own points", "general/beam_vmbp", "rayleigh/vmbp"]
+
+
+def pickled(version):
+    return torch.load(FIXTURES / f"modules_v{version}.pt", weights_only=False)
+
+
+def test_every_released_class_and_function_imports_from_its_old_path():
+    missing = [
+        f"{module}.{name}"
+        for module, names in PATHS.items()
+        for name in names
+        if not callable(getattr(importlib.import_module(module), name, None))
+    ]
+    assert len(PATHS) > 80 and not missing
+
+
+def test_every_line_of_the_table_leads_somewhere_and_no_stub_file_is_left():
+    for old, new in moved.MOVED.items():
+        (module, _, name), (home, _, new_name) = old.partition(":"), new.partition(":")
+        found, target = (importlib.import_module(f"unfolded_vmbp.{m}") for m in (module, home))
+        if name:
+            assert getattr(found, name) is getattr(target, new_name)
+        else:
+            assert not hasattr(found, "__file__") and set(dir(target)) <= set(dir(found))
+
+
+def test_old_paths_serve_every_form_of_import_in_a_new_process():
+    script = (
+        "from unfolded_vmbp.detectors.gram_vmbp import *\n"
+        "import unfolded_vmbp.channels.tr38901, unfolded_vmbp as uv\n"
+        "from unfolded_vmbp.detectors import registry\n"
+        "from unfolded_vmbp.cli import folder\n"
+        "print(registry.DETECTORS['gram_vmbp'] is GramVMBP, uv.channels.tr38901.UMa.kind,"
+        " uv.detectors.vmbp.VMBP.__name__, hasattr(uv.detectors, 'nothing'))"
+    )
+    assert command("-c", script).stdout.split() == ["True", "uma", "VMBP", "False"]
+
+
+def test_a_patch_at_an_old_path_reaches_the_code(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr("unfolded_vmbp.detectors.gram_layer.DETAIL", 0.5)
+        assert gram_layer.DETAIL == 0.5
+    assert gram_layer.DETAIL == 0.15
+
+
+@pytest.mark.parametrize(
+    ("version", "name"), [*((1, name) for name in FIRST), *((2, name) for name in SECOND)]
+)
+def test_a_pickled_module_answers_as_it_did(version, name, tmp_path):
+    stored = pickled(version)["detectors"][name]
+    module, given = stored["module"], (stored["y"], stored["h"], 0.05, 0.005)
+    # Since 0.1.0, kbest has another soft output, and so has a cascade where it searches.
+    same_llrs = version == 2 or not name.endswith(("kbest", "cascade"))
+    twins = [module, copy.deepcopy(module), pickle.loads(pickle.dumps(module))]
+    twins.append(uv.load(uv.save(module, tmp_path / "again.ckpt")))
+    for twin in twins:
+        for compiled in (False, True):
+            with torch.no_grad(), uv.use_compiled(compiled):
+                out = twin(*given)
+            assert torch.equal(out.symbols, stored["symbols"])
+            expected = stored["llr"] if same_llrs else module(*given).llr.detach()
+            torch.testing.assert_close(out.llr, expected, rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_pickled_adapter_and_result_open(version):
+    stored = pickled(version)
+    adapter, detection = stored["adapter"], stored["detection"]
+    llr = adapter["module"](adapter["y"], adapter["h"], 0.05 * torch.eye(8))
+    torch.testing.assert_close(llr, adapter["llr"], rtol=1e-4, atol=1e-4)
+    result = detection["result"]
+    assert torch.equal(result.llr, detection["llr"]) and torch.equal(result.extrinsic, result.llr)
+    assert result.certified is None
+
+
+def test_a_pickled_module_of_the_first_release_trains_and_sweeps():
+    module = pickled(1)["detectors"]["gram_vmbp"]["module"]
+    size, before = {"antennas": 8, "users": 2}, module.trend.clone()
+    short = {"max_steps": 4, "val_check_interval": 2, "enable_progress_bar": False}
+    uv.train(model=module, trainer=short, validation_vectors=64, calibration_steps=2, **size)
+    assert module.trained_with["finished"] and module.trend.shape == before.shape
+    results = uv.sweep(detectors=[module], snr_db=0, max_vectors=64, iteration_snr_db=None, **size)
+    assert results.detectors["gram_vmbp"]["arguments"]["order"] == 4
+
+
+def test_pickled_channels_and_sweep_results_open():
+    stored = pickled(2)
+    assert len(stored["channels"]) == 7
+    for each in stored["channels"].values():
+        h = each["model"].draw(np.random.default_rng(0), 1, "train")
+        np.testing.assert_allclose(h[:, :8, :2], each["h"], rtol=1e-5, atol=1e-6)
+    for name in ("uncoded", "coded"):
+        rows = read_csv(FIXTURES / "results_v2" / name / "unbroken.csv")
+        found = stored["results"][name].rows
+        assert [str(row["bit_errors"]) for row in found] == [row["bit_errors"] for row in rows]
+        assert [str(row["code_length"] or "") for row in found] == [r["code_length"] for r in rows]
+
+
+@pytest.mark.parametrize(
+    ("file", "name"),
+    [
+        ("beam_vmbp", "general/beam_vmbp"),
+        ("cascade", "rayleigh/cascade"),
+        ("gram_vmbp", "gram_vmbp"),
+        ("own_points", "own points"),
+        ("vmbp", "rayleigh/vmbp"),
+    ],
+)
+def test_a_version_2_checkpoint_answers_as_it_did(file, name):
+    stored = pickled(2)["detectors"][name]
+    detector = uv.load(FIXTURES / "checkpoints_v2" / f"{file}.ckpt")
+    out = detector(stored["y"], stored["h"], 0.05, 0.005)
+    assert registry.plain_arguments(detector) == registry.plain_arguments(stored["module"])
+    torch.testing.assert_close(out.llr, stored["llr"], rtol=1e-4, atol=1e-4)
+
+
+def resumed(fixture, tmp_path):
+    folder = shutil.copytree(fixture, tmp_path / "run")
+    config = OmegaConf.to_container(OmegaConf.load(folder / "config.yaml"))
+    return folder, config | {"output_dir": str(folder), "resume": True}
+
+
+@pytest.mark.parametrize("name", ["gram_vmbp", "beam_vmbp"])
+def test_a_stopped_version_2_training_ends_as_the_unbroken_one(name, tmp_path, no_plots):
+    folder, config = resumed(FIXTURES / "runs_v2" / name, tmp_path)
+    assert checkpoint.read(folder / "last.ckpt")["training"]["step"] == 4
+    found, expected = checkpoint.read(train(config)), checkpoint.read(folder / "unbroken.ckpt")
+    assert found["training"] == pytest.approx(expected["training"])
+    torch.testing.assert_close(found["weights"], expected["weights"], rtol=1e-3, atol=1e-3)
+    assert list(torch.load(folder / "last.ckpt")["callbacks"]) == ["Keeper"]
+
+
+@pytest.mark.parametrize("name", ["uncoded", "coded"])
+def test_a_stopped_version_2_sweep_ends_with_the_unbroken_counts(name, tmp_path):
+    folder, config = resumed(FIXTURES / "results_v2" / name, tmp_path)
+    assert not uv.read_results(folder).complete
+    evaluate(config)
+    rows, expected = (read_csv(folder / file) for file in ("results.csv", "unbroken.csv"))
+    assert list(rows[0])[: len(expected[0])] == list(expected[0])
+    for row, old in zip(rows, expected, strict=True):
+        for key in old.keys() - {"seconds"}:
+            rounded = key.startswith("gmi")  # a sum of floats, which differs between processors
+            assert row[key] == old[key] or (
+                rounded and float(row[key]) == pytest.approx(float(old[key]), abs=1e-4)
+            ), key
