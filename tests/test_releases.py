@@ -46,7 +46,7 @@ def test_every_line_of_the_table_leads_somewhere_and_no_stub_file_is_left():
         if name:
             assert getattr(found, name) is getattr(target, new_name)
         else:
-            assert not hasattr(found, "__file__") and set(dir(target)) <= set(dir(found))
+            assert found is target
 
 
 def test_old_paths_serve_every_form_of_import_in_a_new_process():
@@ -150,7 +150,8 @@ def test_a_stopped_version_2_training_ends_as_the_unbroken_one(name, tmp_path, n
     folder, config = resumed(FIXTURES / "runs_v2" / name, tmp_path)
     assert checkpoint.read(folder / "last.ckpt")["training"]["step"] == 4
     found, expected = checkpoint.read(train(config)), checkpoint.read(folder / "unbroken.ckpt")
-    assert found["training"] == pytest.approx(expected["training"])
+    assert found["training"].pop("score") == pytest.approx(expected["training"].pop("score"))
+    assert found["training"] == expected["training"]
     torch.testing.assert_close(found["weights"], expected["weights"], rtol=1e-3, atol=1e-3)
     assert list(torch.load(folder / "last.ckpt")["callbacks"]) == ["Keeper"]
 

@@ -1,7 +1,7 @@
 """The import paths of earlier releases, which programs and pickles still name.
 
-``MOVED`` is the only record of them. A module that is gone is made on demand, and passes every
-name on to its new home. A module that is still there gains the names that have left it.
+``MOVED`` is the only record of them. An old path gives the module at its new one, and any module
+still answers to the names that have left it.
 """
 
 import importlib
@@ -124,37 +124,15 @@ def _look_up(module: str, name: str) -> Any:
     """``module.name`` as an earlier release had it. It is asked only for names that are missing."""
     if f"{module}.{name}" in MOVED:
         return importlib.import_module(f"{_PACKAGE}{module}.{name}")
-    place = MOVED.get(f"{module}:{name}")
-    if place is None and module in MOVED and name not in ("__path__", "__file__"):
-        place = f"{MOVED[module]}:{name}"
-    if place is None:
+    if f"{module}:{name}" not in MOVED:
         raise AttributeError(f"module '{_PACKAGE}{module}' has no attribute {name!r}")
-    home, _, new_name = place.partition(":")
+    home, _, new_name = MOVED[f"{module}:{name}"].partition(":")
     return getattr(importlib.import_module(_PACKAGE + home), new_name)
 
 
-class _GoneModule(ModuleType):
-    """An old path. Its names are read from their new homes, and a patch is written there."""
-
-    def __getattr__(self, name: str) -> Any:
-        if name == "__all__":
-            return [each for each in dir(self) if not each.startswith("_")]
-        return _look_up(self._path, name)
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name.startswith("__"):
-            return super().__setattr__(name, value)
-        place = MOVED.get(f"{self._path}:{name}", f"{MOVED[self._path]}:{name}")
-        home, _, new_name = place.partition(":")
-        setattr(importlib.import_module(_PACKAGE + home), new_name, value)
-
-    def __dir__(self) -> list[str]:
-        renamed = [key.partition(":")[2] for key in MOVED if key.startswith(f"{self._path}:")]
-        return sorted({*renamed, *dir(importlib.import_module(_PACKAGE + MOVED[self._path]))})
-
-    @property
-    def _path(self) -> str:
-        return self.__name__.removeprefix(_PACKAGE)
+def _with_old_names(module: ModuleType, path: str) -> ModuleType:
+    vars(module)["__getattr__"] = partial(_look_up, path)
+    return module
 
 
 class _Importer(MetaPathFinder, Loader):
@@ -168,22 +146,17 @@ class _Importer(MetaPathFinder, Loader):
             return None
         if module in MOVED:
             return ModuleSpec(name, self)
+        # It is still in its place, and loads as usual into a module that has the old names.
         spec = PathFinder.find_spec(name, path)
         if spec is not None and spec.loader is not None:
-            spec.loader.create_module = _with_old_names  # type: ignore[method-assign]
+            empty = _with_old_names(ModuleType(name), module)
+            vars(spec.loader)["create_module"] = lambda _: empty
         return spec
 
-    def create_module(self, spec: ModuleSpec) -> ModuleType:
-        return _GoneModule(spec.name)
-
     def exec_module(self, module: ModuleType) -> None:
-        pass
-
-
-def _with_old_names(spec: ModuleSpec) -> ModuleType:
-    module = ModuleType(spec.name)
-    vars(module)["__getattr__"] = partial(_look_up, spec.name.removeprefix(_PACKAGE))
-    return module
+        old = module.__name__.removeprefix(_PACKAGE)
+        new = importlib.import_module(_PACKAGE + MOVED[old])
+        sys.modules[module.__name__] = _with_old_names(new, old)
 
 
 def install() -> None:
