@@ -18,7 +18,10 @@ if TYPE_CHECKING:
     from unfolded_vmbp.detectors.core.problem import Problem
     from unfolded_vmbp.detectors.message_passing.joint_vmbp import DivergenceWarning
     from unfolded_vmbp.models.kernel_eligibility import use_compiled
-    from unfolded_vmbp.registry import detector
+    from unfolded_vmbp.receivers.base import Receiver
+    from unfolded_vmbp.receivers.grid import Grid
+    from unfolded_vmbp.receivers.reception import Reception
+    from unfolded_vmbp.registry import detector, receiver
 
 __version__ = "0.2.0"
 
@@ -30,10 +33,13 @@ __all__ = [
     "Detector",
     "DivergenceWarning",
     "Estimate",
+    "Grid",
     "InputError",
     "IterativeDetector",
     "MismatchWarning",
     "Problem",
+    "Receiver",
+    "Reception",
     "SweepResults",
     "constellation",
     "detector",
@@ -41,6 +47,7 @@ __all__ = [
     "psk",
     "read_channels",
     "read_results",
+    "receiver",
     "save",
     "shipped",
     "sweep",
@@ -60,7 +67,10 @@ _HOMES = {
     "detectors.core.problem": ("Problem",),
     "detectors.message_passing.joint_vmbp": ("DivergenceWarning",),
     "models.kernel_eligibility": ("use_compiled",),
-    "registry": ("detector",),
+    "receivers.base": ("Receiver",),
+    "receivers.grid": ("Grid",),
+    "receivers.reception": ("Reception",),
+    "registry": ("detector", "receiver"),
 }
 
 

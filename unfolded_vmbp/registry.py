@@ -27,6 +27,7 @@ from unfolded_vmbp.detectors.message_passing.joint_vmbp import JointVMBP
 from unfolded_vmbp.detectors.message_passing.vmbp import VMBP
 from unfolded_vmbp.detectors.search.beam_vmbp import BeamVMBP
 from unfolded_vmbp.models.base import Model
+from unfolded_vmbp.receivers.base import Receiver
 
 DETECTORS: dict[str, type[Detector]] = {
     "vmbp": VMBP,
@@ -47,7 +48,8 @@ DETECTORS: dict[str, type[Detector]] = {
     "oampnet": OAMPNet,
     "mmnet": MMNet,
 }
-MODELS: Mapping[str, type[Model]] = ChainMap[str, Any](DETECTORS)
+RECEIVERS: dict[str, type[Receiver]] = {}
+MODELS: Mapping[str, type[Model]] = ChainMap[str, Any](DETECTORS, RECEIVERS)
 """Every model that a checkpoint or a config can name."""
 TRAINING_AIDS = ("noise_floor", "error_share")
 """Arguments that only give training somewhere to start; the analytical algorithm has none."""
@@ -60,7 +62,16 @@ def detector(name: str, **arguments: Any) -> Detector:
     >>> detector("vmbp", order=8, iterations=5).iterations
     5
     """
+    if isinstance(name, str) and name in RECEIVERS:
+        raise checks.InputError(f"{name} is a receiver, which is given pilots: use uv.receiver")
     return build(DETECTORS[checks.choice("detector", name, DETECTORS)], arguments)
+
+
+def receiver(name: str, **arguments: Any) -> Receiver:
+    """An untrained receiver by name."""
+    if isinstance(name, str) and name in DETECTORS:
+        raise checks.InputError(f"{name} is a detector, which needs the channel: use uv.detector")
+    return build(RECEIVERS[checks.choice("receiver", name, RECEIVERS)], arguments)
 
 
 def build(cls: type[M], arguments: Mapping[str, Any]) -> M:

@@ -77,7 +77,7 @@ def _reshaped(x: Tensor, shape: tuple[int, ...]) -> Tensor:
 def signals(y: Array, h: Array) -> tuple[Tensor, Tensor]:
     """``y`` and ``h`` as checked complex tensors of one precision."""
     device = y.device if isinstance(y, Tensor) else h.device if isinstance(h, Tensor) else CPU
-    y, h = _signal("y", y, "[..., N]", 1, device), _signal("h", h, "[..., N, K]", 2, device)
+    y, h = as_signal("y", y, "[..., N]", 1, device), as_signal("h", h, "[..., N, K]", 2, device)
     *_, antennas, users = h.shape
     if y.shape[-1] != antennas or not (antennas and users):
         raise InputError(
@@ -124,7 +124,8 @@ def require_finite(problem: Problem) -> None:
             raise InputError(f"{name} must be finite, got {count} NaN or infinite entries")
 
 
-def _tensor(name: str, value: Array, device: torch.device) -> Tensor:
+def as_tensor(name: str, value: Array, device: torch.device) -> Tensor:
+    """A tensor as it is, or numbers in any other form as a tensor on ``device``."""
     if isinstance(value, Tensor):
         return value
     try:
@@ -141,8 +142,9 @@ def _tensor(name: str, value: Array, device: torch.device) -> Tensor:
     return torch.from_numpy(native).to(device)
 
 
-def _signal(name: str, value: Array, shape: str, axes: int, device: torch.device) -> Tensor:
-    x = _tensor(name, value, device)
+def as_signal(name: str, value: Array, shape: str, axes: int, device: torch.device) -> Tensor:
+    """Samples with at least so many ``axes``, in a precision that serves."""
+    x = as_tensor(name, value, device)
     if x.dtype in (torch.float16, torch.bfloat16) and autocasts(x.device):
         x = x.float()
     if x.dtype not in _SIGNAL_TYPES:
@@ -179,7 +181,7 @@ def _variance(name: str, value: Array, layout: Layout, y: Tensor) -> Tensor:
         same.fill(value)
         variance = torch.from_numpy(same)
         return variance if y.is_cpu else variance.to(widest(y.device)).to(y.device)
-    x = _tensor(name, value, CPU)
+    x = as_tensor(name, value, CPU)
     if x.is_complex() or x.dtype == torch.bool:
         raise InputError(f"{name} must be real, got {x.dtype}")
     if not layout.takes(x.shape):
@@ -197,7 +199,7 @@ def _variance(name: str, value: Array, layout: Layout, y: Tensor) -> Tensor:
 
 def _prior(value: Array, layout: Layout, y: Tensor, shape: tuple[int, int]) -> Tensor:
     """``[B, L, K, bits]``, as a copy: soft output may be read after the caller has changed it."""
-    x = _tensor("prior", value, CPU)
+    x = as_tensor("prior", value, CPU)
     if x.is_complex() or x.dtype == torch.bool:
         raise InputError(f"prior must hold real LLRs, got {x.dtype}")
     if x.shape[-2:] != shape or not layout.takes(x.shape[:-2]):
