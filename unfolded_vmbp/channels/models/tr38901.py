@@ -2,6 +2,7 @@
 
 import inspect
 import math
+import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, ClassVar
@@ -14,6 +15,8 @@ from unfolded_vmbp.channels.base import Complex
 from unfolded_vmbp.channels.models.drops import Drops
 from unfolded_vmbp.checks import InputError
 from unfolded_vmbp.extras import ON_CPU
+
+_seeding = threading.Lock()
 
 
 class Standard(Drops):
@@ -41,20 +44,7 @@ class Standard(Drops):
         super().__init__(antennas, users, drops, subcarriers, normalize, seed, cache)
         self.carrier = checks.number("channel.carrier_frequency", carrier_frequency, 0.5e9, 100e9)
         self.bandwidth = checks.number("channel.bandwidth", bandwidth, 0, 0.1 * self.carrier)
-        dual = checks.choice("channel.polarization", polarization, ("single", "dual")) == "dual"
-        spacings = [checks.number("channel.spacing", d, 1e-3) for d in checks.as_list(spacing)]
-        if len(spacings) not in (1, 2):
-            raise InputError(f"channel.spacing must be a number or [down, across], got {spacing}")
-        rows, columns = _panel(self.antennas, rows, 1 + dual)
-        self.panel = {
-            "num_rows": rows,
-            "num_cols": columns,
-            "polarization": polarization,
-            "polarization_type": "cross" if dual else "V",
-            "antenna_pattern": checks.choice("channel.pattern", str(pattern), ("38.901", "omni")),
-            "vertical_spacing": spacings[0],
-            "horizontal_spacing": spacings[-1],
-        }
+        self.panel = panel_of(self.antennas, rows, polarization, pattern, spacing)
         self.options: dict[str, Any] = {}
         extras.require_sionna(f"channel={self.kind}")
 
@@ -80,7 +70,7 @@ class Standard(Drops):
         from sionna.phy.channel import cir_to_ofdm_channel, subcarrier_frequencies
         from sionna.phy.channel.tr38901 import Antenna, AntennaArray
 
-        with _seeded(seed), torch.no_grad():
+        with seeded(seed), torch.no_grad():
             arrays = {
                 "ut_array": Antenna("single", "V", "omni", self.carrier, **ON_CPU),
                 "bs_array": AntennaArray(**self.panel, carrier_frequency=self.carrier, **ON_CPU),
@@ -179,6 +169,30 @@ class CDL(Standard):
         return by_user, delays.reshape(count, 1, self.users, -1)
 
 
+def panel_of(
+    antennas: int,
+    rows: int | None,
+    polarization: str,
+    pattern: str,
+    spacing: float | Sequence[float],
+) -> dict[str, Any]:
+    """The arguments of Sionna's ``AntennaArray`` for the base station, from the checked keys."""
+    dual = checks.choice("channel.polarization", polarization, ("single", "dual")) == "dual"
+    spacings = [checks.number("channel.spacing", d, 1e-3) for d in checks.as_list(spacing)]
+    if len(spacings) not in (1, 2):
+        raise InputError(f"channel.spacing must be a number or [down, across], got {spacing}")
+    rows, columns = _panel(antennas, rows, 1 + dual)
+    return {
+        "num_rows": rows,
+        "num_cols": columns,
+        "polarization": polarization,
+        "polarization_type": "cross" if dual else "V",
+        "antenna_pattern": checks.choice("channel.pattern", str(pattern), ("38.901", "omni")),
+        "vertical_spacing": spacings[0],
+        "horizontal_spacing": spacings[-1],
+    }
+
+
 def _panel(antennas: int, rows: int | None, polarizations: int) -> tuple[int, int]:
     """Rows and columns. Unasked, the panel is as square as can be, and wider than high."""
     places, odd = divmod(antennas, polarizations)
@@ -198,16 +212,16 @@ def _panel(antennas: int, rows: int | None, polarizations: int) -> tuple[int, in
 
 
 @contextmanager
-def _seeded(seed: int) -> Iterator[None]:
+def seeded(seed: int) -> Iterator[None]:
     """Seed the two generators that Sionna's channels use, and leave them as they were."""
     from sionna.phy import config
 
-    own = config.torch_rng("cpu")
-    before = own.get_state()
-    try:
-        with torch.random.fork_rng(devices=[]):
+    with _seeding, torch.random.fork_rng(devices=[]):
+        own = config.torch_rng("cpu")
+        before = own.get_state()
+        try:
             own.manual_seed(seed)
             torch.default_generator.manual_seed(seed + 2**29 + 2**28)
             yield
-    finally:
-        own.set_state(before)
+        finally:
+            own.set_state(before)

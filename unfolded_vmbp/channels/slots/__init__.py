@@ -1,0 +1,1 @@
+"""Channels that vary over a slot's OFDM symbols and subcarriers. They need Sionna."""
