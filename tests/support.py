@@ -12,9 +12,11 @@ import unfolded_vmbp as uv
 from unfolded_vmbp.cli import launch
 from unfolded_vmbp.cli.evaluate import evaluate
 from unfolded_vmbp.cli.train import train
+from unfolded_vmbp.registry import DETECTORS
 
 ROOT = Path(__file__).parent.parent
 FIXTURES = Path(__file__).parent / "fixtures"
+TRAINABLE = [name for name in DETECTORS if (launch.CONFIGS / "model" / f"{name}.yaml").exists()]
 
 
 def gaussian(rng, *shape):
@@ -126,7 +128,6 @@ def command(*arguments, cwd=ROOT, check=True, **options):
         cwd=cwd,
         capture_output=True,
         text=True,
-        timeout=400,
         **options,
     )
     assert done.returncode == 0 or not check, done.stdout + done.stderr

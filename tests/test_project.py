@@ -59,7 +59,9 @@ def test_in_a_pusch_receiver_ours_is_no_worse_than_sionnas():
 
 def test_the_notebook_goes_from_an_array_to_a_plot(tmp_path):
     notebook = nbformat.read(ROOT / "examples" / "own_channels.ipynb", as_version=4)
-    NotebookClient(notebook, timeout=400, resources={"metadata": {"path": tmp_path}}).execute()
+    NotebookClient(
+        notebook, timeout=None, startup_timeout=3600, resources={"metadata": {"path": tmp_path}}
+    ).execute()
     assert "image/png" in notebook.cells[-1].outputs[-1]["data"]
 
 

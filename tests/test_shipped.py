@@ -229,4 +229,5 @@ def test_the_joint_checkpoint_does_no_harm_anywhere(length):
             joint["symbol_errors"]
             <= mismatched["symbol_errors"] + 3 * mismatched["symbol_errors"] ** 0.5 + 2
         ), joint
-        assert (joint["channel_nmse"] or 0) <= (mismatched["channel_nmse"] or 0), joint
+        if joint["csi_error_var"]:
+            assert 0 < joint["channel_nmse"] <= mismatched["channel_nmse"], joint

@@ -75,7 +75,7 @@ def test_shape_fills_as_matlabs_reshape_does(saved):
         read_channels(path, "H", axes="nkr", shape=[4, 3, 2])
 
 
-SIONNA_BASELINES = {
+OTHER_CANDIDATES = {
     "cells": {"G": cell(*H[:2])},
     "elements": {"user": structs(h=H[:2])},
     "parts": {"A": H.real, "B": H.imag},
@@ -87,11 +87,11 @@ SIONNA_BASELINES = {
 }
 
 
-@pytest.mark.parametrize("rival", SIONNA_BASELINES)
-def test_pilots_are_not_chosen_over_what_could_be_the_channel(saved, rival):
-    listed = ".*".join(["pilots", *sorted(SIONNA_BASELINES[rival])[:1]])
+@pytest.mark.parametrize("other", OTHER_CANDIDATES)
+def test_pilots_are_not_chosen_over_what_could_be_the_channel(saved, other):
+    listed = ".*".join(["pilots", *sorted(OTHER_CANDIDATES[other])[:1]])
     with pytest.raises(InputError, match=f"Cannot tell which.*({listed}|G.*pilots|user.*pilots)"):
-        read_channels(saved(pilots=H[0], **SIONNA_BASELINES[rival]), axes="nk")
+        read_channels(saved(pilots=H[0], **OTHER_CANDIDATES[other]), axes="nk")
 
 
 def test_what_could_not_be_the_channel_does_not_stand_in_the_way(saved):

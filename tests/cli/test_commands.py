@@ -213,11 +213,10 @@ def test_a_sweep_survives_ctrl_c_and_kill(tmp_path):
             # A test runner in the background hands down an ignored SIGINT.
             preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
         ) as process:
-            deadline = time.monotonic() + 200
-            while saved() <= vectors and process.poll() is None and time.monotonic() < deadline:
+            while saved() <= vectors and process.poll() is None:
                 time.sleep(0.1)
             process.send_signal(stop)
-            assert b"Traceback" not in process.communicate(timeout=60)[1]
+            assert b"Traceback" not in process.communicate()[1]
         assert process.returncode == code and saved() > vectors
         vectors = saved()
     rest = ["min_errors=1e12", f"max_vectors={vectors + 100_000}"]

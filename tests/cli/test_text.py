@@ -92,7 +92,9 @@ def test_help_explains_the_command_and_its_examples_compose(name):
     groups = ["experiment", "channel", *["model"] * (name == "train")]
     names = [path.stem for group in groups for path in (launch.CONFIGS / group).glob("*.yaml")]
     assert set(names) <= set(re.findall(r"\w+", text))
-    for example in re.findall(rf"^  vmbp-{name} (?!-m)(.*)", text, re.MULTILINE):
+    examples = re.findall(rf"^  vmbp-{name} (?!-m)(.*)", text, re.MULTILINE)
+    assert examples
+    for example in examples:
         launch.compose(name, as_meant(example.replace("'", "").split()))
 
 

@@ -9,7 +9,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import unfolded_vmbp as uv
-from tests.support import assert_same_beliefs, link, perturbed
+from tests.support import TRAINABLE, assert_same_beliefs, link, perturbed
 from unfolded_vmbp.detectors.core import base
 from unfolded_vmbp.registry import DETECTORS
 
@@ -182,12 +182,11 @@ def test_trace_has_every_iteration(name):
     assert not torch.allclose(trace[0].logits, trace[-1].logits)
 
 
-@pytest.mark.parametrize(
-    "name", ["vmbp", "gram_vmbp", "joint_vmbp", "joint_gram_vmbp", "oampnet", "mmnet"]
-)
+@pytest.mark.parametrize("name", TRAINABLE)
 def test_gradients_match_finite_differences(name):
     y, h, _ = link(blocks=1, antennas=4, users=2, order=4, noise_var=0.3)
-    detector = perturbed(uv.detector(name, order=4, iterations=2).double(), 0.05)
+    size = {"iterations": 2} if name in ITERATIVE else {"paths": 2}
+    detector = perturbed(uv.detector(name, order=4, **size).double(), 0.05)
     learned = {k: v for k, v in detector.named_parameters() if "calibration" not in k}
 
     def logits(y, h, *values):

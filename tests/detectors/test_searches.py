@@ -141,21 +141,21 @@ def test_an_understated_noise_does_not_narrow_the_beam(stated):
 
 
 @pytest.mark.parametrize("kind", CONSTELLATIONS)
-@pytest.mark.parametrize("antennas", [2, 6])
-def test_the_sphere_finds_the_most_probable_vector(kind, antennas):
+@pytest.mark.parametrize(("antennas", "noise_var"), [(2, 0.1), (6, 0.6)])
+def test_the_sphere_finds_the_most_probable_vector(kind, antennas, noise_var):
     c = CONSTELLATIONS[kind]
-    y, h, sent = link(12, 3, antennas=antennas, users=4, order=c, noise_var=0.1)
+    y, h, sent = link(12, 3, antennas=antennas, users=4, order=c, noise_var=noise_var)
     detector, soft = frozen("sphere", c), decoder_prior(c, sent, 0.5)
     detector.start.paths = 1  # so that the search has something to find
     soft[:, 0, 0] = known(c, sent)[:, 0, 0]
     improved = 0
     for prior in (None, soft):
         out, exact, start = (
-            d(y, h, 0.1, prior=prior) for d in (detector, frozen("ml", c), detector.start)
+            d(y, h, noise_var, prior=prior) for d in (detector, frozen("ml", c), detector.start)
         )
         assert out.certified.all() and torch.equal(out.symbols, exact.symbols)
         improved += (out.symbols != start.symbols).any()
-    assert improved or antennas == 6
+    assert improved
     assert exact.certified is None and detector(y[:0], h[:0], 0.1).certified.shape == (0, 3)
 
 

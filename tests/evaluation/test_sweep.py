@@ -77,7 +77,9 @@ def test_a_point_without_errors_is_marked_and_the_bound_is_drawn(tmp_path):
 
 @quiet
 def test_one_user_meets_the_bound(tmp_path):
-    for row in run_sweep(tmp_path, "users=1", "min_errors=3000", "max_vectors=1e5").rows():
+    rows = run_sweep(tmp_path, "users=1", "min_errors=3000", "max_vectors=1e5").rows()
+    assert len(rows) == 4
+    for row in rows:
         assert (
             row["ser_low"] < single_user_ser(8, row["snr_db"]) < row["ser_high"] < 1.1 * row["ser"]
         )
@@ -333,7 +335,9 @@ def test_untrained_detectors_hold_their_reference_rates(
         "min_errors": 10**9,
         "output_dir": str(tmp_path),
     }
-    for row in evaluate(config).rows():
+    rows = evaluate(config).rows()
+    assert [row["detector"] for row in rows] == list(reference)
+    for row in rows:
         assert 0.95 * row["ser_low"] < reference[row["detector"]] < 1.05 * row["ser_high"], row
 
 

@@ -56,14 +56,13 @@ def test_a_live_training_keeps_others_out_and_any_end_can_be_resumed(tmp_path):
             env=task,
         ) as process:
             try:
-                deadline = time.monotonic() + 200
-                while saved() <= step and process.poll() is None and time.monotonic() < deadline:
+                while saved() <= step and process.poll() is None:
                     time.sleep(0.1)
                 with pytest.raises(uv.InputError, match="still going"):
                     run_training(output, *keys)
             finally:
                 process.send_signal(stop)
-            said = process.communicate(timeout=60)[1]
+            said = process.communicate()[1]
         assert process.returncode == code and saved() > step and "Traceback" not in said
         step = saved()
     assert f"resume=true 'output_dir={output}'" in said

@@ -9,17 +9,19 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import unfolded_vmbp as uv
-from tests.support import FIXTURES, gaussian, link, run_sweep, run_training
+from tests.support import FIXTURES, TRAINABLE, gaussian, link, run_sweep, run_training
 from unfolded_vmbp import checkpoint
 from unfolded_vmbp.channels.scenario import Scenario
 from unfolded_vmbp.cli import launch
 from unfolded_vmbp.training.objectives import batches as data
 from unfolded_vmbp.training.objectives import cross_entropy
+from unfolded_vmbp.training.objectives.calibration import bit_loss
 from unfolded_vmbp.training.objectives.losses import training_loss
+from unfolded_vmbp.training.objectives.pruning import pruning_loss
 from unfolded_vmbp.training.recipe import Recipe
 
 pytestmark = pytest.mark.usefixtures("no_plots")
-TRAINABLE = ["vmbp", "gram_vmbp", "joint_vmbp", "joint_gram_vmbp", "oampnet", "mmnet"]
+CROWDED = ["users=12", "antennas=10", "snr_db=[14,20]"]
 
 
 def weights(path):
@@ -50,7 +52,9 @@ def test_a_short_run_improves_on_its_start(tmp_path):
 @pytest.mark.parametrize("name", TRAINABLE)
 def test_every_model_trains_and_reloads(name, tmp_path):
     imperfect = ["csi_error_var=0.003", "block_length=8"] * name.startswith("joint")
-    best = run_training(tmp_path, f"model={name}", "model.iterations=3", *imperfect)
+    # A search learns only on a link so crowded that it has to prune.
+    own = ["model.iterations=3"] if "iterations" in uv.detector(name).arguments else CROWDED
+    best = run_training(tmp_path, f"model={name}", *own, *imperfect)
     for path in (best, tmp_path / "last.ckpt"):
         assert torch.load(path, weights_only=True)["unfolded_vmbp"]["format_version"] == 2
         assert uv.load(path)(*link()[:2], 0.1).llr.isfinite().all()
@@ -60,7 +64,7 @@ def test_every_model_trains_and_reloads(name, tmp_path):
 
 
 def test_a_beam_learns_its_look_ahead_and_its_soft_output(tmp_path):
-    crowded = ["users=12", "antennas=10", "snr_db=[14,20]", "constellations=[8psk,16qam]"]
+    crowded = [*CROWDED, "constellations=[8psk,16qam]"]
     best = run_training(tmp_path, "model=beam_vmbp", *crowded, "prior_share=0.5")
     start, last = uv.detector("beam_vmbp"), uv.load(tmp_path / "last.ckpt")
     assert (last.layer.look_ahead.trend != start.layer.look_ahead.trend).all()
@@ -183,7 +187,7 @@ def test_precision_is_full_or_refused(tmp_path):
     assert torch.equal(weights(run_training(tmp_path / "b", "trainer.precision=bf16-mixed")), full)
     double = weights(run_training(tmp_path / "c", "trainer.precision=64"))
     torch.testing.assert_close(double, full.to(double), atol=1e-2, rtol=0)
-    with pytest.raises(ValueError, match="bf16-true cannot serve"):
+    with pytest.raises(ValueError, match="bf16-true is not supported"):
         run_training(tmp_path / "d", "trainer.precision=bf16-true")
 
 
@@ -217,8 +221,14 @@ def test_mining_keeps_the_wrong_vectors():
 @pytest.mark.parametrize("name", TRAINABLE)
 def test_a_step_stays_on_its_device(name):
     scenario, recipe = parts("csi_error_var=0.01")
-    detector = uv.detector(name, iterations=3).to("meta")
-    training_loss(
-        detector, data.training_batch(scenario, recipe, 0).to("meta"), recipe, 0
-    ).backward()
+    batch = data.training_batch(scenario, recipe, 0).to("meta")
+    if name == "beam_vmbp":
+        detector = uv.detector(name).to("meta")
+        loss = pruning_loss(detector, batch) + bit_loss(
+            detector(*batch.given), scenario.constellation, batch.symbols
+        )
+    else:
+        detector = uv.detector(name, iterations=3).to("meta")
+        loss = training_loss(detector, batch, recipe, 0)
+    loss.backward()
     assert all(parameter.grad.is_meta for parameter in detector.parameters())

@@ -69,12 +69,12 @@ class Run:
         )
         for split in ("train", "validation"):  # a file may be too small for its split
             scenario.channel.draw(stream(recipe.seed, split), 1, split)
-        # A module's own frozen parts stay so, unless it is frozen whole, as a loaded one is.
+        # Parameters that the user froze stay frozen, unless all are, as in a loaded model.
         if not any(parameter.requires_grad for parameter in detector.train().parameters()):
             detector.requires_grad_(True)
         objective = objective_class(detector, scenario, recipe, mix or ConstellationMix())
         if (readout := objective.readout) is not None:
-            # Left to learn now, the readout would hide errors from the loss, not remove them.
+            # The readout is frozen for now, or it would hide errors from the loss, not remove them.
             readout.requires_grad_(False)
         self.task, self.folder = ModelTraining(objective), folder
         provenance = {"experiment": experiment, **asdict(recipe), "max_steps": self.steps}
@@ -98,7 +98,7 @@ class Run:
             arguments["precision"] = "64-true"
         elif precision not in _FULL:
             raise checks.InputError(
-                f"trainer.precision={precision} cannot serve: detectors compute with complex "
+                f"trainer.precision={precision} is not supported: detectors use complex "
                 "numbers, in 32 or 64 bits. Leave it out"
             )
         devices = arguments.get("devices")
@@ -112,7 +112,7 @@ class Run:
             *[StepBar()] * (not self.quiet),
         ]
         callbacks += checks.as_list(arguments.pop("callbacks", None))  # type: ignore[arg-type]
-        # A job that is one of a scheduler's many tasks is not therefore one rank of many.
+        # A task of a SLURM job array must not be taken for one rank of a DDP run.
         plugins = [AtomicIO(), *[LightningEnvironment()] * alone]
         logger = self.folder and TensorBoardLogger(self.folder, "", "", default_hp_metric=False)
         own = {
@@ -175,7 +175,7 @@ class Run:
                     raise
 
     def starting_record(self) -> dict[str, Any]:
-        """The detector as its own training left it, noting where its soft output is fitted now."""
+        """The trained detector's checkpoint record, with the settings of this calibration."""
         task, detector = self.task, self.task.detector
         assert detector.trained_on is not None and detector.trained_with is not None
         training = detector.trained_with | {"calibrated": False, "finished": False}

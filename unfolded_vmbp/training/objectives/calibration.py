@@ -67,8 +67,11 @@ def detect_for_readout(detector: Detector, batch: batches.Batch) -> Detection:
 
 
 def bit_loss(found: Detection, sent: Constellation, symbols: Tensor) -> Tensor:
-    """What the GMI loses. A-posteriori, so that a prior that echoes in the extrinsic part costs."""
-    return softplus((1 - 2 * sent.labels[symbols]) * found.llr).mean()
+    """The binary cross-entropy of the a-posteriori LLRs, which is what the GMI loses.
+
+    Scoring these, and not the extrinsic LLRs, penalises a prior that leaks into the extrinsic part.
+    """
+    return softplus((1 - 2 * sent.labels.to(symbols.device)[symbols]) * found.llr).mean()
 
 
 def symbol_loss(found: Detection, symbols: Tensor) -> Tensor:
