@@ -12,7 +12,7 @@ defaults:
 output_dir: runs/evaluate/${now:%Y-%m-%d_%H-%M-%S_%f}
 checkpoint: null              # a checkpoint, or a list of them, to add to `detectors`
 trust: null                   # import paths of your own detector classes
-default_detectors: null       # set for you: the list that may lose what cannot take the constellation
+default_detectors: null       # internal: marks `detectors` as the default, from which unsuited ones are dropped
 
 # Each detector and point stops at whichever comes first.
 min_errors: 200
@@ -20,7 +20,7 @@ max_vectors: 20000
 iteration_max_vectors: 10000  # a lower cap for the counts by iteration, which run in torch
 max_reuse: 64                 # a long sweep works up to this many vectors a channel
 
-gmi: false                    # also read the LLRs, and report the GMI a bit
+gmi: false                    # also read the LLRs, and report the GMI per bit
 turbo_passes: 0               # with link=coded: the detections after the first
 plots: true                   # false writes only the tables, which suits shards
 compiled: true                # false forces the torch path

@@ -15,14 +15,14 @@ output_dir: runs/train/${now:%Y-%m-%d_%H-%M-%S_%f}
 init_from: null           # a checkpoint to fine-tune; it brings the model.* arguments that you do not set
 
 # In training, a list of snr_db, block_length or csi_error_var stands for its whole range.
-batch_size: 256           # vectors a step and rank
+batch_size: 256           # vectors per step and rank
 learning_rate: 0.03       # the peak of a one-cycle schedule for Adam
 loss_knee: 1              # k in k·log(1 + cross-entropy/k)
 inner_loss: 0.3           # weight of the inner layers' loss, which fades out by half-way
 hard_mining: 1            # draw this many times the vectors, and train on the wrong ones first
-calibration_steps: 3000   # for the soft output, which is fitted last; at most 4 a training step
+calibration_steps: 3000   # for the soft output, which is fitted last; at most 4 per training step
 validation_vectors: 4096  # at each validation point
-constellations: null      # a list to take turns; snr_db is shifted to keep spacing over noise
+constellations: null      # a list to train on in turn; snr_db is shifted to keep point spacing over noise
 prior_share: 0            # the share of batches that come with a decoder's priors
 
 # Any argument of Lightning's Trainer.

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 
 class SweepResults:
-    """What a sweep counted."""
+    """The results of a sweep: its rows, its plots and its files."""
 
     def __init__(self, counts: Results) -> None:
         self._counts = counts
@@ -25,7 +25,7 @@ class SweepResults:
 
     @cached_property
     def iterations(self) -> list[Row]:
-        """Likewise for ``iterations.csv``."""
+        """A dict for each row of ``iterations.csv``."""
         return self._counts.full_rows(by_iteration=True)
 
     @property
@@ -65,11 +65,12 @@ class SweepResults:
 
 
 def train(**keys: Any) -> Any:
-    """Train a detector, and return the best that validation saw, frozen as ``load`` gives one.
+    """Train a detector, and return the one with the best validation score, in eval mode.
 
     The keys are those of ``vmbp-train``, and nothing is written without an ``output_dir``.
     ``model`` may also be your class, or a module, which is then trained in place. ``channel`` may
-    also be a file or an array ``[R, N, K]``. Either takes its arguments in a dict beside "name".
+    also be a file or an array ``[R, N, K]``. To give either its arguments, pass a dict: ``{"name":
+    "vmbp", "iterations": 5}``. The result's weights are frozen, as those of ``load`` are.
     """
     from unfolded_vmbp.runs import keywords, training
 

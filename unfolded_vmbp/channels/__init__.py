@@ -1,1 +1,1 @@
-"""Channel models, channel files, and the transmissions drawn over them."""
+"""Channel models, and channels from the user's files."""

@@ -38,7 +38,7 @@ def snrs_of(
     ]
     if not levels:
         raise checks.InputError("ebno_db needs at least one value")
-    # Stored counts are found by their SNR, which must not hang on a logarithm's last digit.
+    # Stored counts are found by their SNR, which must not depend on rounding in a logarithm.
     return [round(level - offset, 10) for level in levels]
 
 

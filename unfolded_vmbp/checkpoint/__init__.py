@@ -1,4 +1,4 @@
-"""Checkpoints: their format and files, and the ways from one to a detector and back."""
+"""Checkpoints: their format and files, and saving and loading detectors."""
 
 from unfolded_vmbp.checkpoint.files import (
     FORMAT_VERSION,

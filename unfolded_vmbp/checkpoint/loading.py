@@ -20,7 +20,7 @@ _WHICH = ("order", "constellation")
 
 
 class MismatchWarning(UserWarning):
-    """Something stored is used with other than what it was made with, or is unfinished."""
+    """A checkpoint is used on another scenario than it was trained on, or is unfinished."""
 
 
 def load(source: str | os.PathLike[str], cls: Classes = None, **overrides: Any) -> Any:
@@ -127,7 +127,7 @@ def _checked(cls: Classes) -> list[type[Model]]:
 def _matched(
     names: Sequence[str], classes: Sequence[type[Model]], source: object
 ) -> dict[str, type[Model]]:
-    """A class for each stored name. Every one of ``classes`` must serve."""
+    """A class for each stored name. Every one of ``classes`` must be used."""
     by_name = {registry.name_of(cls): cls for cls in classes}
     found = {name: by_name.pop(name) for name in names if name in by_name}
     spare = list(by_name.values())

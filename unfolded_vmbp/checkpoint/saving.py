@@ -1,4 +1,4 @@
-"""From any detector to a checkpoint that is known to give it back."""
+"""Saving a detector, with a check that loading the file gives the same detector."""
 
 import os
 from pathlib import Path
@@ -34,7 +34,7 @@ def save(detector: Model, path: str | os.PathLike[str]) -> Path:
 
 
 def verified(detector: Model) -> dict[str, Any]:
-    """The content of its checkpoint, which is known to give it back."""
+    """The content of its checkpoint, after checking that it loads as the same detector."""
     content = describe(detector, detector.trained_on or {}, detector.trained_with or {})
     record, name = content[KEY], registry.name_of(type(detector))
     for key, value in record["arguments"].items():
@@ -79,7 +79,7 @@ def _classes_of(detector: Model) -> list[type[Model]]:
 
 
 def _example_output(model: Model) -> Tensor | None:
-    """On the same input every time; None if the model is made for another size."""
+    """The model's output on a fixed input; None if the model is made for another size."""
     device = next((weights.device for weights in model.state_dict().values()), CPU)
     with torch.random.fork_rng(devices=[]), torch.no_grad(), use_compiled(False):
         torch.default_generator.manual_seed(0)

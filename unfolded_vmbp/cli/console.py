@@ -1,4 +1,4 @@
-"""How the commands talk: short messages, and no traceback for a user's mistake."""
+"""The commands' output: short messages, and no traceback for a user's mistake."""
 
 import io
 import logging

@@ -23,22 +23,22 @@ from unfolded_vmbp.models.kernel_eligibility import has_own_call
 from unfolded_vmbp.models.precision import widened
 
 LOADING = 0.1
-"""The test loads G with this share of σ², so that it also holds for singular channels."""
+"""The residual test adds this share of σ² to diag G, so that it holds for singular channels."""
 _PATHS = 64
 _STUCK = 0.999
 """A residual above this quantile earns a retry."""
 _HINT = 0.2
 """The share of its own LLRs that a retry adds to the prior. From 0.1 to 0.25 did about as well."""
 _CLEAR_GAIN = 1e-3
-"""A retry must gain this log-probability, so that a tie keeps the soft output that had no hint."""
+"""A retry must gain this much log-probability, so that a tie keeps the first soft output."""
 
 
 class Cascade(Detector):
     """``gram_vmbp``, a residual test, and a search for the vectors that fail it.
 
     After a right decision, the part of y - Hx̂ in H's column space has the energy σ²·Gamma(r, 1),
-    with r the rank of H. Vectors above a quantile of that law are sent on, and are marked in the
-    result's ``forwarded``. Each of those gets the most probable of its answers.
+    with r the rank of H. Vectors above a quantile of that distribution go to the search, and are
+    marked in the result's ``forwarded``. Each of those gets the most probable of its answers.
 
     Args:
         iterations: the layers of an untrained first stage.
@@ -46,9 +46,9 @@ class Cascade(Detector):
         quantile: the share of right decisions that pass; lower is slower and more accurate.
         first: a trained first stage, in place of the untrained one.
         search: a second stage in place of ``kbest``, such as a trained ``beam_vmbp``.
-        retry: whether the first stage tries again where it was plainly stuck, led by its own LLRs,
-            for a third answer. None says yes for a ``gram_vmbp`` with more users than antennas,
-            where a search seldom mends such a vector.
+        retry: whether the first stage runs again on vectors with a very large residual, with a
+            share of its own LLRs as the prior. None turns it on for a ``gram_vmbp`` with more users
+            than antennas, where a search seldom mends such a vector.
     """
 
     retry: bool | None = None
@@ -177,14 +177,14 @@ class Cascade(Detector):
         return energy / (problem.noise_var[..., 0] + 0.1 * rounding * points.energy), rank
 
     def _misfit(self, energy: Tensor, rank: Tensor) -> Tensor:
-        """The share of right decisions that leave less energy."""
+        """The residual energy's quantile: the share of right decisions that leave less."""
         return torch.special.gammainc(rank.clamp_min(1e-3), energy.clamp_min(0))
 
     def _searched(self, problem: Problem) -> Estimate:
         return self._checked("search", self.search.solve(problem), problem)
 
     def _hinted(self, problem: Problem) -> Estimate:
-        """The first stage's answer when it starts from a little of what it found before."""
+        """The first stage's answer with a share of its earlier LLRs added to the prior."""
         points, prior = self.constellation, problem.prior
         hint = _HINT * self.first.solve(problem).soft_output(points, prior).extrinsic()
         led = replace(problem, prior=hint if prior is None else prior + hint)

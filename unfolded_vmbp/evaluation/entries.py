@@ -15,7 +15,7 @@ from unfolded_vmbp.links.llr_scaling import USUAL, LlrScaling
 from unfolded_vmbp.models.base import Model
 
 _PREFIXES = ("perfect_csi", "untrained", "cascade")
-_STARTS = ("damping", "channel_damping", "step", *registry.TRAINING_AIDS)
+_INITIAL_VALUES = ("damping", "channel_damping", "step", *registry.TRAINING_AIDS)
 _LLR_KEYS = tuple(asdict(LlrScaling()))
 
 
@@ -48,11 +48,9 @@ class Resolver:
     def all(self, entries: Sequence[object]) -> list[SweepEntry]:
         """Resolve every entry. An entry given twice counts once."""
         found: dict[str, SweepEntry] = {}
-        for resolved in map(self.one, entries):
-            if found.setdefault(resolved.label, resolved).identity != resolved.identity:
-                raise checks.InputError(
-                    f"Two different detectors have the label {resolved.label!r}"
-                )
+        for entry in map(self.one, entries):
+            if found.setdefault(entry.label, entry).identity != entry.identity:
+                raise checks.InputError(f"Two different detectors have the label {entry.label!r}")
         if not found:
             raise checks.InputError("detectors is empty: name at least one")
         return list(found.values())
@@ -77,8 +75,8 @@ class Resolver:
         if not rest or prefix not in _PREFIXES:
             detector = self._detector(name, own)
         elif prefix == "untrained":
-            # No weights are kept, so a checkpoint may be given another place to start from.
-            starts = {key: own.pop(key) for key in _STARTS if key in own}
+            # No weights are kept, so a checkpoint may be given other initial values.
+            starts = {key: own.pop(key) for key in _INITIAL_VALUES if key in own}
             detector = registry.untrained_twin(self._detector(rest, own), **starts)
         else:
             own = self._settings("cascade")[0] | own
@@ -93,7 +91,7 @@ class Resolver:
         )
 
     def unsuited(self, entry: object) -> bool:
-        """Whether only the constellation keeps ``entry`` from resolving."""
+        """Whether ``entry`` is valid in itself, but cannot detect this constellation."""
         order = constellations.constellation(self.constellation).order
         others = (replace(self, constellation=other) for other in (order, "qpsk"))
         return not self._resolves(entry) and any(other._resolves(entry) for other in others)
@@ -130,7 +128,7 @@ class Resolver:
 
 
 def _is_among(path: str, held: Sequence[str]) -> bool:
-    """A class that a script or a notebook saved is known by its own name alone."""
+    """Whether a checkpoint holds the class. One saved from ``__main__`` matches by its name."""
     return path in held or f"__main__.{path.rpartition('.')[2]}" in held
 
 

@@ -94,7 +94,7 @@ class Results:
             sorted(
                 {
                     *(earlier.tuned if earlier else []),
-                    *(c.label for c in sweep.entries if c.tuned),
+                    *(entry.label for entry in sweep.entries if entry.tuned),
                 }
             ),
         )
@@ -115,7 +115,7 @@ class Results:
         return self.constellation if self.unit_norm else None
 
     def superseded(self, now: "Results") -> dict[str, str]:
-        """New labels for those detectors of which ``now`` has another revision."""
+        """New labels for the stored detectors that have another ``revision`` in ``now``."""
         return {
             label: f"{label} (revision {old.get('revision', 0)})"
             for label, old in self.detectors.items()

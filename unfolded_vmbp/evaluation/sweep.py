@@ -19,7 +19,7 @@ from unfolded_vmbp.links.tally import Tally
 from unfolded_vmbp.models.base import evaluating
 
 _LONG, _MOST_AHEAD = 2**14, 16
-"""Past this many vectors, a batch a thread is drawn at once, up to this many."""
+"""After ``_LONG`` vectors, batches are drawn in parallel: one per thread, up to ``_MOST_AHEAD``."""
 
 Counts = dict[tuple[str, Point], tuple[Tally, ...]]
 """Tallies by detector label and point: one, or one for each iteration."""
@@ -66,7 +66,7 @@ class Sweep:
         return self._tally(entry, point).vectors
 
     def warm_up(self) -> None:
-        """Call each entry once on a small input, so that refusals and compiling come first."""
+        """Call each entry on a small input, to raise its errors and compile its kernels early."""
         draws = self._draw(Batch(0, 1, 1), (1, 0), imperfect=False)
         with torch.no_grad(), evaluating(entry.detector for entry in self.entries):
             for entry in self.entries:
@@ -120,7 +120,7 @@ class Sweep:
     def _draw_all(
         self, group: list[tuple[int, Batch]], length: int, imperfect: bool
     ) -> list[Draws]:
-        """Draw numbered batches side by side: drawing is most of a fast sweep, and is serial."""
+        """Draw the numbered batches in parallel, since drawing takes most of a fast sweep."""
 
         def draw(item: tuple[int, Batch]) -> Draws:
             return self._draw(item[1], (length, item[0]), imperfect)

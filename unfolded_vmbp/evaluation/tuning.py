@@ -23,7 +23,7 @@ _MARGIN = 0.02
 def choices(entry: SweepEntry, plan: Plan) -> dict[str, Sequence[Any]]:
     """The settings that are tuned, in their order, and the values that are tried."""
     detector, found = entry.detector, dict[str, Sequence[Any]]()
-    # Building it again would lose what it has learned.
+    # Tuning builds the model anew, which would lose trained weights.
     untrained = detector.trained_on is None and not entry.built
     if untrained and "damping" in detector.arguments:
         found["damping"] = DAMPINGS
@@ -36,12 +36,12 @@ def choices(entry: SweepEntry, plan: Plan) -> dict[str, Sequence[Any]]:
 
 
 def settings_of(entry: SweepEntry) -> dict[str, Any]:
-    """Its arguments, and how its LLRs are handled."""
+    """The entry's constructor arguments and its LLR scaling."""
     return entry.detector.arguments | asdict(entry.llr_scaling)
 
 
 def tuned(sweep: Sweep, vectors: int, earlier: Results | None = None) -> Sequence[SweepEntry]:
-    """The sweep's entries, each with the ``choices`` that serve it best, chosen in turn.
+    """The sweep's entries, each with its best ``choices``, tuned one setting at a time.
 
     The best has the least mean log error rate over the sweep's points, on ``vectors`` vectors a
     point: the SER, or in a coded link the BLER. What ``earlier`` has tuned keeps its settings, so

@@ -1,4 +1,4 @@
-"""The code that counts were made with."""
+"""The versions of the package and its libraries that produced a sweep's counts."""
 
 import sys
 from collections.abc import Iterable
@@ -14,13 +14,13 @@ UNRECORDED: Versions = {"unfolded_vmbp": "0.1.0"}
 
 
 def current(with_sionna: bool) -> Versions:
-    """Ours, and those of the libraries that draw and detect."""
+    """The versions of this package, NumPy, PyTorch and, if it is used, Sionna."""
     found = {"unfolded_vmbp": __version__, "numpy": np.__version__, "torch": str(torch.__version__)}
     return found | ({"sionna": sys.modules["sionna"].__version__} if with_sionna else {})
 
 
 def joined(*lists: Iterable[Versions]) -> list[Versions]:
-    """Each different set, once."""
+    """The sets of versions in all the lists, without duplicates."""
     return list({tuple(each.items()): each for some in lists for each in some}.values())
 
 

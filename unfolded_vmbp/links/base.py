@@ -1,4 +1,4 @@
-"""What a sweep asks of a link."""
+"""The interface between a sweep and a link."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
@@ -45,7 +45,7 @@ class Trial(Protocol):
 
 
 class Link(ABC):
-    """What lies around a model: what is sent, what the model is given, and what counts as an error.
+    """A simulated link: what is sent, what the model is given, and what counts as an error.
 
     A subclass is a frozen dataclass of its settings, with a line in ``kinds.py`` and a config in
     ``configs/link``.
@@ -103,7 +103,7 @@ class Link(ABC):
         return False
 
     def batches(self, scenario: Scenario, block_length: int, reuse: int) -> Iterator[Batch]:
-        """The cut of a stream into batches of transmissions. It is part of the results format."""
+        """Split a stream into batches of transmissions. Stored sweeps depend on this split."""
         return batches(scenario.channel, self.span(scenario, block_length), reuse)
 
     @abstractmethod
@@ -124,7 +124,7 @@ class Link(ABC):
 
     @abstractmethod
     def warm_up(self, draws: Any, entry: SweepEntry, soft: bool) -> None:
-        """Call the entry on a little of ``draws``, so that refusals and compiling come first."""
+        """Call the entry on a few vectors, to raise its errors and compile its kernels early."""
 
     def errors(self, tally: Tally) -> int:
         """The errors on which a point stops."""

@@ -7,7 +7,7 @@ from unfolded_vmbp.channels.base import ChannelModel
 
 _FIRST_VECTORS, _FIRST_BLOCKS, _BATCH_ELEMENTS = 512, 16, 2**20
 _FRESH_CHANNELS = 2**14
-"""A channel serves one more vector for each time that a stream has passed this many vectors."""
+"""Each time a stream grows by this many vectors, each channel carries one more vector."""
 
 
 class Batch(NamedTuple):
@@ -30,8 +30,8 @@ def batches(channel: ChannelModel, block_length: int, reuse: int) -> Iterator[Ba
     independent ones. So a stream starts with a channel a vector, and only a long one works up to
     ``reuse`` vectors a channel.
 
-    This cut decides what is drawn. It depends on the scenario alone, so no row of a sweep depends
-    on the others, and a stored sweep can only be resumed as long as it stays the same.
+    The batch sizes decide what is drawn. They depend on the scenario alone, so no row of a sweep
+    depends on the others. Changing them would break the resuming of stored sweeps.
     """
     antennas, users, start = channel.antennas, channel.users, 0
     while True:

@@ -21,7 +21,7 @@ from unfolded_vmbp.models.user_code import user_code_digest
 
 @dataclass(frozen=True)
 class SweepEntry:
-    """A model in a sweep, and how the link serves it.
+    """A model in a sweep, with its label, its channel knowledge and the scaling of its LLRs.
 
     Attributes:
         detector: the model, under the name that the key ``detectors`` and the results give it.
@@ -41,14 +41,14 @@ class SweepEntry:
 
     @property
     def takes_prior(self) -> bool:
-        """Whether a turbo pass can change what it says."""
+        """Whether the model uses a prior, so that a turbo pass can change its output."""
         return self.detector.takes_prior
 
     @cached_property
     def identity(self) -> dict[str, Any]:
-        """What decides its results, for refusing to add counts of different detectors.
+        """All that its results depend on. Counts are added only if this agrees.
 
-        What is under "soft" changes no decision, and matters only where LLRs are read.
+        The settings under "soft" change no hard decision, and count only where LLRs are read.
         """
         detector, soft = self.detector, asdict(self.llr_scaling)
         weights = detector.state_dict()
@@ -67,7 +67,7 @@ class SweepEntry:
 
 
 def _present_arguments(detector: Model) -> dict[str, Any]:
-    """Its arguments, with any attribute of one of ours that was set after it was built."""
+    """Its constructor arguments, updated for a built-in model by attributes that were set later."""
     found = registry.plain_arguments(detector)
     ours = type(detector) in registry.MODELS.values()
     now = {key: vars(detector).get(key) for key in found if ours}
@@ -90,7 +90,7 @@ def _digest(tensors: Iterable[Tensor]) -> str:
 
 
 def _described(value: object) -> str:
-    """An argument that JSON has no form for."""
+    """A stable text for an argument that JSON cannot hold."""
     if isinstance(value, Tensor | np.ndarray):
         return _digest([torch.as_tensor(value).detach()])
     return getattr(value, "__qualname__", None) or repr(value).partition(" at 0x")[0]

@@ -25,5 +25,5 @@ def take_link(stored: dict[str, Any]) -> Link:
 
 
 def fields_of(link: Link) -> dict[str, Any]:
-    """What stored results keep of ``link``."""
+    """The fields of ``results.json`` that describe ``link``."""
     return {link.stored_as: link.record} if link.stored_as else {}

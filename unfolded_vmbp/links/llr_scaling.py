@@ -1,4 +1,4 @@
-"""What a link does with a detector's LLRs, and what it gives back."""
+"""How a link scales and clips a detector's LLRs, and which LLRs it feeds back."""
 
 from dataclasses import dataclass
 
@@ -40,4 +40,4 @@ USUAL = {
     "sionna:mmse_pic": LlrScaling(feedback="posterior"),
     "lmmse": LlrScaling(feedback="posterior"),
 }
-"""Where tuning on validation draws has mostly chosen otherwise than the defaults."""
+"""Defaults by detector, where tuning on validation draws mostly chose other values."""

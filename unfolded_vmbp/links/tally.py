@@ -17,7 +17,7 @@ _MOMENTS = {
     "codeword_errors": ("codeword_errors_squared", "codeword_errors_by_size", "largest_word_burst"),
     "loss": ("loss_squared", "loss_by_size", "largest_loss"),
 }
-"""For a sum: the sums of its terms' squares and products with their unit's size; its largest."""
+"""For each total over units, the fields that hold Σ term², Σ term·size and the largest term."""
 _BY_DROP = ("symbols", *_MOMENTS)
 
 
@@ -32,9 +32,9 @@ class Tally:
 
     Attributes:
         bit_errors: in a coded link, of the information bits after decoding.
-        bit_units: the units whose bit errors have their moments; format 1 kept none.
-        by_drop: on a channel with drops, the sums of each. A drop comes up again and again, and
-            stays one unit.
+        bit_units: the units counted in the moments of the bit errors; format 1 stored none.
+        by_drop: on a channel with drops, the sums for each drop. A drop is one unit, however often
+            it is drawn.
     """
 
     vectors: int = 0
@@ -123,22 +123,21 @@ class Tally:
         """A 95% interval for the SER.
 
         The error count is taken as gamma-distributed, with its variance measured between units.
-        The upper end adds, once more, what the worst unit had above the mean: an unlucky run may
-        have missed such a burst.
-        With no error, nothing is known of bursts, so the upper end is that for the share of units
-        with any error, which the SER cannot exceed.
+        The upper end allows for one more burst as large as the worst one seen, which an unlucky run
+        may have missed. With no error, nothing is known of bursts, so the upper end is that for the
+        share of units with any error, which the SER cannot exceed.
         """
         return self._interval("symbol_errors", self.symbols)
 
     def bit_interval(self, bits: float) -> tuple[float, float]:
-        """Likewise for the BER, with so many ``bits`` sent in all."""
+        """A 95% interval for the BER, with ``bits`` bits sent in all."""
         if self.bit_units == self.units:
             return self._interval("bit_errors", bits)
         low, high = self.interval()  # a wrong symbol has from one to all of its bits wrong
         return low * self.symbols / bits, high
 
     def codeword_interval(self) -> tuple[float, float]:
-        """Likewise for the BLER.
+        """A 95% interval for the BLER.
 
         Above ½ the right codewords are the rare ones, and a unit full of them may have been missed.
         """
@@ -165,11 +164,11 @@ class Tally:
         return low / trials, min(high / trials, 1.0)
 
     def gmi(self, bits: int) -> float:
-        """The GMI a bit, 1 - the mean loss, for symbols of so many ``bits``."""
+        """The GMI per bit, 1 - the mean loss, for ``bits`` bits per symbol."""
         return 1 - self.loss / (self.symbols * bits)
 
     def gmi_interval(self, bits: int) -> tuple[float, float]:
-        """A 95% interval for the GMI, from the loss as ``interval`` is from the errors."""
+        """A 95% interval for the GMI: the method of ``interval``, applied to the loss."""
         if self.units < 2 or not math.isfinite(self.loss):
             return -math.inf, 1.0
         variance = self._variance(self.loss, self.loss_squared, self.loss_by_size)

@@ -70,9 +70,9 @@ class UncodedTrial:
 
     Attributes:
         fixed_channel: whether all its blocks share one matrix.
-        gmi: whether to read the LLRs, in the detector's time, and score them.
-        continues: whether the vectors before those asked for have been counted. The tally is then
-            what must be added to theirs, so that a block that was begun stays one unit.
+        gmi: whether to read and score the LLRs. Reading them counts toward the detector's time.
+        continues: whether the draw's earlier vectors have already been counted. The tally is then
+            an increment to theirs, so that a block counted in two parts stays one unit.
     """
 
     draw: Draw

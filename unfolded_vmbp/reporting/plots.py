@@ -79,12 +79,12 @@ class Plot(Figure):
 
 
 def as_text(text: str) -> str:
-    """A user's words, kept from being read as a formula."""
+    """Escape a user's text, so that Matplotlib does not read it as a formula."""
     return text.replace("$", r"\$")
 
 
 def styles(labels: Sequence[str]) -> dict[str, Style]:
-    """A look for each label: the colour tells the algorithm, and dashes tell its variants apart."""
+    """A style for each label: a colour for each algorithm, and dashes for its variants."""
     spare, found = itertools.cycle(_SPARE_LOOKS), {}
     looks: list[tuple[str, str]] = []
     # Trained detectors come first, and so get the solid line.
@@ -131,7 +131,7 @@ def draw_curves(
     if bound is not None and y == "ser" and rows:
         _draw_bound(axes, rows, x, bound)
     if y in _RATES:
-        _mark_clean(axes, rows, x, y, looks)
+        _mark_error_free(axes, rows, x, y, looks)
     if x == "block_length":
         axes.set_xscale("log")
         axes.xaxis.set_major_formatter(ScalarFormatter())
@@ -173,10 +173,10 @@ def _draw_intervals(axes: Axes, rows: Sequence[Row], x: str, y: str, colour: str
     axes.vlines([row[x] for row in seen], lows, highs, colors=colour, linewidth=0.7, alpha=0.6)
 
 
-def _mark_clean(
+def _mark_error_free(
     axes: Axes, rows: Sequence[Row], x: str, y: str, looks: Mapping[str, Style]
 ) -> None:
-    """Points with no errors stand side by side below all curves, each in its detector's colour.
+    """Mark the points with no errors along the bottom edge, each in its detector's colour.
 
     Drawn at its upper bound, which allows for unseen bursts, one could lie above a worse detector.
     """

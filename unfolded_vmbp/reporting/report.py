@@ -1,4 +1,4 @@
-"""What a sweep leaves behind: CSV files, plots and TensorBoard events."""
+"""A sweep's output files: CSV files, plots and TensorBoard events."""
 
 import csv
 import io

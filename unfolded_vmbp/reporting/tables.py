@@ -1,4 +1,4 @@
-"""A sweep's results as a table for the terminal, with what its reader must be told."""
+"""A sweep's results as a table for the terminal, with warnings about them."""
 
 import io
 import math
@@ -35,7 +35,7 @@ def table(results: Results) -> Table:
 
 
 def as_text(results: Results) -> str:
-    """The table, and what goes with it."""
+    """The table as text, followed by the BLER crossings and the caveats."""
     if not results.rows():
         return f"{results.title}: nothing counted by SNR"
     text = io.StringIO()
@@ -45,7 +45,7 @@ def as_text(results: Results) -> str:
 
 
 def caveats(results: Results) -> list[str]:
-    """What a reader of the table must be told."""
+    """Warnings about the results: inexact searches, missing turbo passes, mixed versions."""
     rows, found = results.rows(), []
     for label in results.detectors:
         own = [r for r in rows if r["detector"] == label and plots.is_uncertified(r)]
@@ -84,7 +84,7 @@ def _cells(row: Row, with_cases: bool, axis: str) -> dict[str, str]:
         "BER": f"{row['ber']:.1e}" if errors else "",
         "GMI": "" if row["gmi"] is None else f"{row['gmi']:.4f}",
         "NMSE": "" if nmse is None else f"{nmse:.2e}",
-        "sent on": "" if share is None else f"{share:.0%}",
+        "forwarded": "" if share is None else f"{share:.0%}",
         "certified": "" if certified is None else f"{math.floor(1e4 * certified) / 1e4:.2%}",
         "diverged": f"{row['diverged_vectors'] / row['vectors']:.1%}"
         if row["diverged_vectors"]

@@ -19,7 +19,7 @@ from unfolded_vmbp.runs import precedence
 CONFIGS = storage.bundled("configs")
 Config = dict[str, Any]
 _OPEN = re.compile(r"(trainer|model|channel|constellation|settings|code)\.[\w.]+=")
-"""Keys that are some constructor's arguments: it checks them, so they need not be in a file."""
+"""Keys that are passed to a constructor, which checks them. No config file needs to list them."""
 
 
 def opened(overrides: Sequence[str]) -> list[str]:
@@ -38,7 +38,7 @@ def compose(name: str, overrides: Sequence[str] = ()) -> DictConfig:
 
 @contextmanager
 def _our_configs() -> Iterator[None]:
-    """Hydra has one search path a process, which may be that of the user's own program."""
+    """Point Hydra at our configs, and restore the search path of the user's program afterwards."""
     shared, runtime = GlobalHydra.instance(), JobRuntime()
     theirs, job = shared.hydra, runtime.conf.copy()
     if theirs and str(CONFIGS) in [s.path for s in theirs.config_loader.get_sources()]:
@@ -63,7 +63,7 @@ def plain(config: DictConfig | Mapping[str, Any]) -> Config:
 
 @contextmanager
 def explaining(name: str) -> Iterator[None]:
-    """Raise Hydra's complaints about the command ``name`` as ``InputError``."""
+    """Raise Hydra's errors for the command ``name`` as ``InputError``."""
     try:
         yield
     except (HydraException, OmegaConfBaseException) as error:

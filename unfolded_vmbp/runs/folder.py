@@ -35,7 +35,7 @@ def output_dir(config: Mapping[str, Any]) -> Path:
 
 
 def optional_output_dir(config: Mapping[str, Any]) -> Path | None:
-    """The same, or None for a run that writes nothing."""
+    """The folder that ``output_dir`` names, or None for a run that writes nothing."""
     if checks.flag("resume", config["resume"]) or config["output_dir"] is not None:
         return output_dir(config)
     return None
@@ -85,7 +85,7 @@ def locked(folder: Path) -> Iterator[None]:
 
 @contextmanager
 def claimed(folder: Path | None, resume: object, resumed_from: str) -> Iterator[None]:
-    """Own ``folder``, which is then empty of runs or holds the one to resume."""
+    """Lock ``folder``, and check that it holds no run other than the one to resume."""
     if folder is None:
         yield
         return
@@ -106,7 +106,7 @@ def _found(folder: Path) -> list[str]:
 
 
 def _never_began(folder: Path) -> bool:
-    """Whether all that the folder has of a run is from before its first step or count."""
+    """Whether the folder holds no run, or only one that ended before its first step or count."""
     found = _found(folder)
     try:
         return not found or (

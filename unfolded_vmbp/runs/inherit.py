@@ -1,4 +1,4 @@
-"""``evaluate checkpoint=X`` alone: the scenario, the twin and the baselines come from X."""
+"""The defaults of ``evaluate checkpoint=X``: X's scenario, its baselines, and X untrained."""
 
 from collections.abc import Sequence
 

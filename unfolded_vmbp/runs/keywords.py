@@ -20,7 +20,7 @@ _NESTED = ("trainer", "model", "channel", "settings", "code")
 
 
 def config(command: str, keywords: Mapping[str, Any]) -> Config:
-    """Compose the keywords as overrides. Modules and arrays go past Hydra, and come back in."""
+    """Compose the keywords as Hydra overrides. Modules and arrays are put in afterwards."""
     keys: dict[str, Any] = {"output_dir": None} | {k: _python(v) for k, v in keywords.items()}
     if any(isinstance(_named(each), Model) for each in checks.as_list(keys.get("checkpoint"))):
         raise checks.InputError("checkpoint takes names and paths. A module goes in detectors")
@@ -153,15 +153,15 @@ def _text(value: Any, objects: dict[str, object]) -> str:
         return f"[{','.join(_text(item, objects) for item in value)}]"
     if isinstance(value, Mapping):
         if isinstance(label := value.get("label"), str):  # it is text, whatever Hydra sees in it
-            value = {**value, "label": _stand_in(label, objects)}
+            value = {**value, "label": _placeholder(label, objects)}
         return f"{{{','.join(f'{key}:{_text(item, objects)}' for key, item in value.items())}}}"
     if not isinstance(value, str | os.PathLike):
-        value = _stand_in(value, objects)
+        value = _placeholder(value, objects)
     return QuotedString(os.fspath(value), Quote.single).with_quotes()
 
 
-def _stand_in(value: object, objects: dict[str, object]) -> str:
-    """Keep ``value`` from Hydra, which gets a name in its place."""
+def _placeholder(value: object, objects: dict[str, object]) -> str:
+    """Store ``value`` in ``objects``, and return a placeholder for Hydra."""
     objects[name := f"<object {len(objects)}>"] = value
     return name
 

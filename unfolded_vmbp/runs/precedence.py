@@ -1,4 +1,4 @@
-"""Keys that stand in for each other, of which the one on the command line wins.
+"""Pairs of alternative keys, such as ``snr_db`` and ``ebno_db``: the one typed by the user wins.
 
 A composed config no longer shows which values were typed, so this is settled while the overrides
 are at hand.
@@ -27,13 +27,13 @@ def typed_keys(overrides: Sequence[str]) -> set[str]:
 
 
 def decided(typed: set[str]) -> set[str]:
-    """The keys that the ``typed`` ones decide: themselves, and those that they stand in for."""
+    """The ``typed`` keys, together with their alternatives."""
     roots = {key.partition(".")[0] for key in typed}
     return typed.union(*(pair for pair in _PAIRS if pair & roots))
 
 
 def settle(config: DictConfig, overrides: Sequence[str]) -> DictConfig:
-    """Make ``config`` say one thing, in place, and note what of it the user has set."""
+    """Resolve the alternative keys of ``config`` in place, and record which the user has set."""
     typed = {key.partition(".")[0] for key in typed_keys(overrides)}
     with open_dict(config):
         _settle_constellation(config, typed)

@@ -8,14 +8,17 @@ from unfolded_vmbp.links.entry import SweepEntry
 
 
 class Forecast:
-    """Points with many errors end at once, so a share of the points would jump and then crawl."""
+    """Estimates the share of a sweep's time that has passed.
+
+    The share of finished points would mislead, since points with many errors end at once.
+    """
 
     def __init__(self, sweep: Sweep) -> None:
         self.sweep, self.share = sweep, 0.0
-        self._vectors = {(c.label, point): sweep.counted(c, point) for c, point in sweep.cells()}
+        self._vectors = {(e.label, point): sweep.counted(e, point) for e, point in sweep.cells()}
         self._seconds: dict[tuple[str, bool], float] = defaultdict(float)
         self._timed: dict[tuple[str, bool], int] = defaultdict(int)
-        self._left = {(c.label, point): self._vectors_left(c, point) for c, point in sweep.cells()}
+        self._left = {(e.label, point): self._vectors_left(e, point) for e, point in sweep.cells()}
 
     def advance(self, entry: SweepEntry, point: Point, seconds: float) -> float:
         """Take note of a batch that took ``seconds``, and return the share, which never falls."""

@@ -13,7 +13,7 @@ from unfolded_vmbp.training.constellation_mix import ConstellationMix
 from unfolded_vmbp.training.recipe import Recipe
 
 _START = ("experiment", "seed", "step", "score")
-"""What tells one checkpoint's training from another's."""
+"""The fields that identify the checkpoint from which fine-tuning started."""
 
 
 def require_same_run(
@@ -39,7 +39,7 @@ def require_same_run(
 
 
 def require_same_fit(best: Path, start: Mapping[str, Any]) -> None:
-    """A run that only fits the soft output has no ``last.ckpt``."""
+    """Compare with ``best.ckpt``, for a run that only calibrates and has no ``last.ckpt``."""
     stored, given = (
         {"name": record["detector"], "model": record["arguments"]}
         | {k: v for k, v in record["training"].items() if k not in ("calibrated", "finished")}

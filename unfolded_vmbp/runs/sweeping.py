@@ -46,7 +46,7 @@ def run(given: Mapping[str, Any]) -> Results:
     plots = checks.flag("plots", config.get("plots", True))
     if config.pop("default_detectors", None) == config["detectors"]:
         config["detectors"] = _suited(config["detectors"], resolver, scenario)
-    if output:  # before the slow part; the claim looks again
+    if output:  # fail before the slow part; `claimed` checks again under the lock
         folder.require_free(output, config["resume"], results.FILE)
     with use_compiled(config["compiled"]), signals.stoppable():
         sweep = _prepare(config, scenario, plan, resolver)
@@ -74,7 +74,7 @@ def save_anew(counts: Results, output: Path, remedy: str) -> None:
 
 
 def warn_of_caveats(counts: Results) -> None:
-    """Log what a reader of the counts must be told."""
+    """Log the caveats of the results as warnings."""
     for caveat in tables.caveats(counts):
         _log.warning("Warning: %s", caveat)
 
@@ -140,7 +140,7 @@ def _warn_of_mismatch(
 ) -> None:
     if trained is None or trained["channel"]["kind"] == "mixed":  # it is meant for any channel
         return
-    # Loading has already spoken of another constellation, and other drops are the same channel.
+    # Loading has already warned of another constellation. Other drops count as the same channel.
     same = {key: used.get(key) for key in ("order", "constellation")}
     alike = ("seed", "drops", *["kind"] * ("file_fingerprint" in trained.keys() & used.keys()))
     same["channel"] = trained["channel"] | {k: v for k, v in used["channel"].items() if k in alike}

@@ -78,7 +78,7 @@ def run(given: Mapping[str, Any]) -> Trained:
 
 @contextmanager
 def _own_state(seed: int) -> Iterator[None]:
-    """Set up what is global to the process, and put it back for a program that goes on."""
+    """Set torch's seed and denormal mode for training, and restore the global state afterwards."""
     lightning = logging.getLogger("lightning.pytorch")
     level, flushing = lightning.level, not torch.tensor(1e-30, dtype=torch.float32) * 1e-10
     with torch.random.fork_rng(devices=[]), torch.enable_grad():
@@ -120,7 +120,7 @@ def _detector(
         if held not in registry.MODELS:
             remedy = f"model=custom model._target_={held}"
         raise InputError(f"init_from={start} holds a {held}; add {remedy}")
-    # The checkpoint's arguments stand, but for those that the user has set.
+    # The checkpoint's arguments are kept, except for those that the user has set.
     changes = {key: value for key, value in arguments.items() if key in typed}
     return checkpoint.load(start, cls, constellation=points, **changes)
 

@@ -29,12 +29,12 @@ class ConstellationMix:
 
     @property
     def record(self) -> dict[str, Any]:
-        """What a checkpoint keeps of it; None for what is not in use."""
+        """The settings as a checkpoint stores them; None for those that are not in use."""
         described = [points.description for points in self.constellations]
         return {"constellations": described or None, "prior_share": self.prior_share or None}
 
     def scenarios(self, scenario: Scenario, recipe: Recipe) -> list[tuple[Scenario, Recipe]]:
-        """The scenario with each constellation, at SNRs that give it the same distance to noise."""
+        """The scenario with each constellation, at SNRs that keep point spacing over noise."""
         found = []
         for points in self.constellations:
             shift = 20 * math.log10(scenario.constellation.spacing / points.spacing)

@@ -22,7 +22,7 @@ _MOST_SKIPS = 20
 
 
 class _Ticks:
-    """An endless loader of nothing. Steps draw their own data, so no prefetch can shift it."""
+    """An endless dummy loader. Each step draws its own batch, so prefetching cannot shift it."""
 
     def __iter__(self) -> Iterator[int]:
         return itertools.repeat(0)
@@ -60,13 +60,13 @@ class ModelTraining(lightning.LightningModule):
 
     def training_step(self, tick: int, index: int) -> Tensor:
         part = index % self.trainer.accumulate_grad_batches
-        # For a user's detector with dropout or the like, which must resume as it would go on.
+        # Seeded by step, so that a user's model with dropout resumes to the same weights.
         position = (TORCH, self.global_rank, self.global_step, part)
         torch.manual_seed(stream(self.recipe.seed, "train", *position).integers(2**32))
         step = Step(self.global_rank, self.global_step, part, self.progress)
         loss = self.objective.loss(step, self.device)
         self.log("train/loss", loss, prog_bar=True, batch_size=1)
-        # Spoiling the gradient tells every rank of a non-finite loss, so that all skip the step.
+        # A non-finite loss makes the gradient non-finite too, so that every rank skips the step.
         return loss if loss.is_meta or loss.isfinite() else loss * math.nan
 
     def on_load_checkpoint(self, content: dict[str, Any]) -> None:

@@ -57,7 +57,7 @@ class Recipe:
 
 
 def one_cycle(progress: float) -> float:
-    """The learning rate's share of its peak: up over the first 15% of a run, then a cosine down."""
+    """The learning rate over its peak: a warm-up for 15% of the run, then a cosine decay."""
     if progress < 0.15:
         return 0.04 + 0.96 * progress / 0.15
     return (1 + math.cos(math.pi * (progress - 0.15) / 0.85)) / 2

@@ -22,7 +22,7 @@ _BLOCK = 2**18
 
 @dataclass(frozen=True)
 class Cut:
-    """What the split runs along.
+    """The axis along which the realisations are split.
 
     Attributes:
         along: its name, for the user.

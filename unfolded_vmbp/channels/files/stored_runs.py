@@ -1,4 +1,4 @@
-"""Stored runs and checkpoints on a file that a new run would have to say more about.
+"""Resuming runs of 0.1.0 on a channel file that now needs more keys to be read.
 
 Version 0.1.0 took a file's only complex array, whatever its cells and real arrays held, and read
 across a text file's blank lines. A resumed run reads its file as it first did; the stored hash
@@ -19,7 +19,7 @@ _SAVED = ("config.yaml", "last.ckpt", "results.json", "shard-*/config.yaml")
 
 
 def as_begun(channel: Mapping[str, Any], config: Mapping[str, Any]) -> dict[str, Any]:
-    """A file's ``channel`` keys, with those spelled out that a stored run could leave unsaid."""
+    """A file's ``channel`` keys, completed so that a stored run reads the file as it did."""
     folder = Path(str(config.get("output_dir"))).expanduser()
     resumed = config.get("resume") is True and any(any(folder.glob(name)) for name in _SAVED)
     inherited = config.get("checkpoint") and "select" not in channel  # no later run lacks the key

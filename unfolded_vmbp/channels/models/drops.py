@@ -25,7 +25,7 @@ from unfolded_vmbp.channels.base import (
 _log = logging.getLogger(__name__)
 _making = threading.Lock()
 _CHUNK = 8
-"""Drops that share a seed. It is part of what is drawn."""
+"""The number of drops that share a seed. Changing it changes the channels."""
 
 
 class Drops(ChannelModel):

@@ -131,7 +131,8 @@ class UMi(UMa):
 class CDL(Standard):
     """A clustered delay line for each user, seen from an azimuth of its own within ``angles``.
 
-    The standard's models are single links with fixed angles. Unturned, all users would share them.
+    The standard's models are single links with fixed angles. Without the rotation, all users would
+    share them.
     """
 
     kind = "cdl"
@@ -194,7 +195,7 @@ def panel_of(
 
 
 def _panel(antennas: int, rows: int | None, polarizations: int) -> tuple[int, int]:
-    """Rows and columns. Unasked, the panel is as square as can be, and wider than high."""
+    """Rows and columns. By default, the panel is as square as can be, and wider than high."""
     places, odd = divmod(antennas, polarizations)
     if odd:
         raise InputError(

@@ -1,4 +1,4 @@
-"""Which array of a file is the channel. One is chosen unasked only if no other could be."""
+"""Which array of a file is the channel. Without ``variable``, there must be only one candidate."""
 
 import math
 import operator
@@ -78,7 +78,7 @@ def _numbering(names: Sequence[str]) -> list[tuple[int, ...]]:
 
 
 def plain_choice(found: Sequence[Stored]) -> str | None:
-    """The only complex array outside cells, or the only array, where ``choose`` sees rivals."""
+    """The array that 0.1.0 chose, if ``choose`` would now find other candidates."""
     plain = [s for s in _distinct(found) if not s.problem and not _in_cells(s) and s.size > 1]
     chosen = [stored for stored in plain if stored.is_complex] or plain
     names = [stored.name for stored in chosen]
@@ -86,7 +86,7 @@ def plain_choice(found: Sequence[Stored]) -> str | None:
 
 
 def _doubts(chosen: Stored, found: Sequence[Stored]) -> tuple[str, ...]:
-    """A note on what was passed over that has room for the channel, or cannot be looked into."""
+    """A note on ignored arrays that are large enough to be the channel, or are unreadable."""
     distinct = _distinct(found)
     real = [s for s in distinct if chosen.is_complex and not s.is_complex and not s.problem]
     shapes = [stored.shape for stored in real]

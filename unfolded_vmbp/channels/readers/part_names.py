@@ -57,8 +57,8 @@ def polar(names: Sequence[str]) -> bool:
 def telling(lines: Sequence[str]) -> list[str]:
     """The words of titles and comments that may name what the numbers are.
 
-    A line that is mostly such words gives them all, and a sentence only the plainest. Once a
-    line speaks of real and imaginary parts, only the former kind counts, and only below it.
+    A line that is mostly such words gives them all; a sentence gives only the unambiguous ones.
+    After a line that names real and imaginary parts, only later lines of the first kind count.
 
     >>> telling(["Gain (dB) Angle", "the phase of a path with unit gain"])
     ['gain', 'db', 'angle', 'phase']

@@ -43,7 +43,7 @@ class Request:
     select: tuple[slice | int, ...] = ()
 
     def may_mean(self, name: str) -> bool:
-        """Whether what is asked for may be in this variable. A large cell is slow to list."""
+        """Whether the request can refer to this variable. Others, slow to list, are skipped."""
         asked = (given.lstrip("/") for given in (self.variable, self.imag_variable) if given)
         starts = (re.split(r"[./{(]", given)[0] for given in asked)
         return self.variable is None or any(fnmatchcase(name, start) for start in starts)

@@ -112,7 +112,7 @@ def _in_blocks(path: Path, table: Table, values: NDArray[Any], request: Request)
 
 
 def _stray(rows: list[Row], starts: list[int]) -> bool:
-    """Whether the gaps are bare blank lines, and no two of the blocks could be matrices alike."""
+    """Whether the gaps are only blank lines, and no two blocks could be matrices of one size."""
     heights = [end - start for start, end in pairwise([0, *starts, len(rows)]) if end - start > 1]
     bare = all(rows[i].line - rows[i - 1].line - 1 == rows[i].blanks for i in starts)
     return bare and len(set(heights)) == len(heights)

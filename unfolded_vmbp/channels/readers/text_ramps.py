@@ -1,4 +1,4 @@
-"""Times and indices that a table's writer made look like the values of the channel."""
+"""Finding time and index columns that look like values of the channel."""
 
 from dataclasses import replace
 from typing import Any
@@ -33,7 +33,7 @@ def made_real(rows: list[Row]) -> list[Row]:
 
 
 def notes(values: NDArray[Any]) -> tuple[str, ...]:
-    """A doubt about each edge of a table that looks like a label."""
+    """A warning for each outer row or column of a table that looks like a time or an index."""
     return tuple(
         f"took the {name} for values, though it {doubt}. If it is a label, add {remedy}"
         for name, index, remedy in _edges(values)

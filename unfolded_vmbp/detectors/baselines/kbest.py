@@ -18,9 +18,9 @@ from unfolded_vmbp.kernels.search import kbest as kernel
 
 
 class KBest(TreeSearch):
-    """Sorted, regularised, complex K-best with soft output, on the tree of ``tree.py``.
+    """Sorted, regularised, complex K-best with soft output, on the tree of ``search/tree.py``.
 
-    A full list is ``ml``.
+    With Mᴷ paths it is ``ml``.
 
     Args:
         paths: the number of paths kept.
@@ -94,8 +94,9 @@ class KBest(TreeSearch):
 def _from_list(paths: Tensor, scores: Tensor, alone: Tensor, log_prior: Tensor) -> Tensor:
     """Logits ``[B, L, K, M]`` from ``paths [B, L, K, P]`` and their log-likelihoods ``[B, L, P]``.
 
-    A point is worth its paths, and at least the best path with that one symbol changed, which the
-    logits ``alone`` score. So an LLR is never infinite and needs no clipping.
+    A point's mass is the sum over its paths, and at least that of the best path with that one
+    symbol changed, which the logits ``alone`` give. So an LLR is never infinite and needs no
+    clipping.
     """
     own = log_prior.gather(-1, paths)
     # The users before and after, since taking a user's own from the total would lose the rest.

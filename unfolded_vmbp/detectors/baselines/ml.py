@@ -43,7 +43,7 @@ class ML(Detector):
             for k, own in enumerate(self.constellation.log_prior(problem.prior).unbind(dim=2)):
                 priors.append(own.unflatten(-1, [order if j == k else 1 for j in range(users)]))
         marginals = []
-        # Computed now: waiting for a reader would keep Mᴷ numbers alive for every vector.
+        # Computed now: deferring the soft output would keep Mᴷ numbers alive for every vector.
         for k in range(users):
             others = sum(priors[:k] + priors[k + 1 :], grid).movedim(2 + k, 2)
             marginals.append(others.reshape(*grid.shape[:2], order, -1).logsumexp(dim=-1))

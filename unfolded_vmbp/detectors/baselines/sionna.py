@@ -42,7 +42,7 @@ class SionnaBaseline(Detector):
         self._blocks: dict[tuple[int, torch.device, torch.dtype], Any] = {}
 
     def block(self, users: int, **common: Any) -> Any:
-        """Sionna's detector for so many users."""
+        """Build Sionna's detector for ``users`` streams."""
         raise NotImplementedError
 
     def workspace(self, antennas: int, users: int) -> int:
@@ -147,8 +147,8 @@ class EP(SionnaBaseline):
 class KBest(SionnaBaseline):
     """``KBestDetector``. Its LLRs come unclipped: the entry's ``llr_clip`` does that.
 
-    It factorises HᴴH as it is, and does not look whether that worked. So it gets double precision
-    on the channels where single is too rough.
+    It factorises HᴴH without regularisation, and does not check for failure. So ill-conditioned
+    channels are given to it in double precision.
     """
 
     name = "sionna:kbest"
@@ -208,7 +208,7 @@ def _is_singular(h: Tensor) -> Tensor:
 
 
 class MMSEPIC(SionnaBaseline):
-    """``MMSEPICDetector``, with so many ``iterations`` of its own between two decodings."""
+    """``MMSEPICDetector``, with ``iterations`` self-iterations between two decodings."""
 
     name, takes_prior, broadcasts = "sionna:mmse_pic", True, True
     tuning_choices: ClassVar = {"iterations": (1, 2, 3, 4)}

@@ -20,7 +20,7 @@ _NODE_ELEMENTS = 2**17
 
 
 class Sphere(Detector):
-    """Searches the tree of ``tree.py`` for a leaf that beats an untrained beam's answer.
+    """Searches the tree of ``search/tree.py`` for a leaf that beats an untrained beam's answer.
 
     No level lowers a metric, so a node that is no better than the best leaf is closed. If the
     search ends within its budget, the result's ``certified`` is set: the decision is the most

@@ -64,8 +64,9 @@ class _RealSites:
 class VEP(DampedDetector):
     """Vector EP; iteration 0 is L-MMSE. On square QAM it is real-valued, with 2K sites.
 
-    Each symbol's prior is stood in for by a Gaussian site. A discrete posterior can be wider than
-    its cavity, which asks for a negative precision, and how that is met decides much of the SER.
+    A Gaussian site approximates each symbol's prior. A discrete posterior can be wider than its
+    cavity, which would give the site a negative precision. How that case is handled decides much of
+    the SER.
 
     Args:
         update: "skip", the usual rule, leaves such a site as it is; "belief" gives it the

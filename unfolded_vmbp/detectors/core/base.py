@@ -41,7 +41,7 @@ class Detector(Model):
         return None
 
     def workspace(self, antennas: int, users: int) -> int:
-        """Elements a vector in the largest tensor of ``detect``; it sets the chunk size."""
+        """Elements per vector in the largest tensor of ``detect``; it sets the chunk size."""
         return antennas + users
 
     def example_output(self, device: torch.device) -> Tensor:
@@ -75,7 +75,7 @@ class Detector(Model):
             return Detection(self.solve(problem), layout, problem.prior)
 
     def solve(self, problem: Problem) -> Estimate:
-        """Detect on the fastest path that serves the call."""
+        """Detect with a compiled kernel if the call allows one, and otherwise in torch."""
         if problem.y.numel() == 0:
             return self._nothing(problem)
         return (

@@ -15,10 +15,10 @@ from unfolded_vmbp.kernels.message_passing.calibration import FEATURES, HIDDEN
 
 
 class Calibration(nn.Module):
-    """Sets how sure each belief is and keeps its centre, so that the nearest point stays.
+    """Rescales each belief's confidence and keeps its centre, so that no decision changes.
 
-    Message passing is as sure of a wrong fixed point as of the right one, so one temperature
-    cannot serve. A small network reads the signs of a wrong one: a large residual, and beliefs
+    Message passing is as confident at a wrong fixed point as at the right one, so one temperature
+    is not enough. A small network reads the signs of a wrong one: a large residual, and beliefs
     that lie between points. It runs only when soft output is read, or is weighed against a prior.
     Untrained, it does nothing.
     """

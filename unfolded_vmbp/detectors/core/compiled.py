@@ -1,6 +1,7 @@
 """From the kernels' arrays to an ``Estimate`` whose soft output is computed when it is read.
 
-Nothing that is read late belongs to the caller: it is the kernels' own copy of the input.
+Soft output is computed from the kernels' own copy of the input, so the caller may change its
+tensors in the meantime.
 """
 
 from collections.abc import Callable
@@ -25,7 +26,7 @@ from unfolded_vmbp.kernels.symbols.soft import Output
 Fill = Callable[[Job, Output], None]
 """Queues the kernels that fill in an output."""
 Search = Callable[[Job, Statistics, Alphabet, Floats, Output], None]
-"""Likewise, from the statistics and the prior."""
+"""Queues the kernels of a search, which fill in an output from the statistics and the prior."""
 
 
 class Habit:

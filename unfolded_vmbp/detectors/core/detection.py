@@ -16,7 +16,7 @@ from unfolded_vmbp.models.precision import full_precision
 
 @dataclass(frozen=True)
 class SoftOutput:
-    """Logits on demand, with a way to the LLRs that need not pass through all M of them.
+    """Logits and LLRs, computed on demand. The LLRs need not be computed from all M logits.
 
     Attributes:
         extrinsic: computes the LLRs ``[B, L, K, bits]``, each without its bit's own prior.
@@ -60,7 +60,7 @@ class Estimate:
         logits: computes the log-probabilities ``[B, L, K, M]`` when someone asks for them. They
             leave out each user's own prior, which the call adds.
         channel: the refined channel, ``[B, N, K]``.
-        forwarded: vectors that a cascade sent on, ``[B, L]``.
+        forwarded: vectors that a cascade passed to its search, ``[B, L]``.
         diverged: vectors on which the iteration diverged, ``[B, L]``.
         certified: vectors whose decision is proven to be the most probable, ``[B, L]``.
     """
@@ -81,7 +81,8 @@ class Estimate:
         Args:
             eta: a ``Belief``; on a circle its η, the von Mises parameter, is enough.
             order: the constellation, or the order of PSK.
-            prior: the problem's. Left out, the call applies it, by a slower way.
+            prior: the problem's. If it is left out, the call applies it afterwards, which is
+                slower.
         """
         points = constellation(order)
         if not isinstance(eta, Belief) and not points.constant_modulus:
@@ -195,13 +196,13 @@ class Detection:
 
     @contextmanager
     def _as_at_the_call(self) -> Iterator[None]:
-        """Reading late must give what reading at once would have given."""
+        """Restore the call's gradient mode and precision, for soft output that is read later."""
         with torch.set_grad_enabled(self._grad_enabled), full_precision(self._device):
             yield
 
     @property
     def forwarded_share(self) -> float | None:
-        """The share of vectors that a cascade sent on."""
+        """The share of vectors that a cascade passed to its search."""
         return None if self.forwarded is None else float(self.forwarded.cpu().double().mean())
 
     def __getstate__(self) -> dict[str, object]:

@@ -1,4 +1,4 @@
-"""Gaussian stand-ins for the symbols, and what the linear model then says about each of them."""
+"""Each symbol's extrinsic belief (EP's cavity), with Gaussian approximations of the others."""
 
 import torch
 from torch import Tensor
@@ -11,10 +11,10 @@ LEAST_VARIANCE = 1e-12
 
 
 def cavity(gram: Tensor, residual: Tensor, mean: Tensor, load: Tensor, noise: Tensor) -> Belief:
-    """Each symbol's belief, given stand-ins CN(μ, noise/load) for all the others.
+    """Each symbol's belief, given Gaussian priors CN(μ, noise/load) for all the others.
 
     With P = (G + diag load)⁻¹ it is ρ = (PG)_kk/(noise·P_kk) and η/2 = ρμ + P(z - Gμ)/(noise·P_kk),
-    a form free of the cancellation in dividing the posterior by the stand-in.
+    a form that avoids the cancellation in dividing the posterior by the prior.
 
     Args:
         gram: G, ``[B, 1, K, K]``, complex or real.

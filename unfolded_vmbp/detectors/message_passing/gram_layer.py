@@ -13,7 +13,7 @@ from unfolded_vmbp.kernels.linalg.statistics import SILENT
 from unfolded_vmbp.kernels.message_passing.gram_vmbp import Scalars
 
 DETAIL = 0.15
-"""A layer's own parameters count this much beside the trend, and so learn this much more slowly."""
+"""The factor on a layer's own parameters, which thus learn more slowly than the shared trend."""
 
 
 @dataclass(frozen=True)
@@ -120,7 +120,7 @@ class GramLayer(nn.Module):
         return Moments(informed.mean + doubt * (plain.mean - flat.mean), variance.clamp_min(0))
 
     def forward(self, *given: Any) -> State:
-        """``believe``, as a call that hooks see."""
+        """Call ``believe``, so that forward hooks run."""
         return self.believe(*given)
 
     def believe(
@@ -151,7 +151,7 @@ class GramLayer(nn.Module):
         if before is None:
             smoothed, ahead = residual, mean
         else:
-            # Capped, because V can lag far behind I when a settled belief comes loose.
+            # Capped, because V can lag far behind I when a converged belief moves again.
             echo = values.onsager * (interference / before.variance).clamp_max(2)
             smoothed = damp(residual + echo * before.smoothed, before.smoothed, damping)
             ahead = mean + values.momentum * (mean - before.mean)

@@ -43,7 +43,7 @@ class GramNetwork(IterativeDetector):
         iterations: the number of layers after the initialisation.
         damping: the weight of the new residual, before training.
         pull: whether symbol estimates are pulled toward the constellation.
-        onsager: whether a user's own echo is taken out of the residual.
+        onsager: whether the residual has the Onsager correction.
         residual_variance: whether the interference left, predicted and measured, counts as noise.
     """
 

@@ -20,7 +20,7 @@ _CHANNEL_VALUES = ("fit_noise", "fit_symbols", "fit_floor", "channel_noise", "ow
 
 
 class Fit(NamedTuple):
-    """The channel fitted to a block, and how much each vector had to do with it."""
+    """The channel fitted to a block, and each vector's leverage on it."""
 
     channel: Tensor  # Ĥ, [B, N, K]
     variance: Tensor  # of an entry of each column, [B, 1, K]

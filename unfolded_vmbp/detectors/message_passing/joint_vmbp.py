@@ -29,7 +29,7 @@ _RUNAWAY = 25.0
 
 
 class DivergenceWarning(RuntimeWarning):
-    """An iteration ran away on some blocks."""
+    """The iteration diverged on some blocks."""
 
 
 class Messages(NamedTuple):

@@ -18,7 +18,7 @@ class TreeSearch(Detector):
         self.paths = checks.integer("paths", paths)
 
     def width(self, users: int) -> int:
-        """The length of the list: no more than there are vectors."""
+        """The length of the list: ``paths``, or Mᴷ if that is less."""
         return min(self.paths, self.order**users)
 
     def compiled_search(self, problem: Problem) -> compiled.Search:

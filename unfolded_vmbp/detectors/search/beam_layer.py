@@ -23,14 +23,14 @@ _START = LookAheadScalars(
 
 
 class Beam(NamedTuple):
-    """The paths before a layer. A place with no path has a metric of ``INFINITE_COST`` or more."""
+    """The paths before a layer. An empty slot has a metric of ``INFINITE_COST`` or more."""
 
     metric: Tensor  # [B, L, P]
     centres: Tensor  # c of the undecided users, in the order of the levels, [B, L, P, undecided]
 
 
 class Level(NamedTuple):
-    """What a layer saw and did."""
+    """One layer's input, its children's metrics, and the survivors."""
 
     before: Beam
     steps: Tensor  # what each point adds to each path, but for its prior, [B, L, P, M]
@@ -78,7 +78,7 @@ class Costs(NamedTuple):
 
 
 class LookAhead(nn.Module):
-    """What the undecided users say about a path, from where it leaves their centres.
+    """A penalty on a path, from how far the undecided users' centres are from the points.
 
     The von Mises evidence of a user is that its centre lies on the circle:
 
@@ -126,7 +126,7 @@ class LookAhead(nn.Module):
 class BeamLayer(nn.Module):
     """Extend every path by every point, and keep the best. One module serves every level.
 
-    A child stays in the running if it is within the margin of the best, and among the best
+    A child is a candidate if it is within the margin of the best, and among the best
     CANDIDATES·paths. Of those, the best ``paths`` by metric plus look-ahead survive.
     """
 
@@ -168,6 +168,7 @@ class BeamLayer(nn.Module):
         return self.look_ahead(centres, costs, level, self.constellation)
 
     def _threshold(self, best: Tensor, costs: Costs, level: int) -> Tensor:
-        # A right path gains about one a level. Much more means that the noise was understated.
+        # The true path's metric grows by about 1 per level. Much more means that the noise was
+        # understated.
         scale = costs.inflation.maximum(best / (2 * (level + 1)))
         return (best + self.margin * scale + 1e-5 * best.abs()).clamp_max(INFINITE_COST / 2)

@@ -1,4 +1,4 @@
-"""The soft output of ``beam_vmbp``: marginals from the whole tree, weighed with two Gaussians."""
+"""The soft output of ``beam_vmbp``: the tree's marginals, combined with two Gaussian beliefs."""
 
 import math
 from collections.abc import Sequence
@@ -22,9 +22,9 @@ def marginals(levels: Sequence[Level], costs: Costs, way_back: bool) -> Tensor:
     """Each level's log-mass by point, without its own prior, ``[B, L, K, M]``.
 
     A list of survivors is overconfident. But a child's metric also estimates the mass of its whole
-    subtree, with the undecided users taken for Gaussian. So a pruned child is worth that estimate.
-    With ``way_back``, a kept child is worth the sum of its children, and the children that the
-    look-ahead ranked share out their mass by that rank.
+    subtree, with the undecided users taken for Gaussian. So a pruned child contributes that
+    estimate. With ``way_back``, a backward pass gives each kept child the sum of its own children's
+    masses, and the children that the look-ahead ranked share out their mass by that rank.
     """
     tree = costs.tree
     # What a Gaussian user adds to the log-mass, on the scale of the metrics.
@@ -53,7 +53,7 @@ def _reweighed(level: Level) -> Tensor:
 
 
 class Opinions(NamedTuple):
-    """Three views of each symbol, none with its own prior, and the signs of which to trust."""
+    """Three sets of extrinsic logits for each symbol, and features that tell which to trust."""
 
     logits: Tensor  # the tree's, the closing layer's and L-MMSE's, [B, L, K, M, 3]
     features: Tensor  # [B, L, K, FEATURES]
@@ -117,9 +117,10 @@ def _entropy(log_probabilities: Tensor) -> Tensor:
 
 
 class Weighing(nn.Module):
-    """A small network that mixes two weighted sums of the opinions. Untrained, it takes the tree's.
+    """A small network that mixes two weighted sums of the three logits. It starts at the tree's.
 
-    One sum can be sure and the other cautious, which covers the rare vector that the search lost.
+    One sum can be confident and the other cautious, which covers the rare vector that the search
+    lost.
     """
 
     def __init__(self) -> None:

@@ -32,7 +32,7 @@ class BeamVMBP(TreeSearch):
         margin: a child that is e^margin times less probable than the best is dropped, so an easy
             vector takes few paths.
         look_ahead: whether the undecided users help to choose the survivors.
-        way_back: whether a user's marginal learns from the layers after its own.
+        way_back: whether a backward pass refines each user's marginal with the later layers.
         weighing: whether the network weighs the tree's marginals with two Gaussian beliefs.
         training_paths: the width at which the look-ahead is trained and validated. A narrow beam
             loses the right path often enough to learn from.
@@ -94,7 +94,7 @@ class BeamVMBP(TreeSearch):
             place = child // self.order
             points.append(child % self.order)
         symbols = costs.tree.by_user(torch.stack(points[::-1], dim=2)).squeeze(-1)
-        # Computed now: waiting for a reader would keep every level's children alive.
+        # Computed now: deferring the soft output would keep every level's children alive.
         searched = marginals(levels, costs, self.way_back)
         if self.weighing:
             opinions = Opinions.of(problem, self.constellation, costs, searched)

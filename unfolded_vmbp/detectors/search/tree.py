@@ -1,13 +1,14 @@
 """The posterior of x as a tree that decides one user a level: what every search runs on.
 
-Give each user any Gaussian stand-in, of mean μ and precision λ = load/σ². With
-P = (G + diag load)⁻¹ and the centres c = μ + P(z - Gμ),
+Give each user any Gaussian prior, of mean μ and precision λ = load/σ². It is called the user's
+stand-in, since it takes the place of the discrete prior. With P = (G + diag load)⁻¹ and the centres
+c = μ + P(z - Gμ),
 
     ‖y - Hx‖² = (x - c)ᴴP⁻¹(x - c) - Σ_k load_k·|x_k - μ_k|² + const.
 
 Conditioning on one user after another splits the first term into a sum over levels. So a leaf's
 metric is exact for any stand-ins, and singular or overloaded channels can be searched too. The
-stand-ins only decide how well a prefix's metric foretells its leaves.
+stand-ins only decide how well a partial path's metric predicts those of its leaves.
 """
 
 from typing import NamedTuple
@@ -22,11 +23,11 @@ from unfolded_vmbp.kernels.linalg.factorisation import LEAST_STAND_IN, TIE_BREAK
 from unfolded_vmbp.models.precision import widened
 
 _LEAST_ROUNDING = 1e-9
-"""With less, the inverse of a singular G is too rough for soft output even in double precision."""
+"""The least diagonal loading: with less, a singular G's inverse is too rough for soft output."""
 
 
 class Tree(NamedTuple):
-    """All is in the order of the levels, and ``[B, L or 1, …]``. Variances are in units of σ².
+    """The factorised problem: ``[B, L or 1, …]``, in level order, with variances in units of σ².
 
     Attributes:
         users: each level's user: the one with the least variance left (V-BLAST order), ``[K]``.
@@ -84,13 +85,13 @@ class Tree(NamedTuple):
 
 
 def loading(problem: Problem, points: Constellation) -> Loading:
-    """How G is loaded, in ``Tree.of`` and in the kernels."""
+    """The diagonal loading of G, in ``Tree.of`` and in the kernels."""
     rounding = algebra.rounding_load(problem.y.dtype, problem.h.shape[-1])
     return Loading(LEAST_STAND_IN * points.variance, max(rounding, _LEAST_ROUNDING))
 
 
 def _ordered(covariance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Condition on the surest user, again and again: a Cholesky factorisation with pivoting."""
+    """A pivoted Cholesky factorisation: each step conditions on the user of least variance."""
     numbers = torch.arange(covariance.shape[-1], device=covariance.device)
     decided = torch.zeros_like(covariance[..., 0], dtype=torch.bool)
     users, variances, slopes = [], [], []

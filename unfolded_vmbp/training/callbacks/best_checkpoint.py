@@ -13,7 +13,7 @@ from unfolded_vmbp.training.module import ModelTraining
 
 
 class AtomicIO(TorchCheckpointIO):
-    """Has Lightning write its checkpoints the way ours are written."""
+    """Makes Lightning write its checkpoints atomically, through ``checkpoint.write``."""
 
     def save_checkpoint(
         self, content: dict[str, Any], path: Any, storage_options: Any = None
@@ -58,7 +58,7 @@ class BestCheckpoint(lightning.Callback):
         return checkpoint.read(self.folder / "best.ckpt")
 
     def keep_best(self, record: dict[str, Any]) -> None:
-        """Take ``record`` for the best."""
+        """Keep ``record`` as the best so far."""
         self._record = record
         if self.folder:
             checkpoint.write({checkpoint.KEY: record}, self.folder / "best.ckpt")

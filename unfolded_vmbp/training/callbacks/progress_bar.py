@@ -11,5 +11,5 @@ class StepBar(RichProgressBar):
 
     @property
     def total_train_batches(self) -> int:
-        """Of the whole run. Lightning's are those left, while it counts from the start."""
+        """The batches of the whole run. After resuming, Lightning gives only those left."""
         return self.trainer.max_steps * self.trainer.accumulate_grad_batches

@@ -11,7 +11,7 @@ from unfolded_vmbp import signals
 
 
 class Stopped(BaseException):
-    """Carries a signal's number out through Lightning, which has its own plans for both."""
+    """Carries a signal's number past Lightning, which would handle Ctrl-C and SIGTERM itself."""
 
     def __init__(self, number: int) -> None:
         super().__init__(number)

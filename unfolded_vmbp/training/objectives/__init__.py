@@ -18,7 +18,8 @@ OBJECTIVES: dict[str, type[Objective]] = {
 def objective_of(model: Model) -> type[Objective] | None:
     """The model's ``training_objective``; None if its own class says that it has nothing to learn.
 
-    A subclass of such a class may have added something, and so gets the objective further up.
+    A subclass of such a class may have added parameters, so it gets its nearest ancestor's
+    objective.
     """
     declared = [vars(cls).get("training_objective", "") for cls in type(model).__mro__]
     found = None if declared[0] is None else next(filter(None, declared), None)

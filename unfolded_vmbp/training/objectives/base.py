@@ -1,4 +1,4 @@
-"""What training asks of an objective."""
+"""The interface between the trainer and an objective."""
 
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar, NamedTuple

@@ -14,13 +14,13 @@ from unfolded_vmbp.links.draws import Draw, draw_blocks
 from unfolded_vmbp.training.recipe import Recipe
 
 DESCENT, CALIBRATION, TORCH = 0, 1, 2
-"""The two phases of training and torch's own generator, which have a stream each."""
+"""The random streams: one for each of the two training phases, and one for torch's generator."""
 _PRIOR_MEANS = (0.3, 10.0)
 
 
 @dataclass(frozen=True)
 class Batch:
-    """B blocks of L vectors: the detector's four arguments, then what was really there."""
+    """B blocks of L vectors: the detector's four arguments, then the true symbols and channel."""
 
     y: Tensor  # [B, L, N]
     h: Tensor  # [B, 1, N, K]
@@ -95,7 +95,7 @@ def _decoder_prior(draw: Draw, rng: np.random.Generator) -> Tensor:
 
 @torch.no_grad()
 def hardest(batch: Batch, detector: Detector, surplus: int) -> Batch:
-    """One in ``surplus`` of each block's vectors, those that ``detector`` gets wrong first.
+    """Keep 1/``surplus`` of each block's vectors, preferring those that ``detector`` gets wrong.
 
     An error floor of 1e-4 hardly shows in a batch. The compiled path finds its vectors cheaply.
     """

@@ -28,7 +28,7 @@ class ReadoutObjective(CrossEntropyObjective):
         return self.model.calibration
 
     def readout_loss(self, detector: Detector, batch: Batch) -> Tensor:
-        """What the readout is fitted on."""
+        """The loss that fitting the readout minimises."""
         found = detect_for_readout(detector, batch)
         return bit_loss(found, detector.sent_constellation, batch.symbols)
 

@@ -59,9 +59,9 @@ class CrossEntropyObjective(Objective):
         return validation.score(rows)
 
     def references(self, device: torch.device) -> Rows:
-        """Of the untrained detector, and of L-MMSE."""
+        """The rows of the untrained detector and of L-MMSE."""
         rows = []
-        # A module that was changed after it was built may have no twin.
+        # A module that was changed after it was built may not be rebuilt untrained.
         twin = None
         with suppress(InputError, TypeError), torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(self.recipe.seed)

@@ -32,10 +32,11 @@ class PruningObjective(ReadoutObjective):
 
 
 def pruning_loss(detector: BeamVMBP, batch: Batch) -> Tensor:
-    """The mean over vectors of Σ sigmoid(4·(true - rival)/(rival - best + ½)) over the layers.
+    """The mean over vectors of Σ sigmoid(4·(true - cutoff)/(cutoff - best + ½)) over the layers.
 
-    Each is a metric with its look-ahead. The true path survives a layer if it beats the rival, the
-    last of the other children to earn a place. Layers count only until it is lost.
+    All three are path metrics with their look-ahead. The cutoff is that of the worst other child
+    that would be kept, so the true path survives a layer if it is below the cutoff. Layers after
+    the one that prunes the true path do not count.
     """
     problem, _ = prepare(*batch.given, batch.prior, detector.constellation.bits)
     layer, users = detector.layer, batch.symbols.shape[-1]
@@ -66,11 +67,11 @@ def pruning_loss(detector: BeamVMBP, batch: Batch) -> Tensor:
                 followed & is_true.any(dim=-1, keepdim=True) & (others[..., -1:] < INFINITE_COST)
             )
             own = torch.where(is_true, rank, 0).sum(dim=-1, keepdim=True)
-            own, best, rival = (
+            own, best, cutoff = (
                 torch.where(contested, x, 0) for x in (own, others[..., :1], others[..., -1:])
             )
             danger = torch.sigmoid(
-                _STEEPNESS * (own - rival) / (rival - best.minimum(own) + _SLACK)
+                _STEEPNESS * (own - cutoff) / (cutoff - best.minimum(own) + _SLACK)
             )
             loss = loss + (danger * contested).mean()
         found = (level.kept == true) & (level.after.metric < INFINITE_COST / 2)
