@@ -25,7 +25,7 @@ def no_plots(monkeypatch):
 @pytest.fixture
 def threads(monkeypatch):
     """Sets the number of threads. Tasks are small, so that a test's input is shared among them."""
-    monkeypatch.setattr(job, "_WORK_A_TASK", 1_000_000)
+    monkeypatch.setattr(job, "_MIN_WORK_PER_TASK", 1_000_000)
     before = torch.get_num_threads()
     yield torch.set_num_threads
     torch.set_num_threads(before)

@@ -182,7 +182,7 @@ def test_no_kernel_leaves_its_memory_on_a_processor_without_avx512():
     script = """
 import numba, numpy, pytest
 from tests.kernels.test_twins import run_on_odd_sizes
-from unfolded_vmbp.kernels import grids
+from unfolded_vmbp.kernels.simd import grids
 run_on_odd_sizes()
 with pytest.raises(IndexError):  # the checks are on
     numba.njit(lambda x: grids.scratch((2,), x).scalar[32])(numpy.zeros(1))

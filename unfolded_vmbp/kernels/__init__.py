@@ -1,5 +1,23 @@
-"""Compiled twins of the hot detectors: NumPy arrays in, NumPy arrays out.
+"""The detectors' inner loops, compiled by Numba: NumPy arrays in, NumPy arrays out.
 
-A kernel keeps a vector's K users side by side in SIMD lanes, in ``groups`` of 16. So one code path
-serves single vectors, batches and blocks, and a block's channel is prepared once.
+Each kernel has a twin, torch code in ``detectors/`` that computes the same. The twin's docstring
+has the method, and the tests hold the kernel to it. Imports point one way:
+``runtime`` < ``simd`` < ``symbols`` < ``linalg`` < ``message_passing`` and ``search``.
+
+A kernel keeps a vector's K users side by side in SIMD lanes. So one code path serves single
+vectors, batches and blocks, and a block's channel is prepared once. The terms used throughout:
+
+- lanes: 16 numbers that one instruction works on. A group is the 16 users, points or paths in
+  one set of lanes, and ``g`` is its index.
+- grid: an array of lanes.
+- tile: a few vectors that take each step together, so that the processor can overlap their work.
+  ``v`` is a vector's index in the tile, and ``vector`` its index in the call.
+- slot: a tile's memory for one channel's matrices. Vectors on the same channel share a slot.
+- workspace, buffer: temporary memory that a kernel allocates once and lends to its helpers.
+- belief: exp(Re(η*x) - ρ|x|²), what a detector has learned about a symbol x.
+- factor: an independent part of a symbol. Square QAM has two, its axes; any other has one.
+- stand-in: the Gaussian that replaces a user's discrete prior, with the same mean and variance.
+
+Shapes count B blocks of L vectors (V = B·L), N antennas, K users, M points, F factors of m
+entries each, and P paths. ``prior`` is the bits' LLRs, ``[V, K, bits]``, with V = 0 for none.
 """

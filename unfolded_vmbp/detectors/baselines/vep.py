@@ -14,8 +14,8 @@ from unfolded_vmbp.detectors.core import compiled, gaussian
 from unfolded_vmbp.detectors.core.detection import Estimate
 from unfolded_vmbp.detectors.core.problem import Problem
 from unfolded_vmbp.kernels.message_passing import vep as kernel
-from unfolded_vmbp.kernels.simd.grids import Floats
-from unfolded_vmbp.kernels.symbols.alphabet import Alphabet
+from unfolded_vmbp.kernels.runtime.arrays import Floats
+from unfolded_vmbp.kernels.symbols.conversion import alphabet_of
 
 _MIN_VARIANCE = 1e-6
 """The floor on a posterior variance, over the squared half distance between points. Floors from
@@ -134,7 +134,7 @@ class VEP(DampedDetector):
         rounding = algebra.rounding_load(problem.y.dtype, call.shape[2])
         update, least = kernel.UPDATES.index(self.update), self._least_variance
         settings = kernel.Settings(self.iterations, self.damping, update, least, rounding)
-        alphabet = Alphabet.of(self.constellation, "float64")
+        alphabet = alphabet_of(self.constellation, "float64")
         return kernel.detect(call.job, problem.statistics, alphabet, call.prior, settings)
 
     def _updated(

@@ -17,10 +17,11 @@ from unfolded_vmbp.detectors.core.detection import Estimate, SoftOutput
 from unfolded_vmbp.detectors.core.problem import Problem
 from unfolded_vmbp.kernels.linalg.statistics import Statistics
 from unfolded_vmbp.kernels.message_passing import calibration
+from unfolded_vmbp.kernels.runtime.arrays import Floats, Indices
 from unfolded_vmbp.kernels.runtime.job import Job
-from unfolded_vmbp.kernels.simd.grids import Floats, Indices
 from unfolded_vmbp.kernels.symbols import soft
 from unfolded_vmbp.kernels.symbols.alphabet import Alphabet
+from unfolded_vmbp.kernels.symbols.conversion import alphabet_of
 from unfolded_vmbp.kernels.symbols.soft import Output
 
 Fill = Callable[[Job, Output], None]
@@ -73,7 +74,7 @@ class Call:
         else:
             prior = np.require(problem.prior.numpy(force=True), dtype, ["C", "W"])
             prior = prior.reshape(-1, users, points.bits)
-        return cls(problem.job, (blocks, length, users), points, Alphabet.of(points, dtype), prior)
+        return cls(problem.job, (blocks, length, users), points, alphabet_of(points, dtype), prior)
 
     def picked(self, vectors: Indices) -> "Call":
         """The call on some of the vectors, each as a block of its own."""
@@ -148,7 +149,7 @@ class Call:
     def calibrated(
         self,
         beliefs: Floats,
-        signs: Floats,
+        diagnostics: Floats,
         network: Calibration,
         weights: Floats,
         symbols: Indices | None = None,
@@ -160,7 +161,7 @@ class Call:
         """
 
         def read_out(job: Job, out: Output) -> None:
-            readout = calibration.Readout(beliefs, signs, weights, self.shape[2])
+            readout = calibration.Readout(beliefs, diagnostics, weights, self.shape[2])
             rescaled = calibration.calibrated(job, readout, self.alphabet)
             soft.demap(job, rescaled, self.alphabet, self.prior, out)
 
@@ -177,7 +178,7 @@ class Call:
 
         def in_torch() -> Belief:
             eta, precision = (self._by_user(beliefs[:, :, row]) for row in range(2))
-            given = self._by_user(signs)
+            given = self._by_user(diagnostics)
             return network(Belief(eta, precision.real), given.real, given.imag, snapshot)
 
         # The readout is being fitted, and needs its gradient.

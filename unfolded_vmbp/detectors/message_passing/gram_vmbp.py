@@ -136,4 +136,6 @@ class GramVMBP(GramNetwork):
             ],
         )
         found = kernel.detect(call.job, problem.statistics, call.alphabet, call.prior, table)
-        return call.calibrated(found.beliefs, found.signs, self.calibration, readout, found.symbols)
+        return call.calibrated(
+            found.beliefs, found.diagnostics, self.calibration, readout, found.symbols
+        )

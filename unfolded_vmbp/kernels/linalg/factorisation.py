@@ -1,7 +1,8 @@
-"""The factorisation that every search and linear kernel starts from: the twin of ``Tree.of``.
+"""The factorisation that every search and linear kernel starts from.
 
-It works on a tile of vectors, a step for all of them before the next, because each step waits for
-the last. Vectors that share their channel, noise and stand-ins share a slot.
+It is the twin of ``Tree.of``; ``detectors/search/tree.py`` has the equations. Each step depends on
+the last, so a tile of vectors takes it together. Vectors that share their channel, noise and
+stand-ins share a slot.
 """
 
 import math
@@ -18,16 +19,9 @@ from unfolded_vmbp.kernels.linalg.inversion import (
     product,
 )
 from unfolded_vmbp.kernels.linalg.statistics import Statistics, matched_of, unpack
+from unfolded_vmbp.kernels.runtime.arrays import Floats, Indices
 from unfolded_vmbp.kernels.runtime.compiling import allocator, helper, routine
-from unfolded_vmbp.kernels.simd.grids import (
-    Floats,
-    Grid,
-    Indices,
-    at,
-    complex_scratch,
-    put,
-    scratch,
-)
+from unfolded_vmbp.kernels.simd.grids import Grid, at, complex_scratch, put, scratch
 from unfolded_vmbp.kernels.simd.groups import groups_of
 from unfolded_vmbp.kernels.simd.lanes import (
     WIDTH,
@@ -46,7 +40,7 @@ from unfolded_vmbp.kernels.simd.lanes import (
 )
 from unfolded_vmbp.kernels.simd.shuffles import pick
 from unfolded_vmbp.kernels.symbols.alphabet import Alphabet, factor_priors, posterior, read_prior
-from unfolded_vmbp.kernels.symbols.soft import Spare
+from unfolded_vmbp.kernels.symbols.soft import DemapWorkspace
 
 TIE_BREAK = 1e-4
 """Users of equal power tie exactly in the ordering; this bias, not rounding, picks the first."""
@@ -54,12 +48,12 @@ LEAST_STAND_IN = 0.02
 """A search's stand-in keeps this share of the constellation's variance, however sure the prior."""
 
 
-_MOST_GROWTH = 1e3
-"""Sweeps in single precision hold while no P_kk is above this over its own diagonal entry."""
+_MAX_GROWTH = 1e3
+"""Single precision is trusted while every P_kk·(G_kk + load_k) is below this."""
 
 
 class Loading(NamedTuple):
-    """How G is loaded: by σ²/max(v, least_variance) + rounding·g."""
+    """The diagonal loading of G: σ²/max(v, least_variance) + rounding·g, with g = diag G."""
 
     least_variance: float
     rounding: float
@@ -74,7 +68,7 @@ class Factors(NamedTuple):
     variances: Grid  # before each level, likewise; those of decided users mean nothing
     sequence: Indices  # the user of each level, [slots, K]
     users: Grid  # the same, [slots, groups]
-    rough: Indices  # 1 if the precision was too low for the slot's matrix, [slots]
+    ill_conditioned: Indices  # 1 if the precision was too low for the slot's matrix, [slots]
     own_variance: Grid  # of each level's user, [slots, groups]
     power: Grid  # g, [slots, groups]
     mean: Grid  # the stand-ins' μ
@@ -89,36 +83,36 @@ class Factors(NamedTuple):
 
 @allocator
 def factors_for(
-    size: int, users: int, alphabet: Alphabet, prior: Floats, like: Floats, many: int | None
+    size: int, users: int, alphabet: Alphabet, prior: Floats, like: Floats, group_count: int | None
 ) -> Factors:
-    """In a kernel: room for a tile of ``size`` vectors, in the precision of ``like``."""
+    """In a kernel: allocate ``Factors`` for ``size`` vectors, in the precision of ``like``."""
     groups, (count, entries) = groups_of(users), alphabet.factors.shape
     slots = 2 * size - 1  # so that a tile's new ones fit side by side, before or after the last one
     each, square = (slots, groups), (slots, users, groups)
     systems = Systems(
-        gram=complex_scratch(square, like, many),
-        load=scratch(each, like, many),
-        inverse=complex_scratch(square, like, many),
-        rows=complex_scratch((slots, 2, groups), like, many),
-        columns=complex_scratch((slots, 2, groups), like, many),
+        gram=complex_scratch(square, like, group_count),
+        load=scratch(each, like, group_count),
+        inverse=complex_scratch(square, like, group_count),
+        rows=complex_scratch((slots, 2, groups), like, group_count),
+        columns=complex_scratch((slots, 2, groups), like, group_count),
         identity=identity_for(like),
     )
     return Factors(
         systems=systems,
-        slopes=complex_scratch(square, like, many),
-        conjugates=complex_scratch(square, like, many),
-        variances=scratch(square, like, many),
+        slopes=complex_scratch(square, like, group_count),
+        conjugates=complex_scratch(square, like, group_count),
+        variances=scratch(square, like, group_count),
         sequence=np.zeros((slots, users), np.int64),
-        users=scratch(each, like, many),
-        rough=np.zeros(slots, np.int64),
-        own_variance=scratch(each, like, many),
-        power=scratch(each, like, many),
-        mean=complex_scratch(each, like, many),
-        variance=scratch(each, like, many),
-        rank=scratch(each, like, many),
+        users=scratch(each, like, group_count),
+        ill_conditioned=np.zeros(slots, np.int64),
+        own_variance=scratch(each, like, group_count),
+        power=scratch(each, like, group_count),
+        mean=complex_scratch(each, like, group_count),
+        variance=scratch(each, like, group_count),
+        rank=scratch(each, like, group_count),
         slot=np.zeros(size, np.int64),
-        offsets=complex_scratch((size, groups), like, many),
-        centres=complex_scratch((size, groups), like, many),
+        offsets=complex_scratch((size, groups), like, group_count),
+        centres=complex_scratch((size, groups), like, group_count),
         priors=scratch((size, groups, count, entries * min(len(prior), 1)), like),
         last=np.full(3, -1.0),
     )
@@ -134,8 +128,8 @@ def order_users(factors: Factors, first: int, count: int) -> None:
             factors.rank[slot, g] = if_less(numbers, users, 1.0 + TIE_BREAK * numbers, math.inf)
     for level in range(users):
         for slot in range(first, first + count):
-            surest = _surest(factors.variances[slot, level], factors.rank[slot])
-            put(factors.sequence, slot * users + level, surest)
+            most_reliable = _most_reliable(factors.variances[slot, level], factors.rank[slot])
+            put(factors.sequence, slot * users + level, most_reliable)
         for slot in range(first, first + count if level + 1 < users else first):
             _condition(factors, slot, level)
     for slot in range(first, first + count):
@@ -149,13 +143,13 @@ def order_users(factors: Factors, first: int, count: int) -> None:
 @helper
 def in_level_order(factors: Factors, slot: int, rows: Grid, count: int) -> None:
     """Rearrange the first ``count`` complex ``rows`` from the order of the users to the levels'."""
-    spare, first = factors.systems.columns[slot, 0], factors.users[slot, 0]
+    buffer, first = factors.systems.columns[slot, 0], factors.users[slot, 0]
     for i in range(count):
         for g in range(1, rows.shape[1]):
-            spare[g] = pick(rows[i], factors.users[slot, g])
+            buffer[g] = pick(rows[i], factors.users[slot, g])
         rows[i, 0] = pick(rows[i], first)
         for g in range(1, rows.shape[1]):
-            rows[i, g] = spare[g]
+            rows[i, g] = buffer[g]
 
 
 @helper
@@ -165,7 +159,8 @@ def _key(variances: Grid, rank: Grid, g: int) -> Lanes:
 
 
 @helper
-def _surest(variances: Grid, rank: Grid) -> int:
+def _most_reliable(variances: Grid, rank: Grid) -> int:
+    """The undecided user with the least variance left, who is detected next."""
     keys = _key(variances, rank, 0)
     for g in range(1, rank.shape[0]):
         keys = minimum(keys, _key(variances, rank, g))
@@ -173,14 +168,14 @@ def _surest(variances: Grid, rank: Grid) -> int:
     if rank.shape[0] == 1:
         return lowest_bit(~below(smallest, keys))
     for g in range(rank.shape[0] - 1, -1, -1):
-        found = below(smallest, _key(variances, rank, g)) ^ (2**WIDTH - 1)
-        user = g * WIDTH + lowest_bit(found) if found else user
+        smallest_lanes = below(smallest, _key(variances, rank, g)) ^ (2**WIDTH - 1)
+        user = g * WIDTH + lowest_bit(smallest_lanes) if smallest_lanes else user
     return user
 
 
 @helper
 def _condition(factors: Factors, slot: int, level: int) -> None:
-    """Find the level's column of P as the earlier levels leave it, and take it out of the rest."""
+    """Condition the other users on the level's user: one step of an LDLᴴ factorisation of P."""
     users, groups = factors.systems.gram.shape[1:]
     user, slopes, variances = (
         at(factors.sequence, slot * users + level),
@@ -207,51 +202,53 @@ def _condition(factors: Factors, slot: int, level: int) -> None:
 
 
 @routine
-def _stand_in(
+def _write_prior_moments(
     factors: Factors,
     slot: int,
     v: int,
     alphabet: Alphabet,
     prior: Floats,
     vector: int,
-    spare: Spare,
+    workspace: DemapWorkspace,
 ) -> None:
-    """Write the priors' moments."""
-    nothing = pair(zeros(spare.terms), 0.0)
+    """Write a vector's log-priors, and their means and variances as the stand-ins."""
+    flat_belief = pair(zeros(workspace.terms), 0.0)
     for g in range(factors.mean.shape[1]):
-        read_prior(prior, vector, g, spare.bit_priors)
-        factor_priors(spare.bit_priors, spare.priors)
-        mean, variances = posterior(alphabet, nothing, nothing, spare.priors, True, spare.terms)
+        read_prior(prior, vector, g, workspace.bit_priors)
+        factor_priors(workspace.bit_priors, workspace.priors)
+        mean, variances = posterior(
+            alphabet, flat_belief, flat_belief, workspace.priors, True, workspace.terms
+        )
         factors.mean[slot, g], factors.variance[slot, g] = mean, variances.real + variances.imag
-        for f in range(spare.priors.shape[0]):
-            for i in range(spare.priors.shape[1]):
-                factors.priors[v, g, f, i] = spare.priors[f, i]
+        for f in range(workspace.priors.shape[0]):
+            for i in range(workspace.priors.shape[1]):
+                factors.priors[v, g, f, i] = workspace.priors[f, i]
 
 
 @helper
-def _judge(factors: Factors, slot: int) -> None:
+def _check_conditioning(factors: Factors, slot: int) -> None:
     """Write the variances at the root, and whether they show an ill-conditioned matrix."""
     systems, doubtful = factors.systems, 0
     for g in range(systems.load.shape[1]):
         variance = factors.variances[slot, 0, g] = diagonal(systems, systems.inverse[slot], g)
         padding = below(systems.gram.shape[1] - 1 - g * WIDTH, lane_numbers(variance))
         growth = variance * (factors.power[slot, g] + systems.load[slot, g])
-        doubtful |= ~(below(0.5, growth) & below(growth, _MOST_GROWTH) | padding) & (2**WIDTH - 1)
-    factors.rough[slot] = doubtful != 0
+        doubtful |= ~(below(0.5, growth) & below(growth, _MAX_GROWTH) | padding) & (2**WIDTH - 1)
+    factors.ill_conditioned[slot] = doubtful != 0
 
 
 @helper
-def is_rough(factors: Factors, slot: int) -> bool:
+def is_ill_conditioned(factors: Factors, slot: int) -> bool:
     """Whether single precision cannot be trusted with the slot's matrix.
 
     The caller then factorises the vector again in double precision. That is rare below 30 dB.
     """
-    return factors.rough[slot] != 0
+    return factors.ill_conditioned[slot] != 0
 
 
 @routine
-def adopt(factors: Factors, v: int, exact: Factors) -> None:
-    """Take vector ``v``'s tree from ``exact``, which holds that one vector."""
+def copy_tree(factors: Factors, v: int, exact: Factors) -> None:
+    """Replace vector ``v``'s tree by that in ``exact``, which has it in double precision."""
     slot, (users, groups) = factors.slot[v], factors.slopes.shape[1:]
     for g in range(groups):
         factors.centres[v, g], factors.users[slot, g] = exact.centres[0, g], exact.users[0, g]
@@ -271,7 +268,7 @@ def factorise(
     alphabet: Alphabet,
     prior: Floats,
     loading: Loading,
-    spare: Spare,
+    workspace: DemapWorkspace,
 ) -> tuple[int, int]:
     """Invert and find the centres of ``count`` vectors from ``first`` on.
 
@@ -287,11 +284,11 @@ def factorise(
                 first_new = slot + 1
             slot, new = first_new + new, new + 1
             factors.last[0], factors.last[1], factors.last[2] = slot, block, noise
-            unpack(statistics, block, spare.square, factors.systems.gram[slot])
+            unpack(statistics, block, workspace.square, factors.systems.gram[slot])
             for g in range(groups):
                 factors.mean[slot, g], factors.variance[slot, g] = alphabet.mean, alphabet.variance
             if len(prior):
-                _stand_in(factors, slot, v, alphabet, prior, first + v, spare)
+                _write_prior_moments(factors, slot, v, alphabet, prior, first + v, workspace)
             for g in range(groups):
                 power = factors.power[slot, g] = diagonal(
                     factors.systems, factors.systems.gram[slot], g
@@ -302,7 +299,7 @@ def factorise(
         factors.slot[v] = slot
     invert(factors.systems, first_new, new)
     for slot in range(first_new, first_new + new):
-        _judge(factors, slot)
+        _check_conditioning(factors, slot)
     for v in range(count):
         slot = factors.slot[v]
         residual = factors.systems.columns[slot, 0]
@@ -319,7 +316,7 @@ def factorise(
 @helper
 def log_prior(factors: Factors, v: int, user: int, alphabet: Alphabet, point: int) -> float:
     """log P(point) of one user of vector ``v``, which must have a prior."""
-    priors, found = factors.priors[v, user // WIDTH], 0.0
+    priors, total = factors.priors[v, user // WIDTH], 0.0
     for f in range(priors.shape[0]):
-        found += priors.scalar[f, alphabet.entries[point, f], user % WIDTH]
-    return found
+        total += priors.scalar[f, alphabet.entries[point, f], user % WIDTH]
+    return total

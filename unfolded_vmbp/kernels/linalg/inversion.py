@@ -1,9 +1,10 @@
-"""Inverting loaded Gram matrices, real or complex, several side by side."""
+"""Inverting diagonally loaded Gram matrices, real or complex, several side by side."""
 
 from typing import NamedTuple
 
+from unfolded_vmbp.kernels.runtime.arrays import Floats
 from unfolded_vmbp.kernels.runtime.compiling import allocator, helper, routine
-from unfolded_vmbp.kernels.simd.grids import Floats, Grid, scratch
+from unfolded_vmbp.kernels.simd.grids import Grid, scratch
 from unfolded_vmbp.kernels.simd.lanes import (
     WIDTH,
     Lanes,
@@ -23,7 +24,7 @@ class Systems(NamedTuple):
     gram: Grid  # G
     load: Grid  # real
     inverse: Grid  # P = (G + diag load)⁻¹
-    rows: Grid  # spare, [slots, 2, groups]
+    rows: Grid  # a buffer for two pivot rows, [slots, 2, groups]
     columns: Grid  # likewise
     identity: Grid  # [16]
 
@@ -47,10 +48,10 @@ def one_hot(systems: Systems, k: int, g: int) -> Lanes:
 @helper
 def diagonal(systems: Systems, matrix: Grid, g: int) -> Lanes:
     """A group of the real diagonal of ``matrix [K, groups]``."""
-    found = zeros(matrix)
+    entries = zeros(matrix)
     for k in range(g * WIDTH, min(matrix.shape[0], (g + 1) * WIDTH)):
-        found += systems.identity[k - g * WIDTH] * matrix[k, g].real
-    return found
+        entries += systems.identity[k - g * WIDTH] * matrix[k, g].real
+    return entries
 
 
 @helper
@@ -67,23 +68,25 @@ def product(matrix: Grid, x: Grid, g: int) -> Lanes:
 
 @helper
 def _pivots(systems: Systems, slot: int, p: int) -> None:
-    """Write the rows and the columns by which the sweeps on ``p`` and the next change the rest."""
+    """Write the pivot rows and columns of the sweeps on users ``p`` and ``p + 1``."""
     matrix, rows, columns = systems.inverse[slot], systems.rows[slot], systems.columns[slot]
-    (users, groups), none = matrix.shape, zeros(matrix)
-    inverse = 1.0 / (none + matrix.scalar[p, p].real)
+    (users, groups), zero = matrix.shape, zeros(matrix)
+    inverse = 1.0 / (zero + matrix.scalar[p, p].real)
     if p + 1 == users:
         for g in range(groups):
             column = if_less(one_hot(systems, p, g), 0.5, matrix[p, g], -1.0)
             rows[0, g], columns[0, g] = conj(column), column * inverse
             matrix[p, g] = rows[1, g] = columns[1, g] = 0.0
         return
-    link = conj(none + matrix.scalar[p, p + 1])
-    next_inverse = 1.0 / (matrix.scalar[p + 1, p + 1].real - dot(link, link) * inverse)
+    off_diagonal = conj(zero + matrix.scalar[p, p + 1])
+    next_inverse = 1.0 / (
+        matrix.scalar[p + 1, p + 1].real - dot(off_diagonal, off_diagonal) * inverse
+    )
     for g in range(groups):
         own, following = one_hot(systems, p, g), one_hot(systems, p + 1, g)
         column = if_less(following, 0.5, if_less(own, 0.5, matrix[p, g], -1.0), 0.0)
         scaled = column * inverse
-        swept = minus_product(if_less(own, 0.5, matrix[p + 1, g], 0.0), scaled, link)
+        swept = minus_product(if_less(own, 0.5, matrix[p + 1, g], 0.0), scaled, off_diagonal)
         swept = if_less(following, 0.5, swept, -1.0)
         rows[0, g], columns[0, g] = conj(column), scaled
         rows[1, g], columns[1, g] = conj(swept), swept * next_inverse
@@ -121,7 +124,11 @@ def invert(systems: Systems, first: int, count: int) -> None:
 
 @helper
 def cavity(systems: Systems, slot: int, g: int, variance: Lanes) -> tuple[Lanes, Lanes]:
-    """ρ and 1/(noise·P_kk) of ``gaussian.cavity``, for stand-ins of this ``variance``."""
+    """The twin of ``cavity`` in ``detectors/core/gaussian.py``, for stand-ins of this ``variance``.
+
+    Returns:
+        The cavity's precision ρ, and 1/(σ²·P_kk), which scales P(z - Gμ) in its shift.
+    """
     gram, inverse = systems.gram[slot], systems.inverse[slot]
     kept, passed = (
         maximum(diagonal(systems, inverse, g) * systems.load[slot, g], 1e-20),

@@ -1,27 +1,28 @@
-"""The compiled twin of ``lmmse``."""
+"""The compiled twin of ``lmmse``, in ``detectors/baselines/linear.py``."""
 
 from unfolded_vmbp.kernels.linalg.factorisation import (
     Factors,
     Loading,
     factorise,
     factors_for,
-    is_rough,
+    is_ill_conditioned,
 )
 from unfolded_vmbp.kernels.linalg.inversion import cavity
 from unfolded_vmbp.kernels.linalg.statistics import Statistics
+from unfolded_vmbp.kernels.runtime.arrays import Floats
 from unfolded_vmbp.kernels.runtime.compiling import helper, kernel
 from unfolded_vmbp.kernels.runtime.job import Job
-from unfolded_vmbp.kernels.simd.grids import Floats, Grid, complex_scratch
-from unfolded_vmbp.kernels.simd.groups import groups_of, wide
+from unfolded_vmbp.kernels.simd.grids import Grid, complex_scratch
+from unfolded_vmbp.kernels.simd.groups import groups_of, groups_or_none
 from unfolded_vmbp.kernels.simd.lanes import pair
 from unfolded_vmbp.kernels.symbols.alphabet import Alphabet
 from unfolded_vmbp.kernels.symbols.soft import (
     ETA,
     PRECISIONS,
-    Spare,
+    DemapWorkspace,
+    demap_workspace,
     new_beliefs,
     rows_of,
-    spare_for,
 )
 
 
@@ -37,13 +38,13 @@ def _detect_all(
     factors: Factors,
     exact: Factors,
     cavities: Grid,
-    spare: Spare,
+    workspace: DemapWorkspace,
 ) -> None:
     (size, groups), rows = factors.centres.shape, rows_of(beliefs)
     for first in range(start, stop, size):
         count = min(size, stop - first)
         first_new, new = factorise(
-            factors, statistics, first, count, alphabet, prior, loading, spare
+            factors, statistics, first, count, alphabet, prior, loading, workspace
         )
         for slot in range(first_new, first_new + new):
             for g in range(groups):
@@ -51,8 +52,8 @@ def _detect_all(
                     *cavity(factors.systems, slot, g, factors.variance[slot, g])
                 )
         for v in range(count):
-            if is_rough(factors, factors.slot[v]):
-                factorise(exact, statistics, first + v, 1, alphabet, prior, loading, spare)
+            if is_ill_conditioned(factors, factors.slot[v]):
+                factorise(exact, statistics, first + v, 1, alphabet, prior, loading, workspace)
                 for g in range(groups):
                     factors.offsets[v, g] = exact.offsets[0, g]
                     cavities[factors.slot[v], g] = pair(
@@ -77,15 +78,27 @@ def _detect(
     prior: Floats,
     loading: Loading,
     beliefs: Floats,
-    many: int | None,
+    group_count: int | None,
 ) -> bool:
-    like, size = beliefs.ravel(), min(stop - start, 4 if many is None else 1)
-    factors = factors_for(size, statistics.users, alphabet, prior, like, many)
-    exact = factors_for(1, statistics.users, alphabet, prior, statistics.noise, many)
-    cavities = complex_scratch((len(factors.rough), groups_of(statistics.users)), like, many)
-    spare = spare_for(alphabet, alphabet.factors.shape[1], like)
+    like, size = beliefs.ravel(), min(stop - start, 4 if group_count is None else 1)
+    factors = factors_for(size, statistics.users, alphabet, prior, like, group_count)
+    exact = factors_for(1, statistics.users, alphabet, prior, statistics.noise, group_count)
+    cavities = complex_scratch(
+        (len(factors.ill_conditioned), groups_of(statistics.users)), like, group_count
+    )
+    workspace = demap_workspace(alphabet, alphabet.factors.shape[1], like)
     _detect_all(
-        start, stop, statistics, alphabet, prior, loading, beliefs, factors, exact, cavities, spare
+        start,
+        stop,
+        statistics,
+        alphabet,
+        prior,
+        loading,
+        beliefs,
+        factors,
+        exact,
+        cavities,
+        workspace,
     )
     return True
 
@@ -97,6 +110,13 @@ def detect(
     users = statistics.users
     beliefs = new_beliefs(job.count, users, prior.dtype)
     job.add(
-        _detect, 8 * users**3, statistics, alphabet, prior, loading, beliefs, wide(users, prior)
+        _detect,
+        8 * users**3,
+        statistics,
+        alphabet,
+        prior,
+        loading,
+        beliefs,
+        groups_or_none(users, prior),
     )
     return beliefs

@@ -1,17 +1,18 @@
-"""The compiled twin of the cascade's residual test, and of its comparison of two answers."""
+"""The compiled twin of ``detectors/cascade.py``'s residual test and likelihood comparison."""
 
 import numpy as np
 
 from unfolded_vmbp.kernels.linalg.factorisation import Factors, Loading, factorise, factors_for
 from unfolded_vmbp.kernels.linalg.inversion import diagonal, product
 from unfolded_vmbp.kernels.linalg.statistics import Statistics, matched_of, unpack
+from unfolded_vmbp.kernels.runtime.arrays import Floats, Indices
 from unfolded_vmbp.kernels.runtime.compiling import helper, kernel
 from unfolded_vmbp.kernels.runtime.job import Job
-from unfolded_vmbp.kernels.simd.grids import Floats, Grid, Indices, complex_scratch, scratch
+from unfolded_vmbp.kernels.simd.grids import Grid, complex_scratch, scratch
 from unfolded_vmbp.kernels.simd.groups import groups_of
 from unfolded_vmbp.kernels.simd.lanes import WIDTH, dot, total, zeros
 from unfolded_vmbp.kernels.symbols.alphabet import Alphabet
-from unfolded_vmbp.kernels.symbols.soft import Spare, spare_for
+from unfolded_vmbp.kernels.symbols.soft import DemapWorkspace, demap_workspace
 
 _DECIDED, _RESIDUAL = range(2)
 
@@ -22,17 +23,17 @@ def _measure_all(
     stop: int,
     statistics: Statistics,
     alphabet: Alphabet,
-    none: Floats,
+    no_prior: Floats,
     loading: Loading,
     symbols: Indices,
     out: Floats,
     factors: Factors,
     rows: Grid,
-    spare: Spare,
+    workspace: DemapWorkspace,
 ) -> None:
     (users, groups), rank = factors.systems.gram.shape[1:], 0.0
     for vector in range(start, stop):
-        if factorise(factors, statistics, vector, 1, alphabet, none, loading, spare)[1]:
+        if factorise(factors, statistics, vector, 1, alphabet, no_prior, loading, workspace)[1]:
             rank = float(users)
             for g in range(groups):
                 rank -= total(
@@ -59,16 +60,16 @@ def _measure(
     stop: int,
     statistics: Statistics,
     alphabet: Alphabet,
-    none: Floats,
+    no_prior: Floats,
     loading: Loading,
     symbols: Indices,
     out: Floats,
 ) -> bool:
-    factors = factors_for(1, statistics.users, alphabet, none, statistics.noise, 1)
+    factors = factors_for(1, statistics.users, alphabet, no_prior, statistics.noise, 1)
     rows = complex_scratch((2, groups_of(statistics.users)), statistics.noise)
-    spare = spare_for(alphabet, 1, statistics.matched.ravel())
+    workspace = demap_workspace(alphabet, 1, statistics.matched.ravel())
     _measure_all(
-        start, stop, statistics, alphabet, none, loading, symbols, out, factors, rows, spare
+        start, stop, statistics, alphabet, no_prior, loading, symbols, out, factors, rows, workspace
     )
     return True
 
@@ -88,10 +89,10 @@ def measure(
         share: G is loaded with this share of σ²/v.
     """
     users, out = statistics.users, np.empty((2, job.count))
-    none = np.empty((0, users, alphabet.bits), statistics.matched.dtype)
+    no_prior = np.empty((0, users, alphabet.bits), statistics.matched.dtype)
     loading = Loading(alphabet.variance / share, rounding)
     job.add(
-        _measure, 12 * users**2 * (2 + users), statistics, alphabet, none, loading, symbols, out
+        _measure, 12 * users**2 * (2 + users), statistics, alphabet, no_prior, loading, symbols, out
     )
     return out
 

@@ -9,12 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from unfolded_vmbp.kernels.runtime.arrays import Floats, Indices
 from unfolded_vmbp.kernels.runtime.compiling import helper, kernel
 from unfolded_vmbp.kernels.runtime.job import Job, KernelInput
 from unfolded_vmbp.kernels.simd.grids import (
-    Floats,
     Grid,
-    Indices,
     at,
     complex_grid,
     empty,
@@ -25,12 +24,12 @@ from unfolded_vmbp.kernels.simd.grids import (
     scratch,
     transpose,
 )
-from unfolded_vmbp.kernels.simd.groups import wide
+from unfolded_vmbp.kernels.simd.groups import groups_or_none
 from unfolded_vmbp.kernels.simd.lanes import WIDTH, Lanes, absolute, below, evens, odds, pair, zeros
 
 SILENT = 1e-20
 """Added to a column power before dividing by it, so that a silent user gives 0 and not 0/0."""
-_AHEAD = 4
+_PREFETCH_DISTANCE = 4
 """A small G has left the cache before it is unpacked, so it is fetched this many channels early."""
 
 
@@ -52,14 +51,14 @@ class Statistics(NamedTuple):
 
 @helper
 def unpack(statistics: Statistics, block: int, square: Grid, out: Grid) -> None:
-    """Write the columns of a channel's G to ``out [K, groups]``; ``square [16]`` is spare.
+    """Write the columns of a channel's G to ``out [K, groups]``; ``square [16]`` is a buffer.
 
     Re G is symmetric and Im G antisymmetric, so their sum holds both, at half the products.
     """
     packed, users = grid(statistics.gram, statistics.gram.shape[:-1])[block], statistics.users
     size = packed.shape[0] * packed.shape[1] * WIDTH
     for i in range(0, size if out.shape[1] == 1 else 0, WIDTH):
-        prefetch(statistics.gram, (block + _AHEAD) * size + i)
+        prefetch(statistics.gram, (block + _PREFETCH_DISTANCE) * size + i)
     for first in range(0, users, WIDTH):
         for g in range(out.shape[1]):
             transpose(packed, g * WIDTH, first // WIDTH, square, 0)
@@ -84,9 +83,9 @@ def safe_gain(h: Floats, block: int) -> float:
 
 
 @helper
-def bounded_noise(given: float, noise_floor: float) -> float:
+def bounded_noise(noise_var: float, noise_floor: float) -> float:
     """A normalised σ², kept from ``noise_floor`` to its inverse."""
-    return min(max(given, noise_floor), 1 / noise_floor)
+    return min(max(noise_var, noise_floor), 1 / noise_floor)
 
 
 @helper
@@ -105,7 +104,10 @@ def _term(h: Floats, entry: int, minus: Lanes, plus: Lanes, so_far: Lanes) -> La
 
 @helper
 def _gram(h: Floats, block: int, users: int, upcoming: Floats, ahead: int, out: Grid) -> float:
-    """Write Re G + Im G and return tr G. Start fetching ``upcoming`` from ``ahead`` on."""
+    """Write Re G + Im G of a channel to ``out``, and return tr G.
+
+    Meanwhile the next channel is prefetched: the elements of ``upcoming`` from ``ahead`` on.
+    """
     antennas, row = h.shape[1], 2 * WIDTH * out.shape[1]
     first, end = block * antennas * row, ahead + antennas * upcoming.shape[2]
     for g in range(out.shape[1]):
@@ -164,9 +166,9 @@ def _matched(h: Floats, row: int, block: int, y: Floats, vector: int, g: int) ->
 
 @helper
 def _measure_all(
-    start: int, stop: int, given: KernelInput, out: Statistics, padded: Floats, sums: Grid
+    start: int, stop: int, inputs: KernelInput, out: Statistics, padded: Floats, sums: Grid
 ) -> bool:
-    y, h, noise_var, users = given.y, given.h, given.noise_var, out.users
+    y, h, noise_var, users = inputs.y, inputs.h, inputs.noise_var, out.users
     length, groups, size = y.shape[1], sums.shape[1], h.shape[1] * h.shape[2]
     gram = grid(out.gram, out.gram.shape[:-1])
     matched = complex_grid(out.matched, out.matched.shape[:2])
@@ -174,7 +176,7 @@ def _measure_all(
     source, place, gain, scale = h, block, 1.0, 1.0
     for vector in range(start, stop):
         if position == 0 or vector == start:
-            # Most channels are read where they are. Few need padding, and fewer a second try.
+            # Most channels are read where they are. Few need padding, and fewer rescaling.
             gain = trace = 1.0
             for rescaled in (False, True):
                 source, place = h, block
@@ -198,23 +200,25 @@ def _measure_all(
             if below(absolute(z.real) + absolute(z.imag), math.inf) != 2**WIDTH - 1:
                 return False
         noise = noise_var[block, position if noise_var.shape[1] > 1 else 0]
-        out.noise[vector] = bounded_noise(noise * gain * gain * scale, given.noise_floor)
+        out.noise[vector] = bounded_noise(noise * gain * gain * scale, inputs.noise_floor)
         out.block[vector] = block
         block, position = (block + 1, 0) if position + 1 == length else (block, position + 1)
     return True
 
 
 @kernel
-def _measure(start: int, stop: int, given: KernelInput, out: Statistics, many: int | None) -> bool:
-    groups, like = 1 if many is None else many, given.h.ravel()
-    padded = np.zeros((1, given.h.shape[1], 2 * groups * WIDTH), like.dtype)
-    return _measure_all(start, stop, given, out, padded, scratch((groups * WIDTH, groups), like))
+def _measure(
+    start: int, stop: int, inputs: KernelInput, out: Statistics, group_count: int | None
+) -> bool:
+    groups, like = 1 if group_count is None else group_count, inputs.h.ravel()
+    padded = np.zeros((1, inputs.h.shape[1], 2 * groups * WIDTH), like.dtype)
+    return _measure_all(start, stop, inputs, out, padded, scratch((groups * WIDTH, groups), like))
 
 
-def measure(job: Job, given: KernelInput) -> Statistics:
-    """The statistics of ``given``, once ``job`` has run. It fails if they are not finite."""
-    blocks, length, antennas, users = given.sizes
-    groups, dtype = -(-users // WIDTH), given.h.dtype
+def measure(job: Job, inputs: KernelInput) -> Statistics:
+    """The statistics of ``inputs``, once ``job`` has run. It fails if they are not finite."""
+    blocks, length, antennas, users = inputs.sizes
+    groups, dtype = -(-users // WIDTH), inputs.h.dtype
     out = Statistics(
         empty((blocks, groups * WIDTH, groups), dtype),
         empty((job.count, groups, 2), dtype),
@@ -225,8 +229,8 @@ def measure(job: Job, given: KernelInput) -> Statistics:
     job.add(
         _measure,
         2 * antennas * groups * WIDTH * (2 + users // length),
-        given,
+        inputs,
         out,
-        wide(users, given.h),
+        groups_or_none(users, inputs.h),
     )
     return out

@@ -1,11 +1,12 @@
-"""The compiled twin of the Gram detectors' readout; ``detectors/calibration.py`` has the method."""
+"""The compiled twin of the readout that calibrates beliefs: ``detectors/core/calibration.py``."""
 
 from typing import NamedTuple
 
+from unfolded_vmbp.kernels.runtime.arrays import Floats
 from unfolded_vmbp.kernels.runtime.compiling import helper, kernel
 from unfolded_vmbp.kernels.runtime.job import Job
 from unfolded_vmbp.kernels.simd.functions import cosine, exp, log, tanh, turns
-from unfolded_vmbp.kernels.simd.grids import Floats, Grid, at, complex_grid, scratch
+from unfolded_vmbp.kernels.simd.grids import Grid, at, complex_grid, scratch
 from unfolded_vmbp.kernels.simd.lanes import (
     WIDTH,
     Lanes,
@@ -27,10 +28,10 @@ _TILE = 8
 
 
 class Readout(NamedTuple):
-    """What the readout is given."""
+    """The readout's input: a detector's last beliefs, and how well they explain y."""
 
     beliefs: Floats
-    signs: Floats  # snr + j·misfit, a complex grid [V, groups]
+    diagnostics: Floats  # snr + j·misfit, a complex grid [V, groups]
     weights: Floats  # ``Calibration.snapshot``
     users: int
 
@@ -56,12 +57,15 @@ def _alignment(alphabet: Alphabet, eta: Lanes, precision: Lanes) -> Lanes:
 @helper
 def _features(readout: Readout, alphabet: Alphabet, vector: int, out: Grid) -> None:
     """Write a vector's features, before they are bounded, to ``out [groups, FEATURES]``."""
-    rows, signs = rows_of(readout.beliefs), complex_grid(readout.signs, readout.signs.shape[:2])
+    rows, diagnostics = (
+        rows_of(readout.beliefs),
+        complex_grid(readout.diagnostics, readout.diagnostics.shape[:2]),
+    )
     spacing = alphabet.spacing**2 / (4 * alphabet.energy)
     misfits = relative = alignments = zeros(out)
     for g in range(out.shape[0]):
         eta, precision = rows[vector, g, ETA], rows[vector, g, PRECISIONS].real
-        snr, misfit = spacing * signs[vector, g].real, signs[vector, g].imag
+        snr, misfit = spacing * diagnostics[vector, g].real, diagnostics[vector, g].imag
         concentration = 2 * alphabet.energy * precision
         if alphabet.form == CIRCLE:
             concentration = sqrt(minimum(dot(eta, eta), 1e38) + 1e-12)
@@ -94,7 +98,7 @@ def _log_gain(x: Grid, weights: Floats) -> Lanes:
 def _calibrate_all(
     start: int, stop: int, readout: Readout, alphabet: Alphabet, out: Floats, features: Grid
 ) -> None:
-    given, rows = rows_of(readout.beliefs), rows_of(out)
+    uncalibrated, rows = rows_of(readout.beliefs), rows_of(out)
     for first in range(start, stop, _TILE):
         count = min(_TILE, stop - first)
         for v in range(count):
@@ -110,7 +114,7 @@ def _calibrate_all(
             for g in range(rows.shape[1]):
                 gain = exp(6.0 * tanh(features[v, g, 0] * (1 / 12)))
                 for row in (ETA, PRECISIONS):
-                    rows[first + v, g, row] = given[first + v, g, row] * gain
+                    rows[first + v, g, row] = uncalibrated[first + v, g, row] * gain
 
 
 @kernel

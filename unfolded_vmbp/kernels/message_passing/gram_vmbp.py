@@ -1,4 +1,7 @@
-"""The compiled twin of ``gram_vmbp``; ``detectors/gram_layer.py`` has the equations."""
+"""The compiled twin of ``gram_vmbp``.
+
+The equations are in ``detectors/message_passing/gram_layer.py``.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -7,19 +10,12 @@ import numpy as np
 
 from unfolded_vmbp.constellations.base import TRUST
 from unfolded_vmbp.kernels.linalg.statistics import SILENT, Statistics, matched_of, unpack
+from unfolded_vmbp.kernels.runtime.arrays import Floats, Indices
 from unfolded_vmbp.kernels.runtime.compiling import helper, kernel, routine
 from unfolded_vmbp.kernels.runtime.job import Job
 from unfolded_vmbp.kernels.simd.functions import exp, midway, phasor, tanh, tanh_ratio
-from unfolded_vmbp.kernels.simd.grids import (
-    Floats,
-    Grid,
-    Indices,
-    complex_grid,
-    complex_scratch,
-    empty,
-    scratch,
-)
-from unfolded_vmbp.kernels.simd.groups import wide
+from unfolded_vmbp.kernels.simd.grids import Grid, complex_grid, complex_scratch, empty, scratch
+from unfolded_vmbp.kernels.simd.groups import groups_or_none
 from unfolded_vmbp.kernels.simd.lanes import (
     WIDTH,
     Lanes,
@@ -44,10 +40,10 @@ from unfolded_vmbp.kernels.symbols.alphabet import (
 from unfolded_vmbp.kernels.symbols.soft import (
     ETA,
     PRECISIONS,
-    Spare,
+    DemapWorkspace,
+    demap_workspace,
     new_beliefs,
     rows_of,
-    spare_for,
     write_nearest,
 )
 
@@ -74,11 +70,11 @@ class Scalars(NamedTuple):
 _COLUMN = Scalars(*range(len(Scalars._fields)))
 
 
-class Found(NamedTuple):
-    """What the layers leave."""
+class LayerOutput(NamedTuple):
+    """The output of the last layer."""
 
     beliefs: Floats
-    signs: Floats  # for the readout
+    diagnostics: Floats  # snr + j·misfit, for the readout
     symbols: Indices  # [V, K]; empty with a prior, when the decisions wait for the readout
 
 
@@ -89,8 +85,8 @@ class Channels(NamedTuple):
     leak: Grid  # W, likewise
     power: Grid  # g, [slots, groups]
     inverse_power: Grid
-    overlap: Grid  # κ
-    whole_leak: Grid  # W·1
+    overlap: Grid  # χ
+    total_leak: Grid  # W·1
     slot: Indices  # of each vector
 
 
@@ -110,16 +106,19 @@ class Tile(NamedTuple):
     smoothed: Grid  # u
     interference: Grid  # I
     pulled: Grid  # on the circle: the choice between the two points beside η
-    doubt: Grid  # the mean of 1 - tanh²(prior/2) over a user's bits
+    uncertainty: Grid  # the mean of 1 - tanh²(prior/2) over a user's bits
     priors: Grid  # [vectors, groups, F, m]
     misfit: Floats  # Σ_k |z - Gm|²/g, [vectors]
 
 
 @helper
-def _couple(statistics: Statistics, block: int, channels: Channels, slot: int, spare: Grid) -> None:
+def _load_channel(
+    statistics: Statistics, block: int, channels: Channels, slot: int, buffer: Grid
+) -> None:
+    """Write a channel's G and its ``Coupling`` to a slot."""
     gram, leak, users = channels.gram[slot], channels.leak[slot], statistics.users
     power, inverse = channels.power[slot], channels.inverse_power[slot]
-    unpack(statistics, block, spare, gram)
+    unpack(statistics, block, buffer, gram)
     for k in range(users):
         power.scalar[k] = gram.scalar[k, k].real
     for g in range(gram.shape[1]):
@@ -132,7 +131,7 @@ def _couple(statistics: Statistics, block: int, channels: Channels, slot: int, s
         overlap = whole = zeros(leak)
         for j in range(users):
             overlap, whole = overlap + leak[j, g] * inverse.scalar[j], whole + leak[j, g]
-        channels.overlap[slot, g], channels.whole_leak[slot, g] = overlap, whole
+        channels.overlap[slot, g], channels.total_leak[slot, g] = overlap, whole
 
 
 @helper
@@ -164,8 +163,8 @@ def _on_circle(
 
 
 @helper
-def _stair(alphabet: Alphabet, centre: Lanes, precision: Lanes) -> tuple[Lanes, Lanes]:
-    """One axis of ``SquareQAM._nearby``."""
+def _axis_moments(alphabet: Alphabet, centre: Lanes, precision: Lanes) -> tuple[Lanes, Lanes]:
+    """The mean and variance over an axis's two nearest levels: ``SquareQAM._nearby``."""
     spacing, last = alphabet.spacing, alphabet.factors.shape[1] / 2 - 1
     middle = minimum(maximum(rounded(centre * (1 / spacing)), -last), last) * spacing
     lean = tanh(precision * spacing * (centre - middle))
@@ -194,22 +193,22 @@ def _enumerate(
     alphabet: Alphabet,
     values: Floats,
     with_prior: bool,
-    spare: Grid,
+    buffer: Grid,
 ) -> None:
     """The parts of ``GramLayer.estimate`` that sum over the points."""
     eta, sharpness, priors = tile.eta[v, g], values[_COLUMN.pull_sharpness], tile.priors[v, g]
     sharp = (eta * sharpness, pair(precision, precision) * sharpness)
-    flat_mean, flat = posterior(alphabet, sharp[0], sharp[1], priors, False, spare)
+    flat_mean, flat = posterior(alphabet, sharp[0], sharp[1], priors, False, buffer)
     if alphabet.form != CIRCLE and alphabet.form != SQUARE:
         tile.mean[v, g], tile.spread[v, g] = _pulled(
             alphabet, eta, precision, values[_COLUMN.pull_weight], (flat_mean, flat.real)
         )
     if with_prior:
-        mean, variances = posterior(alphabet, sharp[0], sharp[1], priors, True, spare)
+        mean, variances = posterior(alphabet, sharp[0], sharp[1], priors, True, buffer)
         excess = tile.spread[v, g] - flat.real - flat.imag
-        tile.mean[v, g] = mean + tile.doubt[v, g] * (tile.mean[v, g] - flat_mean)
+        tile.mean[v, g] = mean + tile.uncertainty[v, g] * (tile.mean[v, g] - flat_mean)
         tile.spread[v, g] = maximum(
-            variances.real + variances.imag + tile.doubt[v, g] * excess, 0.0
+            variances.real + variances.imag + tile.uncertainty[v, g] * excess, 0.0
         )
 
 
@@ -222,7 +221,7 @@ def _estimate(
     alphabet: Alphabet,
     values: Floats,
     with_prior: bool,
-    spare: Grid,
+    buffer: Grid,
 ) -> None:
     """``GramLayer.estimate`` for a tile."""
     weight, sharpness = values[_COLUMN.pull_weight], values[_COLUMN.pull_sharpness]
@@ -234,22 +233,26 @@ def _estimate(
             precision = channels.power[channels.slot[v], g] * tile.inverse_variance[v, g]
             if alphabet.form == SQUARE:
                 centre = eta * (1.0 / (2.0 * precision + 1e-30))
-                re, re_variance = _stair(alphabet, centre.real, precision * sharpness)
-                im, im_variance = _stair(alphabet, centre.imag, precision * sharpness)
-                stair = (pair(re, im), re_variance + im_variance)
+                re, re_variance = _axis_moments(alphabet, centre.real, precision * sharpness)
+                im, im_variance = _axis_moments(alphabet, centre.imag, precision * sharpness)
+                nearby = (pair(re, im), re_variance + im_variance)
                 tile.mean[v, g], tile.spread[v, g] = _pulled(
-                    alphabet, eta, precision, weight, stair
+                    alphabet, eta, precision, weight, nearby
                 )
     if with_prior or (alphabet.form != CIRCLE and alphabet.form != SQUARE):
         for v in range(count):
             for g in range(groups):
                 precision = channels.power[channels.slot[v], g] * tile.inverse_variance[v, g]
-                _enumerate(tile, v, g, precision, alphabet, values, with_prior, spare)
+                _enumerate(tile, v, g, precision, alphabet, values, with_prior, buffer)
 
 
 @helper
 def _cancel(tile: Tile, v: int, groups: int, channels: Channels, variance: float) -> None:
-    """Write z - Gm, I = Wv and the misfit. A positive ``variance`` says that m = 0 and v is it."""
+    """Cancel the interference: write z - Gm, I = Wv and the misfit.
+
+    A positive ``variance`` says that every mean is zero and every v has that value, as in the
+    first layer, which saves the products.
+    """
     slot, users = channels.slot[v], channels.gram.shape[1]
     gram, leak, mean, spread = (
         channels.gram[slot],
@@ -257,11 +260,11 @@ def _cancel(tile: Tile, v: int, groups: int, channels: Channels, variance: float
         tile.mean[v],
         tile.spread[v],
     )
-    misfit = none = zeros(leak)
+    misfit = zero = zeros(leak)
     for g in range(groups):
         # Both products in one loop: five independent sums keep the multipliers busy.
-        by_real = by_imag = pair(none, none)
-        interference = channels.whole_leak[slot, g] * variance
+        by_real = by_imag = pair(zero, zero)
+        interference = channels.total_leak[slot, g] * variance
         for first in range(0 if variance else groups):
             for lane in range(min(WIDTH, users - first * WIDTH)):
                 j, m = first * WIDTH + lane, mean.scalar[first, lane]
@@ -290,32 +293,40 @@ def _believe(
     """
     power, interference = channels.power[channels.slot[v], g], tile.interference[v, g]
     variance = shared + values[_COLUMN.interference_scale] * interference + floor * power
-    smoothed, ahead = tile.residual[v, g], tile.mean[v, g]
+    smoothed, extrapolated = tile.residual[v, g], tile.mean[v, g]
     if not first:
         overlap, old = channels.overlap[channels.slot[v], g], tile.smoothed[v, g]
         damping = values[_COLUMN.damping] / (1.0 + values[_COLUMN.crowding] * overlap)
-        echo = values[_COLUMN.onsager] * minimum(interference * tile.inverse_variance[v, g], 2.0)
-        smoothed = old + damping * (smoothed + echo * old - old)
-        ahead += values[_COLUMN.momentum] * (ahead - tile.mean_before[v, g])
+        onsager = values[_COLUMN.onsager] * minimum(interference * tile.inverse_variance[v, g], 2.0)
+        smoothed = old + damping * (smoothed + onsager * old - old)
+        extrapolated += values[_COLUMN.momentum] * (extrapolated - tile.mean_before[v, g])
     inverse = tile.inverse_variance[v, g] = 1.0 / variance
     tile.smoothed[v, g] = smoothed
-    tile.eta[v, g] = (power * ahead + values[_COLUMN.step] * smoothed) * (2.0 * inverse)
+    tile.eta[v, g] = (power * extrapolated + values[_COLUMN.step] * smoothed) * (2.0 * inverse)
 
 
 @routine
 def _begin(
-    tile: Tile, v: int, g: int, alphabet: Alphabet, prior: Floats, vector: int, spare: Spare
+    tile: Tile,
+    v: int,
+    g: int,
+    alphabet: Alphabet,
+    prior: Floats,
+    vector: int,
+    workspace: DemapWorkspace,
 ) -> None:
     """Start from the prior's moments."""
-    bits, nothing = spare.bit_priors, pair(zeros(tile.spread), 0.0)
+    bits, flat_belief = workspace.bit_priors, pair(zeros(tile.spread), 0.0)
     read_prior(prior, vector, g, bits)
     factor_priors(bits, tile.priors[v, g])
-    mean, variances = posterior(alphabet, nothing, nothing, tile.priors[v, g], True, spare.terms)
+    mean, variances = posterior(
+        alphabet, flat_belief, flat_belief, tile.priors[v, g], True, workspace.terms
+    )
     tile.mean[v, g], tile.spread[v, g] = mean, variances.real + variances.imag
-    doubt = nothing.real
+    uncertainty = flat_belief.real
     for bit in range(alphabet.bits):
-        doubt += exp(bits[bit, 0] + bits[bit, 1])
-    tile.doubt[v, g] = doubt * (4 / alphabet.bits)
+        uncertainty += exp(bits[bit, 0] + bits[bit, 1])
+    tile.uncertainty[v, g] = uncertainty * (4 / alphabet.bits)
 
 
 @helper
@@ -328,13 +339,13 @@ def _layers(
     table: Floats,
     noise: Floats,
     with_prior: bool,
-    spare: Grid,
+    buffer: Grid,
 ) -> None:
     """Run every layer on a tile, each step for all its vectors before the next."""
     for t in range(len(table)):
         values = table[t]
         if t:
-            _estimate(tile, count, groups, channels, alphabet, values, with_prior, spare)
+            _estimate(tile, count, groups, channels, alphabet, values, with_prior, buffer)
         uniform = t == 0 and not with_prior and alphabet.mean == 0
         for v in range(count):
             _cancel(tile, v, groups, channels, alphabet.variance if uniform else 0.0)
@@ -347,8 +358,14 @@ def _layers(
 
 
 @helper
-def _report(
-    tile: Tile, v: int, channels: Channels, noise: float, energy: float, rows: Grid, signs: Grid
+def _write_beliefs(
+    tile: Tile,
+    v: int,
+    channels: Channels,
+    noise: float,
+    energy: float,
+    rows: Grid,
+    diagnostics: Grid,
 ) -> None:
     """Write a vector's beliefs, and g·E|x|²/σ² + j·|z - Gm|²/(g·σ²) for the readout."""
     for g in range(rows.shape[0]):
@@ -356,7 +373,7 @@ def _report(
         precision = power * tile.inverse_variance[v, g]
         rows[g, ETA], rows[g, PRECISIONS] = tile.eta[v, g], pair(precision, precision)
         misfit = dot(residual, residual) * channels.inverse_power[channels.slot[v], g]
-        signs[g] = pair(power * energy, misfit) * (1 / noise)
+        diagnostics[g] = pair(power * energy, misfit) * (1 / noise)
 
 
 @kernel
@@ -368,12 +385,12 @@ def _detect(
     prior: Floats,
     table: Floats,
     beliefs: Floats,
-    signs: Floats,
+    diagnostics: Floats,
     symbols: Indices,
-    many: int | None,
+    group_count: int | None,
 ) -> bool:
     users, like = statistics.users, table.ravel()
-    groups = 1 if many is None else many
+    groups = 1 if group_count is None else group_count
     size = min(stop - start, max(1, 8 // groups))
     each, square = (size, groups), (size, users, groups)
     channels = Channels(
@@ -397,13 +414,13 @@ def _detect(
         smoothed=complex_scratch(each, like),
         interference=scratch(each, like),
         pulled=complex_scratch(each, like),
-        doubt=scratch(each, like),
+        uncertainty=scratch(each, like),
         priors=scratch((size, groups, factors, entries * min(len(prior), 1)), like),
         misfit=np.zeros(size, like.dtype),
     )
-    spare = spare_for(alphabet, entries, like)
-    found = Found(beliefs, signs, symbols)
-    _detect_all(start, stop, statistics, alphabet, prior, table, found, channels, tile, spare)
+    workspace = demap_workspace(alphabet, entries, like)
+    out = LayerOutput(beliefs, diagnostics, symbols)
+    _detect_all(start, stop, statistics, alphabet, prior, table, out, channels, tile, workspace)
     return True
 
 
@@ -415,45 +432,56 @@ def _detect_all(
     alphabet: Alphabet,
     prior: Floats,
     table: Floats,
-    found: Found,
+    out: LayerOutput,
     channels: Channels,
     tile: Tile,
-    spare: Spare,
+    workspace: DemapWorkspace,
 ) -> None:
     (size, groups), block, slot = tile.eta.shape, -1, 0
-    rows, sign_rows = rows_of(found.beliefs), complex_grid(found.signs, found.signs.shape[:2])
+    rows, diagnostic_rows = (
+        rows_of(out.beliefs),
+        complex_grid(out.diagnostics, out.diagnostics.shape[:2]),
+    )
     for first in range(start, stop, size):
         count, noise = min(size, stop - first), statistics.noise[first:]
         for v in range(count):
             if statistics.block[first + v] != block:
                 block, slot = statistics.block[first + v], (slot + 1) % size
-                _couple(statistics, block, channels, slot, spare.square)
+                _load_channel(statistics, block, channels, slot, workspace.square)
             channels.slot[v] = slot
             for g in range(groups):
                 tile.matched[v, g] = matched_of(statistics, first + v, g)
                 tile.mean[v, g], tile.spread[v, g] = alphabet.mean, alphabet.variance
                 if len(prior):
-                    _begin(tile, v, g, alphabet, prior, first + v, spare)
-        _layers(tile, count, groups, channels, alphabet, table, noise, len(prior) > 0, spare.terms)
+                    _begin(tile, v, g, alphabet, prior, first + v, workspace)
+        _layers(
+            tile, count, groups, channels, alphabet, table, noise, len(prior) > 0, workspace.terms
+        )
         for v in range(count):
-            _report(
-                tile, v, channels, noise[v], alphabet.energy, rows[first + v], sign_rows[first + v]
+            _write_beliefs(
+                tile,
+                v,
+                channels,
+                noise[v],
+                alphabet.energy,
+                rows[first + v],
+                diagnostic_rows[first + v],
             )
-        for vector in range(first, first + count if len(found.symbols) else first):
+        for vector in range(first, first + count if len(out.symbols) else first):
             for g in range(groups):
-                write_nearest(alphabet, rows[vector, g], False, vector, g, spare, found.symbols)
+                write_nearest(alphabet, rows[vector, g], False, vector, g, workspace, out.symbols)
 
 
 def detect(
     job: Job, statistics: Statistics, alphabet: Alphabet, prior: Floats, table: Floats
-) -> Found:
-    """What the layers find, once ``job`` has run.
+) -> LayerOutput:
+    """The last layer's output, once ``job`` has run.
 
     Args:
         table: each layer's ``Scalars``.
     """
     beliefs = new_beliefs(job.count, statistics.users, table.dtype)
-    signs = empty((*beliefs.shape[:2], 2), table.dtype)
+    diagnostics = empty((*beliefs.shape[:2], 2), table.dtype)
     symbols = np.empty((0 if len(prior) else job.count, statistics.users), np.int64)
     work = beliefs.shape[1] * WIDTH * len(table) * (5 * statistics.users + 150)
     job.add(
@@ -464,8 +492,8 @@ def detect(
         prior,
         table,
         beliefs,
-        signs,
+        diagnostics,
         symbols,
-        wide(statistics.users, table),
+        groups_or_none(statistics.users, table),
     )
-    return Found(beliefs, signs, symbols)
+    return LayerOutput(beliefs, diagnostics, symbols)

@@ -1,4 +1,8 @@
-"""The compiled twin of ``vep``. Its sites and inverses are in double precision."""
+"""The compiled twin of ``vep``, in ``detectors/baselines/vep.py``.
+
+A site is expectation propagation's Gaussian for one prior. Sites and inverses are in double
+precision.
+"""
 
 from typing import NamedTuple
 
@@ -11,9 +15,10 @@ from unfolded_vmbp.kernels.linalg.inversion import (
     product,
 )
 from unfolded_vmbp.kernels.linalg.statistics import Statistics, matched_of, unpack
+from unfolded_vmbp.kernels.runtime.arrays import Floats
 from unfolded_vmbp.kernels.runtime.compiling import helper, kernel, routine
 from unfolded_vmbp.kernels.runtime.job import Job
-from unfolded_vmbp.kernels.simd.grids import Floats, Grid, complex_scratch, scratch
+from unfolded_vmbp.kernels.simd.grids import Grid, complex_scratch, scratch
 from unfolded_vmbp.kernels.simd.groups import groups_of
 from unfolded_vmbp.kernels.simd.lanes import if_less, maximum, pair
 from unfolded_vmbp.kernels.symbols.alphabet import (
@@ -26,10 +31,10 @@ from unfolded_vmbp.kernels.symbols.alphabet import (
 from unfolded_vmbp.kernels.symbols.soft import (
     ETA,
     PRECISIONS,
-    Spare,
+    DemapWorkspace,
+    demap_workspace,
     new_beliefs,
     rows_of,
-    spare_for,
 )
 
 UPDATES = ("skip", "belief", "moments")
@@ -53,12 +58,12 @@ class Sites(NamedTuple):
     """One vector's sites: a complex one a user, or all the real parts and then the imaginary."""
 
     systems: Systems
-    values: Grid  # [6, groups of sites]
-    widths: Grid  # [4, groups of sites]
+    values: Grid  # means and shifts, [6, groups of sites]
+    widths: Grid  # precisions and variances, [4, groups of sites]
 
 
 class Symbols(NamedTuple):
-    """The same vector by user."""
+    """One vector's beliefs and posteriors, by user and not by site."""
 
     gram: Grid  # [K, groups]
     belief: Grid  # [2, groups], as a row of ``beliefs``
@@ -67,24 +72,28 @@ class Symbols(NamedTuple):
 
 
 @helper
-def _project(symbols: Symbols, alphabet: Alphabet, with_prior: bool, spare: Grid) -> None:
+def _project(symbols: Symbols, alphabet: Alphabet, with_prior: bool, buffer: Grid) -> None:
     for g in range(symbols.belief.shape[1]):
         eta, precisions = symbols.belief[ETA, g], symbols.belief[PRECISIONS, g]
         symbols.moments[0, g], symbols.moments[1, g] = posterior(
-            alphabet, eta, precisions, symbols.priors[g], with_prior, spare
+            alphabet, eta, precisions, symbols.priors[g], with_prior, buffer
         )
 
 
 @helper
 def _to_sites(
-    symbols: Symbols, sites: Sites, paired: bool | None, real: bool | None, least: float
+    symbols: Symbols,
+    sites: Sites,
+    complex_sites: bool | None,
+    real_sites: bool | None,
+    least: float,
 ) -> None:
     """Hand the posterior's moments to the sites."""
     users, moments = symbols.gram.shape[0], symbols.moments
-    if paired is not None:
+    if complex_sites is not None:
         for g in range(moments.shape[1]):
             sites.values[_MEAN, g], sites.widths[_VARIANCE, g] = moments[0, g], moments[1, g].real
-    if real is not None:
+    if real_sites is not None:
         for k in range(users):
             mean, variances = moments.scalar[0, k], 2 * moments.scalar[1, k]
             sites.values.scalar[_MEAN, k], sites.values.scalar[_MEAN, users + k] = (
@@ -98,18 +107,20 @@ def _to_sites(
 
 
 @helper
-def _to_symbols(sites: Sites, symbols: Symbols, paired: bool | None, real: bool | None) -> None:
+def _to_symbols(
+    sites: Sites, symbols: Symbols, complex_sites: bool | None, real_sites: bool | None
+) -> None:
     """Hand the sites' cavities to the symbols."""
     users, shift, precision = (
         symbols.gram.shape[0],
         sites.values[_CAVITY_SHIFT],
         sites.widths[_CAVITY_PRECISION],
     )
-    if paired is not None:
+    if complex_sites is not None:
         for g in range(symbols.belief.shape[1]):
             symbols.belief[ETA, g] = 2.0 * shift[g]
             symbols.belief[PRECISIONS, g] = pair(precision[g], precision[g])
-    if real is not None:
+    if real_sites is not None:
         for k in range(users):
             symbols.belief.scalar[ETA, k] = 2 * complex(shift.scalar[k], shift.scalar[users + k])
             symbols.belief.scalar[PRECISIONS, k] = complex(
@@ -119,16 +130,20 @@ def _to_symbols(sites: Sites, symbols: Symbols, paired: bool | None, real: bool 
 
 @helper
 def _set_up(
-    symbols: Symbols, sites: Sites, paired: bool | None, real: bool | None, new_channel: bool
+    symbols: Symbols,
+    sites: Sites,
+    complex_sites: bool | None,
+    real_sites: bool | None,
+    new_channel: bool,
 ) -> None:
     """Write the sites' G, and their z from the first row of ``symbols.moments``."""
     users, gram, matched = symbols.gram.shape[0], sites.systems.gram[0], symbols.moments[0]
-    if paired is not None:
+    if complex_sites is not None:
         for g in range(gram.shape[1]):
             sites.values[_MATCHED, g] = matched[g]
             for j in range(users if new_channel else 0):
                 gram[j, g] = symbols.gram[j, g]
-    if real is not None:
+    if real_sites is not None:
         for k in range(users):
             sites.values.scalar[_MATCHED, k] = matched.scalar[k].real
             sites.values.scalar[_MATCHED, users + k] = matched.scalar[k].imag
@@ -156,7 +171,7 @@ def _cavities(sites: Sites, noise: float) -> None:
 
 @helper
 def _update(sites: Sites, settings: Settings, least_precision: float) -> None:
-    """``VEP._updated``."""
+    """Move the sites toward the posterior's moments: the twin of ``VEP._updated``."""
     _, values, widths = sites
     for g in range(widths.shape[1]):
         whole, old_precision = 1.0 / widths[_VARIANCE, g], widths[_PRECISION, g]
@@ -183,11 +198,11 @@ def _detect_all(
     prior: Floats,
     settings: Settings,
     beliefs: Floats,
-    paired: bool | None,
-    real: bool | None,
+    complex_sites: bool | None,
+    real_sites: bool | None,
     sites: Sites,
     symbols: Symbols,
-    spare: Spare,
+    workspace: DemapWorkspace,
     square: Grid,
 ) -> None:
     groups, with_prior = symbols.belief.shape[1], len(prior) > 0
@@ -199,12 +214,12 @@ def _detect_all(
             symbols.moments[0, g] = matched_of(statistics, vector, g)
             symbols.belief[ETA, g] = symbols.belief[PRECISIONS, g] = 0.0
             if with_prior:
-                read_prior(prior, vector, g, spare.bit_priors)
-                factor_priors(spare.bit_priors, symbols.priors[g])
-        _set_up(symbols, sites, paired, real, new_channel)
+                read_prior(prior, vector, g, workspace.bit_priors)
+                factor_priors(workspace.bit_priors, symbols.priors[g])
+        _set_up(symbols, sites, complex_sites, real_sites, new_channel)
         for t in range(settings.iterations + 1):
-            _project(symbols, alphabet, with_prior, spare.terms)
-            _to_sites(symbols, sites, paired, real, settings.least_variance)
+            _project(symbols, alphabet, with_prior, workspace.terms)
+            _to_sites(symbols, sites, complex_sites, real_sites, settings.least_variance)
             if t:
                 _update(sites, settings, 1e-6 / alphabet.variance)
             for g in range(0 if t else sites.widths.shape[1]):
@@ -213,7 +228,7 @@ def _detect_all(
                 power = diagonal(sites.systems, sites.systems.gram[0], g)
                 sites.widths[_ROUNDING, g] = settings.rounding * power
             _cavities(sites, statistics.noise[vector])
-            _to_symbols(sites, symbols, paired, real)
+            _to_symbols(sites, symbols, complex_sites, real_sites)
         for g in range(groups):
             for row in (ETA, PRECISIONS):
                 rows_of(beliefs)[vector, g, row] = symbols.belief[row, g]
@@ -228,8 +243,8 @@ def _detect(
     prior: Floats,
     settings: Settings,
     beliefs: Floats,
-    paired: bool | None,
-    real: bool | None,
+    complex_sites: bool | None,
+    real_sites: bool | None,
 ) -> bool:
     users, like, (count, entries) = statistics.users, statistics.noise, alphabet.factors.shape
     groups = groups_of(users)
@@ -239,20 +254,20 @@ def _detect(
         moments=complex_scratch((2, groups), like),
         priors=scratch((groups, count, entries), like),
     )
-    size = users if real is None else 2 * users
+    size = users if real_sites is None else 2 * users
     square, two, each = (1, size, groups_of(size)), (1, 2, groups_of(size)), (1, groups_of(size))
-    if paired is not None:
+    if complex_sites is not None:
         gram, inverse = complex_scratch(square, like), complex_scratch(square, like)
         rows, columns = complex_scratch(two, like), complex_scratch(two, like)
         values = complex_scratch((6, each[1]), like)
-    if real is not None:
+    if real_sites is not None:
         gram, inverse = scratch(square, like), scratch(square, like)
         rows, columns = scratch(two, like), scratch(two, like)
         values = scratch((6, each[1]), like)
     systems = Systems(gram, scratch(each, like), inverse, rows, columns, identity_for(like))
-    sites, spare = (
+    sites, workspace = (
         Sites(systems, values, scratch((4, each[1]), like)),
-        spare_for(alphabet, entries, like),
+        demap_workspace(alphabet, entries, like),
     )
     transposed = scratch((16,), beliefs.ravel())
     _detect_all(
@@ -263,11 +278,11 @@ def _detect(
         prior,
         settings,
         beliefs,
-        paired,
-        real,
+        complex_sites,
+        real_sites,
         sites,
         symbols,
-        spare,
+        workspace,
         transposed,
     )
     return True

@@ -1,21 +1,14 @@
-"""The compiled twin of ``vmbp``."""
+"""The compiled twin of ``vmbp``; ``detectors/message_passing/vmbp.py`` has the equations."""
 
 import math
 from typing import NamedTuple
 
 from unfolded_vmbp.kernels.linalg.statistics import SILENT, bounded_noise, safe_gain
+from unfolded_vmbp.kernels.runtime.arrays import Floats
 from unfolded_vmbp.kernels.runtime.compiling import helper, kernel, routine
 from unfolded_vmbp.kernels.runtime.job import KernelInput, run
 from unfolded_vmbp.kernels.simd.functions import bessel_ratio
-from unfolded_vmbp.kernels.simd.grids import (
-    Floats,
-    Grid,
-    at,
-    complex_grid,
-    complex_scratch,
-    empty,
-    load,
-)
+from unfolded_vmbp.kernels.simd.grids import Grid, at, complex_grid, complex_scratch, empty, load
 from unfolded_vmbp.kernels.simd.groups import groups_of
 from unfolded_vmbp.kernels.simd.lanes import (
     WIDTH,
@@ -36,10 +29,10 @@ from unfolded_vmbp.kernels.symbols.alphabet import Alphabet, factor_priors, post
 from unfolded_vmbp.kernels.symbols.soft import (
     ETA,
     PRECISIONS,
-    Spare,
+    DemapWorkspace,
+    demap_workspace,
     new_beliefs,
     rows_of,
-    spare_for,
 )
 
 _DAMPING, _NOISE_SCALE, _NOISE_FLOOR = range(3)
@@ -52,7 +45,7 @@ class Graph(NamedTuple):
     messages: Grid  # to the symbols, [N, groups]
     contributions: Grid  # h·m₁ on a strip of antennas, [strip, groups]
     belief: Grid  # the sum of the messages, [groups]
-    informed: Grid  # the last belief with the prior
+    total_belief: Grid  # the last belief with the prior
     prior: Grid  # η₀
     means: Grid  # m₁ of the last belief
 
@@ -90,16 +83,23 @@ def _read_channel(h: Floats, block: int, out: Grid) -> float:
 
 
 @routine
-def _read_prior(alphabet: Alphabet, prior: Floats, vector: int, spare: Spare, out: Grid) -> None:
-    """``prior_message``."""
-    nothing = pair(zeros(out), 0.0)
+def _read_prior(
+    alphabet: Alphabet, prior: Floats, vector: int, workspace: DemapWorkspace, out: Grid
+) -> None:
+    """Write each user's prior as a von Mises parameter η₀: the twin of ``prior_message``."""
+    flat_belief = pair(zeros(out), 0.0)
     for g in range(out.shape[0]):
-        read_prior(prior, vector, g, spare.bit_priors)
-        factor_priors(spare.bit_priors, spare.priors)
-        out[g] = nothing
+        read_prior(prior, vector, g, workspace.bit_priors)
+        factor_priors(workspace.bit_priors, workspace.priors)
+        out[g] = flat_belief
         for with_prior in range(int(alphabet.mean == 0), 2):
             mean, variances = posterior(
-                alphabet, nothing, nothing, spare.priors, with_prior == 1, spare.terms
+                alphabet,
+                flat_belief,
+                flat_belief,
+                workspace.priors,
+                with_prior == 1,
+                workspace.terms,
             )
             variance = (variances.real + variances.imag) * (1 / alphabet.energy)
             out[g] = mean * (alphabet.energy**-0.5 * (1.0 + variance) / (variance + 1e-15)) - out[g]
@@ -162,15 +162,17 @@ def _iterate(
         damping = table[t, _DAMPING] if t else 1.0
         weight = 2 * damping / (table[t, _NOISE_SCALE] * noise + table[t, _NOISE_FLOOR])
         for g in range(groups):
-            graph.informed[g] = graph.prior[g] + graph.belief[g] if t else _moment(graph.prior[g])
+            graph.total_belief[g] = (
+                graph.prior[g] + graph.belief[g] if t else _moment(graph.prior[g])
+            )
             graph.belief[g] = 0.0
         # Antennas go in strips that stay in the first-level cache between the two half-steps.
         for first in range(0, antennas, strip):
             last = min(antennas, first + strip)
             for g in range(groups):
-                informed = graph.informed[g]
+                total_belief = graph.total_belief[g]
                 for n in range(first, last):
-                    mean = _moment(informed - graph.messages[n, g]) if t else informed
+                    mean = _moment(total_belief - graph.messages[n, g]) if t else total_belief
                     graph.contributions[n - first, g] = mean * graph.h[n, g]
             _update(graph, y, vector, gain, first, last, 1 - damping, weight)
         if tolerance >= 0 and not _moved(graph, tolerance) and t:
@@ -178,12 +180,14 @@ def _iterate(
 
 
 @routine
-def _measure(graph: Graph, y: Floats, vector: int, gain: float, noise: float, signs: Grid) -> None:
+def _write_diagnostics(
+    graph: Graph, y: Floats, vector: int, gain: float, noise: float, diagnostics: Grid
+) -> None:
     """Write g/σ² + j·|Hᴴ(y - Hm)|²/(g·σ²) for the readout, with m the last beliefs' means."""
-    (antennas, groups), means, matched = graph.h.shape, graph.informed, graph.means
+    (antennas, groups), means, matched = graph.h.shape, graph.total_belief, graph.means
     for g in range(groups):
         means[g] = _moment(graph.prior[g] + graph.belief[g])
-        matched[g], signs[g] = 0.0, 0.0
+        matched[g], diagnostics[g] = 0.0, 0.0
     for n in range(antennas):
         expected = means[0] * graph.h[n, 0]
         for g in range(1, groups):
@@ -195,48 +199,48 @@ def _measure(graph: Graph, y: Floats, vector: int, gain: float, noise: float, si
         )
         for g in range(groups):
             matched[g] += conj(graph.h[n, g]) * residual
-            signs[g] += pair(dot(graph.h[n, g], graph.h[n, g]), 0.0)
+            diagnostics[g] += pair(dot(graph.h[n, g], graph.h[n, g]), 0.0)
     for g in range(groups):
-        power = signs[g].real
-        signs[g] = pair(power, dot(matched[g], matched[g]) / (power + SILENT)) * (1 / noise)
+        power = diagnostics[g].real
+        diagnostics[g] = pair(power, dot(matched[g], matched[g]) / (power + SILENT)) * (1 / noise)
 
 
 @helper
 def _detect_all(
     start: int,
     stop: int,
-    given: KernelInput,
+    inputs: KernelInput,
     alphabet: Alphabet,
     prior: Floats,
     table: Floats,
     tolerance: float,
     beliefs: Floats,
-    signs: Floats,
+    diagnostics: Floats,
     graph: Graph,
-    spare: Spare,
+    workspace: DemapWorkspace,
 ) -> bool:
-    rows, noise_var, gain, scale = rows_of(beliefs), given.noise_var, 1.0, alphabet.energy**-0.5
+    rows, noise_var, gain, scale = rows_of(beliefs), inputs.noise_var, 1.0, alphabet.energy**-0.5
     for vector in range(start, stop):
-        block, position = divmod(vector, given.y.shape[1])
+        block, position = divmod(vector, inputs.y.shape[1])
         if position == 0 or vector == start:
-            gain = _read_channel(given.h, block, graph.h)
+            gain = _read_channel(inputs.h, block, graph.h)
         noise = noise_var[block, position if noise_var.shape[1] > 1 else 0]
-        noise = bounded_noise(noise * gain * gain, given.noise_floor) * scale * scale
+        noise = bounded_noise(noise * gain * gain, inputs.noise_floor) * scale * scale
         if len(prior):
-            _read_prior(alphabet, prior, vector, spare, graph.prior)
-        _iterate(graph, given.y, vector, gain * scale, noise, table, tolerance)
+            _read_prior(alphabet, prior, vector, workspace, graph.prior)
+        _iterate(graph, inputs.y, vector, gain * scale, noise, table, tolerance)
         for g in range(rows.shape[1]):
             eta = graph.belief[g]
             if below(absolute(eta.real) + absolute(eta.imag), math.inf) != 2**WIDTH - 1:
                 return False
             # Any precision describes the same belief on a circle.
             rows[vector, g, ETA], rows[vector, g, PRECISIONS] = eta * scale, 1 + 1j
-            if len(signs):  # the readout asks for the one that centres it on the circle
+            if len(diagnostics):  # the readout asks for the one that centres it on the circle
                 precision = (sqrt(dot(eta, eta)) + 1e-12) * (scale * scale / 2)
                 rows[vector, g, PRECISIONS] = pair(precision, precision)
-        if len(signs):
-            own = complex_grid(signs, signs.shape[:2])[vector]
-            _measure(graph, given.y, vector, gain * scale, noise, own)
+        if len(diagnostics):
+            own = complex_grid(diagnostics, diagnostics.shape[:2])[vector]
+            _write_diagnostics(graph, inputs.y, vector, gain * scale, noise, own)
     return True
 
 
@@ -244,47 +248,58 @@ def _detect_all(
 def _detect(
     start: int,
     stop: int,
-    given: KernelInput,
+    inputs: KernelInput,
     alphabet: Alphabet,
     prior: Floats,
     table: Floats,
     tolerance: float,
     beliefs: Floats,
-    signs: Floats,
+    diagnostics: Floats,
 ) -> bool:
-    groups, like = groups_of(given.h.shape[2] // 2), table.ravel()
-    edges, each = (given.h.shape[1], groups), (groups,)
+    groups, like = groups_of(inputs.h.shape[2] // 2), table.ravel()
+    edges, each = (inputs.h.shape[1], groups), (groups,)
     graph = Graph(
         h=complex_scratch(edges, like),
         messages=complex_scratch(edges, like),
         contributions=complex_scratch((max(1, 64 // groups), groups), like),
         belief=complex_scratch(each, like),
-        informed=complex_scratch(each, like),
+        total_belief=complex_scratch(each, like),
         prior=complex_scratch(each, like),
         means=complex_scratch(each, like),
     )
-    spare = spare_for(alphabet, alphabet.factors.shape[1], like)
+    workspace = demap_workspace(alphabet, alphabet.factors.shape[1], like)
     return _detect_all(
-        start, stop, given, alphabet, prior, table, tolerance, beliefs, signs, graph, spare
+        start,
+        stop,
+        inputs,
+        alphabet,
+        prior,
+        table,
+        tolerance,
+        beliefs,
+        diagnostics,
+        graph,
+        workspace,
     )
 
 
 def detect(
-    given: KernelInput,
+    inputs: KernelInput,
     alphabet: Alphabet,
     prior: Floats,
     table: Floats,
     tolerance: float | None,
-    with_signs: bool,
+    with_diagnostics: bool,
 ) -> tuple[Floats, Floats] | None:
-    """The beliefs, and the readout's signs if they are asked for; None if the input is not finite.
+    """The beliefs and the readout's diagnostics; None if the input is not finite.
 
     Args:
         table: each layer's damping, noise scale and noise floor.
+        with_diagnostics: without it, the diagnostics are empty.
     """
-    blocks, length, antennas, users = given.sizes
+    blocks, length, antennas, users = inputs.sizes
     beliefs = new_beliefs(blocks * length, users, table.dtype)
-    signs = empty((len(beliefs) * with_signs, beliefs.shape[1], 2), table.dtype)
+    diagnostics = empty((len(beliefs) * with_diagnostics, beliefs.shape[1], 2), table.dtype)
     work, stop_at = 80 * antennas * users * len(table), -1.0 if tolerance is None else tolerance
-    finite = run(_detect, given, work, alphabet, prior, table, stop_at, beliefs, signs)
-    return (beliefs, signs) if finite else None
+    finite = run(_detect, inputs, work, alphabet, prior, table, stop_at, beliefs, diagnostics)
+    return (beliefs, diagnostics) if finite else None

@@ -1,6 +1,6 @@
 """Compiling kernels, and caching them on disk."""
 
-import hashlib
+import inspect
 import logging
 import os
 from collections.abc import Callable
@@ -10,16 +10,17 @@ from typing import Any
 import numba
 from numba.core import event
 
+from unfolded_vmbp.kernels.runtime.digest import source_digest
+
 CHECKED = os.environ.get("VMBP_CHECK_KERNELS", "") not in ("", "0")
 """Whether kernels check their indices."""
-_SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
-_DIGEST = hashlib.sha256(_SOURCES).hexdigest()[:12] + "_checked" * CHECKED
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "boundscheck": CHECKED}
 _INNER = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_kernels: set[Callable[..., bool]] = set()
 
 
 def helper(function: Callable[..., Any]) -> Any:
-    """Compile a piece of a kernel into its callers.
+    """Compile a function that is inlined into the kernels that call it.
 
     Reference counting is left out, so it must not allocate, nor return a grid to a kernel's body.
     """
@@ -27,31 +28,36 @@ def helper(function: Callable[..., Any]) -> Any:
 
 
 def routine(function: Callable[..., Any]) -> Any:
-    """Like ``helper``, for a piece that is long enough to be called and not copied."""
+    """Like ``helper``, but not inlined: for a long function, or one with several callers."""
     return numba.njit(_nrt=False, **_INNER)(function)
 
 
 def allocator(function: Callable[..., Any]) -> Any:
-    """Compile a piece that makes a kernel's working memory."""
+    """Compile a function that allocates a kernel's workspace."""
     return numba.njit(forceinline=True, **_INNER)(function)
 
 
 def kernel(function: Callable[..., bool]) -> Any:
-    """Compile ``function(start, stop, ...)``, which returns False if its input is not finite."""
-    # Numba checks only the kernel's own file for changes; the name brings in the helpers' files.
-    function.__qualname__ += f"_{_DIGEST}"
+    """Compile ``function(start, stop, ...)``, which Python calls, and cache it on disk.
+
+    It works on the vectors from ``start`` to ``stop``, and returns False if they are not finite.
+    """
+    # The name is part of the cache's key, so an edit to anything that it imports recompiles it.
+    digest = source_digest(Path(inspect.getfile(function)))
+    function.__qualname__ += f"_{digest}_checked" if CHECKED else f"_{digest}"
+    _kernels.add(function)
     try:
         return numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
     except RuntimeError:  # neither the package nor the user's cache folder can be written
         return numba.njit(nogil=True, **_OPTIONS)(function)
 
 
-class _Announcer(event.Listener):
-    """Says why a first call is slow."""
+class _CompilationLogger(event.Listener):
+    """Logs each kernel's compilation, which is why a first call is slow."""
 
     def on_start(self, started: Any) -> None:
         function = started.data["dispatcher"].py_func
-        if function.__qualname__.endswith(_DIGEST):
+        if function in _kernels:
             name = function.__module__.rpartition(".")[2]
             logging.getLogger(__name__).info("Compiling the kernel %s, once", name)
 
@@ -59,4 +65,4 @@ class _Announcer(event.Listener):
         pass
 
 
-event.register("numba:compile", _Announcer())
+event.register("numba:compile", _CompilationLogger())

@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from unfolded_vmbp.kernels.runtime.threads import share
+from unfolded_vmbp.kernels.runtime.arrays import Floats
+from unfolded_vmbp.kernels.runtime.threads import run_in_threads
 
-Floats = NDArray[np.floating]
-_WORK_A_TASK = 12_000_000
+_MIN_WORK_PER_TASK = 12_000_000
 """Multiply-adds below which waking another thread costs more than it saves."""
 
 
 class KernelInput(NamedTuple):
-    """The input as it came. The arrays are C-contiguous, with complex numbers as pairs."""
+    """A call's input, not yet normalised: C-contiguous arrays, with complex numbers as pairs."""
 
     y: Floats  # [B, L, 2N]
     h: Floats  # [B, N, 2K]
@@ -60,12 +60,14 @@ class Job:
             return True
 
         if self._finite and stages and self.count:
-            self._finite = share(task, self.count, max(1, _WORK_A_TASK // work), self.threads)
+            self._finite = run_in_threads(
+                task, self.count, max(1, _MIN_WORK_PER_TASK // work), self.threads
+            )
         return self._finite
 
 
-def run(compiled: Any, given: KernelInput, work: int, *rest: Any) -> bool:
-    """Run one kernel over all the vectors of ``given``."""
-    job = Job(given.sizes[0] * given.sizes[1], given.threads)
-    job.add(compiled, work, given, *rest)
+def run(compiled: Any, inputs: KernelInput, work: int, *rest: Any) -> bool:
+    """Run one kernel over all the vectors of ``inputs``."""
+    job = Job(inputs.sizes[0] * inputs.sizes[1], inputs.threads)
+    job.add(compiled, work, inputs, *rest)
     return job.run()

@@ -32,15 +32,23 @@ def _other_cpus() -> set[int]:
     return os.sched_getaffinity(0) - {_current_cpu()}
 
 
-def share(task: Callable[[int, int], bool], count: int, least: int, threads: int) -> bool:
-    """Run ``task`` on ranges of at least ``least`` that cover ``count``. Return if all succeed."""
-    if threads == 1 or count < 2 * least:
+def run_in_threads(
+    task: Callable[[int, int], bool], count: int, min_size: int, threads: int
+) -> bool:
+    """Split ``range(count)`` into parts of ``min_size`` or more, and run ``task`` on each.
+
+    Returns:
+        Whether every ``task(start, stop)`` returned True.
+    """
+    if threads == 1 or count < 2 * min_size:
         return task(0, count)
     # Tasks shrink toward the end, so that the threads finish together.
     edges = [0]
     while edges[-1] < count:
-        edges.append(min(count, edges[-1] + max(least, (count - edges[-1]) // (2 * threads - 1))))
-    waiting, elsewhere = list(pairwise(edges))[::-1], _other_cpus()
+        edges.append(
+            min(count, edges[-1] + max(min_size, (count - edges[-1]) // (2 * threads - 1)))
+        )
+    waiting, other_cpus = list(pairwise(edges))[::-1], _other_cpus()
 
     def drain() -> bool:
         finite = True
@@ -54,9 +62,9 @@ def share(task: Callable[[int, int], bool], count: int, least: int, threads: int
     def assist() -> bool:
         # In a virtual machine, Linux wakes a thread on its waker's processor if the others have
         # gone idle, and the two then take turns there. The mask also serves the next call.
-        if elsewhere:
+        if other_cpus:
             with suppress(OSError):
-                os.sched_setaffinity(0, elsewhere)
+                os.sched_setaffinity(0, other_cpus)
         return drain()
 
     helpers = []

@@ -1,8 +1,9 @@
 """A layer of ``beam_vmbp`` on up to eight paths with no prior: most layers of most vectors.
 
-Each path has a lane in both halves. The halves hold two points' children, or a centre's real and
-imaginary parts, so a layer takes half the steps. They do not depend on the number of paths, because
-loops that end unpredictably cost more than idle lanes. A beam that outgrows the halves stays wide.
+Eight paths fill half the lanes, so each path has a lane in both halves. The halves hold the
+children of two points, or a centre's real and imaginary parts, and a layer takes half the steps.
+Idle lanes are computed too, which costs less than a loop of unpredictable length. A beam that
+grows beyond eight paths moves to ``beam_wide`` and stays there.
 """
 
 import math
@@ -50,8 +51,8 @@ def expand(beams: Beams, v: int, level: int) -> None:
     weight, precision = beams.weight.scalar[v, level], beams.precision.scalar[v, level]
     best = zeros(both) + math.inf
     for i in range(beams.pairs.shape[0]):
-        miss = beams.pairs[i] - centre
-        child = (metric + precision * beams.inwardness[i]) + weight * dot(miss, miss)
+        error = beams.pairs[i] - centre
+        child = (metric + precision * beams.pair_costs[i]) + weight * dot(error, error)
         beams.children[v, i], best = child, minimum(child, best)
     beams.best[v] = best
 

@@ -1,4 +1,4 @@
-"""Cutting a layer's list of children down to the paths of ``beam_vmbp``."""
+"""Pruning a layer's list of children to the width of ``beam_vmbp``'s beam."""
 
 import math
 
@@ -28,27 +28,30 @@ _ALL = 2**WIDTH - 1
 
 
 @helper
-def close(metrics: Grid, children: Grid, count: int) -> None:
-    """Fill the list's last group with children that are harmless and lose to any other."""
+def pad_list(metrics: Grid, children: Grid, count: int) -> None:
+    """Pad the list's last group with children of infinite cost."""
     append(metrics, count, zeros(metrics) + INFINITE_COST, _ALL)
     append(children, count, zeros(children), _ALL)
 
 
 @helper
-def _bounds(keys: Grid, count: int, wanted: int, spare: Grid) -> tuple[Lanes, Lanes, int]:
-    """The keys below the first bound are wanted, and so many more of those up to the second."""
-    groups, none = groups_of(count), zeros(keys)
+def _bounds(keys: Grid, count: int, wanted: int, buffer: Grid) -> tuple[Lanes, Lanes, int]:
+    """Two bounds that select the ``wanted`` least keys, and the number of ties.
+
+    All keys below the first bound are selected, and that number of those up to the second.
+    """
+    groups, zero = groups_of(count), zeros(keys)
     if wanted <= WIDTH:
-        spare[0] = ordered_least(keys, groups)
-        last = none + spare.scalar[wanted - 1]
-        return last, last, wanted - count_bits(below(spare[0], last))
-    bottom = top = none + keys.scalar[0]
+        buffer[0] = ordered_least(keys, groups)
+        last = zero + buffer.scalar[wanted - 1]
+        return last, last, wanted - count_bits(below(buffer[0], last))
+    bottom = top = zero + keys.scalar[0]
     for i in range(groups):
         bottom = minimum(bottom, keys[i])
         top = maximum(top, if_less(keys[i], INFINITE_COST, keys[i], top))
     low, high = -greatest(-bottom), greatest(top)
     low, high, under = cutoff(keys, groups, count, wanted, low, high + 1e-5 * (abs(high) + 1))
-    return none + low, none + high, wanted - under
+    return zero + low, zero + high, wanted - under
 
 
 @helper
@@ -64,7 +67,7 @@ def _shorten(beams: Beams, v: int, keys: Grid, count: int, wanted: int) -> None:
         append(metrics, kept, metric, chosen)
         append(children, kept, child, chosen)
         kept += count_bits(chosen)
-    close(metrics, children, kept)
+    pad_list(metrics, children, kept)
 
 
 @helper
@@ -78,7 +81,7 @@ def prune(
     noise: float,
     for_readout: bool,
 ) -> None:
-    """Cut a list that is longer than the paths: by metric to the candidates, then by rank."""
+    """Prune a list that is too long: by metric to the candidates, then by look-ahead rank."""
     metrics, children, count = (
         beams.listed_metric[v],
         beams.listed_child[v],

@@ -1,4 +1,4 @@
-"""The compiled twin of the beam's soft output; ``detectors/beam_readout.py`` has the method."""
+"""The compiled twin of the beam's soft output, ``detectors/search/beam_readout.py``."""
 
 import math
 from typing import NamedTuple
@@ -6,6 +6,7 @@ from typing import NamedTuple
 from unfolded_vmbp.kernels.linalg.factorisation import Factors
 from unfolded_vmbp.kernels.linalg.inversion import one_hot, product
 from unfolded_vmbp.kernels.linalg.statistics import SILENT, Statistics, matched_of
+from unfolded_vmbp.kernels.runtime.arrays import Floats
 from unfolded_vmbp.kernels.runtime.compiling import allocator, helper, routine
 from unfolded_vmbp.kernels.search.beam_state import (
     CHILD,
@@ -17,7 +18,7 @@ from unfolded_vmbp.kernels.search.beam_state import (
     path_groups,
 )
 from unfolded_vmbp.kernels.simd.functions import decay, exp, log, softplus, tanh
-from unfolded_vmbp.kernels.simd.grids import Floats, Grid, at, complex_scratch, scratch, transpose
+from unfolded_vmbp.kernels.simd.grids import Grid, at, complex_scratch, scratch, transpose
 from unfolded_vmbp.kernels.simd.groups import groups_of
 from unfolded_vmbp.kernels.simd.lanes import (
     WIDTH,
@@ -34,7 +35,7 @@ from unfolded_vmbp.kernels.simd.lanes import (
     zeros,
 )
 from unfolded_vmbp.kernels.symbols.alphabet import Alphabet, score
-from unfolded_vmbp.kernels.symbols.soft import Output, Spare, write_scores
+from unfolded_vmbp.kernels.symbols.soft import DemapWorkspace, Output, write_scores
 
 FEATURES, HIDDEN, OUTPUTS = 14, 24, 7
 (
@@ -45,39 +46,41 @@ FEATURES, HIDDEN, OUTPUTS = 14, 24, 7
 _CLOSING_ETA, _CLOSING_PRECISION, _LINEAR_ETA, _LINEAR_PRECISION = range(4)
 
 
-class Room(NamedTuple):
-    """Room for one vector's soft output. Points and users are padded to whole groups."""
+class ReadoutWorkspace(NamedTuple):
+    """The workspace for one vector's soft output. Points and users are padded to whole groups."""
 
-    worth: Grid  # each child's log-mass beside its parent's metric, [paths, groups of M]
-    below: Grid  # the same of each path's whole subtree, [groups of paths]
+    child_mass: Grid  # each child's log-mass beside its parent's metric, [paths, groups of M]
+    subtree_mass: Grid  # the same of each path's whole subtree, [groups of paths]
     penalty: Grid  # a user's prior against each point, and infinity beyond them, [groups of M]
-    by_path: Grid  # ``worth`` of a group of points, [paths]
+    by_path: Grid  # ``child_mass`` of a group of points, [paths]
     by_user: Grid  # the marginals, [K, groups of points]
     searched: Grid  # the same, [groups of users, M]
     relaxed: Grid  # what a Gaussian user adds to the log-mass, [groups of users]
     posterior: Grid  # the tree's, [groups of users, M]
     mean: Grid  # its moments, [groups of users]
     spread: Grid
-    beliefs: Grid  # [groups of users, 4]
+    beliefs: Grid  # η and ρ of the two Gaussian beliefs, [groups of users, 4]
     features: Grid  # [groups of users, FEATURES]
-    units: Grid  # [HIDDEN + OUTPUTS]
-    cautious: Grid  # [M]
+    units: Grid  # the network's activations, [HIDDEN + OUTPUTS]
+    cautious: Grid  # the logits of the mixture's second component, [M]
 
 
 @allocator
-def room_for(users: int, paths: int, order: int, like: Floats, many: int | None) -> Room:
-    """In a kernel: a ``Room``."""
+def readout_workspace(
+    users: int, paths: int, order: int, like: Floats, group_count: int | None
+) -> ReadoutWorkspace:
+    """In a kernel: allocate a ``ReadoutWorkspace``."""
     groups, rows, points = groups_of(users), groups_of(paths), groups_of(order)
-    return Room(
-        worth=scratch((paths, points), like),
-        below=scratch((rows,), like, many),
+    return ReadoutWorkspace(
+        child_mass=scratch((paths, points), like),
+        subtree_mass=scratch((rows,), like, group_count),
         penalty=scratch((points,), like),
         by_path=scratch((paths,), like),
         by_user=scratch((groups * WIDTH, points), like),
         searched=scratch((groups, points * WIDTH), like),
         relaxed=scratch((groups,), like),
         posterior=scratch((groups, order), like),
-        mean=complex_scratch((groups,), like, many),
+        mean=complex_scratch((groups,), like, group_count),
         spread=scratch((groups,), like),
         beliefs=complex_scratch((groups, 4), like),
         features=scratch((groups, FEATURES), like),
@@ -87,7 +90,7 @@ def room_for(users: int, paths: int, order: int, like: Floats, many: int | None)
 
 
 @helper
-def _worth(
+def _write_child_masses(
     beams: Beams, factors: Factors, v: int, level: int, noise: float, pruned: float, out: Grid
 ) -> None:
     """Write each child's log-mass as if it were pruned. The lanes hold points: paths are fewer."""
@@ -98,34 +101,34 @@ def _worth(
         off = beams.points[g] - factors.mean.scalar[slot, user]
         start = pruned - precision * (factors.variance.scalar[slot, user] - dot(off, off))
         for p in range(beams.alive[v, level]):
-            miss = beams.points[g] - centres.scalar[level, p]
-            out[p, g] = start - weight * dot(miss, miss)
+            error = beams.points[g] - centres.scalar[level, p]
+            out[p, g] = start - weight * dot(error, error)
 
 
 @helper
-def _sum_children(paths: int, room: Room) -> None:
-    """Write ``room.below``: each path's log-mass, with the prior."""
-    groups, peaks = room.penalty.shape[0], zeros(room.below)
+def _sum_children(paths: int, readout: ReadoutWorkspace) -> None:
+    """Write ``readout.subtree_mass``: each path's log-mass, with the prior."""
+    groups, peaks = readout.penalty.shape[0], zeros(readout.subtree_mass)
     for row in range(groups_of(paths)):
         masses = zeros(peaks) + 1.0
         for p in range(row * WIDTH, min(paths, (row + 1) * WIDTH)):
-            lowest, mass = room.penalty[0] - room.worth[p, 0], zeros(peaks)
+            lowest, mass = readout.penalty[0] - readout.child_mass[p, 0], zeros(peaks)
             for g in range(1, groups):
-                lowest = minimum(room.penalty[g] - room.worth[p, g], lowest)
+                lowest = minimum(readout.penalty[g] - readout.child_mass[p, g], lowest)
             lowest, lane = least(lowest), p - row * WIDTH
             for g in range(groups):
-                mass += decay(lowest - (room.penalty[g] - room.worth[p, g]))
+                mass += decay(lowest - (readout.penalty[g] - readout.child_mass[p, g]))
             peaks = if_less(lane_numbers(peaks), lane, peaks, -lowest)
             masses = if_less(lane_numbers(peaks), lane, masses, total(mass))
-        room.below[row] = peaks + log(masses)
+        readout.subtree_mass[row] = peaks + log(masses)
 
 
 @helper
 def _penalty(beams: Beams, v: int, alphabet: Alphabet, m: int, g: int) -> Lanes:
-    found = beams.penalty[v, 0, alphabet.entries[m, 0], g]
+    penalty = beams.penalty[v, 0, alphabet.entries[m, 0], g]
     for f in range(1, alphabet.factors.shape[0]):
-        found += beams.penalty[v, f, alphabet.entries[m, f], g]
-    return found
+        penalty += beams.penalty[v, f, alphabet.entries[m, f], g]
+    return penalty
 
 
 @helper
@@ -152,26 +155,26 @@ def _log_total(metrics: Grid, count: int) -> Lanes:
 
 
 @helper
-def _learn_from_below(
-    beams: Beams, v: int, level: int, pruned: float, bits: int, room: Room
+def _add_subtree_masses(
+    beams: Beams, v: int, level: int, pruned: float, bits: int, readout: ReadoutWorkspace
 ) -> None:
-    """Give the kept children their subtrees' mass, and the ranked ones ``_reweighed``."""
+    """Correct the children's masses: kept ones by their subtrees, ranked ones by ``_reweighed``."""
     mask, count, ranked = (1 << bits) - 1, beams.ranked_count[v, level], beams.ranked[v, level]
     for p in range(path_groups(beams, v, level + 1)):
-        room.below[p] -= pruned
+        readout.subtree_mass[p] -= pruned
     for q in range(beams.alive[v, level + 1]):
         child = int(beams.child.scalar[v, level + 1, q])
-        room.below.scalar[q] += room.worth.scalar[child >> bits, child & mask]
+        readout.subtree_mass.scalar[q] += readout.child_mass.scalar[child >> bits, child & mask]
     if count:
         offset = _log_total(ranked[METRIC], count) - _log_total(ranked[RANK], count)
         for i in range(groups_of(count)):
             beams.rank[i] = (ranked[METRIC, i] - ranked[RANK, i]) + offset
         for q in range(count):
             child = int(ranked.scalar[CHILD, q])
-            room.worth.scalar[child >> bits, child & mask] += beams.rank.scalar[q]
+            readout.child_mass.scalar[child >> bits, child & mask] += beams.rank.scalar[q]
     for q in range(beams.alive[v, level + 1]):
         child = int(beams.child.scalar[v, level + 1, q])
-        room.worth.scalar[child >> bits, child & mask] = room.below.scalar[q]
+        readout.child_mass.scalar[child >> bits, child & mask] = readout.subtree_mass.scalar[q]
 
 
 @helper
@@ -183,9 +186,9 @@ def _marginals(
     alphabet: Alphabet,
     with_prior: bool,
     noise: float,
-    room: Room,
+    readout: ReadoutWorkspace,
 ) -> None:
-    """Write ``room.searched``: the twin of ``marginals``."""
+    """Write ``readout.searched``: the twin of ``marginals``."""
     slot, users, order, pruned = (
         factors.slot[v],
         factors.systems.gram.shape[1],
@@ -193,28 +196,30 @@ def _marginals(
         0.0,
     )
     for points in range(groups_of(order)):
-        number = lane_numbers(room.penalty) + points * WIDTH
-        room.penalty[points] = if_less(number, order, 0.0, math.inf)
+        number = lane_numbers(readout.penalty) + points * WIDTH
+        readout.penalty[points] = if_less(number, order, 0.0, math.inf)
     for level in range(users - 1, -1, -1):
         user, paths = factors.sequence[slot, level], beams.alive[v, level]
-        _worth(beams, factors, v, level, noise, pruned, room.worth)
+        _write_child_masses(beams, factors, v, level, noise, pruned, readout.child_mass)
         if way_back and level + 1 < users:
-            _learn_from_below(beams, v, level, pruned, alphabet.bits, room)
+            _add_subtree_masses(beams, v, level, pruned, alphabet.bits, readout)
         if way_back and level:
             for m in range(order if with_prior else 0):
                 penalty = beams.penalty.scalar[v, 0, alphabet.entries[m, 0], user]
                 for f in range(1, alphabet.factors.shape[0]):
                     penalty += beams.penalty.scalar[v, f, alphabet.entries[m, f], user]
-                room.penalty.scalar[m] = penalty
-            _sum_children(paths, room)
+                readout.penalty.scalar[m] = penalty
+            _sum_children(paths, readout)
         for points in range(groups_of(order)):
             for p in range(paths):
-                room.by_path[p] = room.worth[p, points] - beams.metric.scalar[v, level, p]
-            room.by_user[user, points] = _log_sum(room.by_path, paths)
-        pruned += room.relaxed.scalar[user]
+                readout.by_path[p] = (
+                    readout.child_mass[p, points] - beams.metric.scalar[v, level, p]
+                )
+            readout.by_user[user, points] = _log_sum(readout.by_path, paths)
+        pruned += readout.relaxed.scalar[user]
     for g in range(groups_of(users)):
         for points in range(groups_of(order)):
-            transpose(room.by_user, g * WIDTH, points, room.searched[g], points * WIDTH)
+            transpose(readout.by_user, g * WIDTH, points, readout.searched[g], points * WIDTH)
 
 
 @helper
@@ -230,29 +235,40 @@ def _normalise(logits: Grid, order: int) -> tuple[Lanes, Lanes]:
 
 @helper
 def _posterior(
-    beams: Beams, v: int, g: int, alphabet: Alphabet, with_prior: bool, room: Room, spare: Grid
+    beams: Beams,
+    v: int,
+    g: int,
+    alphabet: Alphabet,
+    with_prior: bool,
+    readout: ReadoutWorkspace,
+    buffer: Grid,
 ) -> None:
     """Write a group's moments, entropies and log-mass."""
-    order, features = len(alphabet.points), room.features[g]
+    order, features = len(alphabet.points), readout.features[g]
     features[_PRIOR_ENTROPY] = 1.0
     if with_prior:
         for m in range(order):
-            spare[m] = -_penalty(beams, v, alphabet, m, g)
-        features[_PRIOR_ENTROPY] = _normalise(spare, order)[1] * (1 / math.log(order))
+            buffer[m] = -_penalty(beams, v, alphabet, m, g)
+        features[_PRIOR_ENTROPY] = _normalise(buffer, order)[1] * (1 / math.log(order))
     for m in range(order):
-        spare[m] = room.searched[g, m] - _penalty(beams, v, alphabet, m, g)
-    features[_REACHED], features[_ENTROPY] = _normalise(spare, order)
-    mean, spread = pair(zeros(spare), 0.0), zeros(spare)
+        buffer[m] = readout.searched[g, m] - _penalty(beams, v, alphabet, m, g)
+    features[_REACHED], features[_ENTROPY] = _normalise(buffer, order)
+    mean, spread = pair(zeros(buffer), 0.0), zeros(buffer)
     for m in range(order):
-        mean += spare[m] * alphabet.points[m]
+        mean += buffer[m] * alphabet.points[m]
     for m in range(order):
-        spread += spare[m] * dot(alphabet.points[m] - mean, alphabet.points[m] - mean)
-    room.mean[g], room.spread[g] = mean, spread
+        spread += buffer[m] * dot(alphabet.points[m] - mean, alphabet.points[m] - mean)
+    readout.mean[g], readout.spread[g] = mean, spread
 
 
 @helper
-def _opinions(
-    factors: Factors, v: int, statistics: Statistics, vector: int, alphabet: Alphabet, room: Room
+def _write_gaussian_beliefs(
+    factors: Factors,
+    v: int,
+    statistics: Statistics,
+    vector: int,
+    alphabet: Alphabet,
+    readout: ReadoutWorkspace,
 ) -> None:
     """Write the two Gaussian beliefs and the features: the rest of ``Opinions.of``."""
     slot, users, noise = factors.slot[v], statistics.users, statistics.noise[vector]
@@ -261,20 +277,20 @@ def _opinions(
         factors.sequence[slot, 0],
         noise / alphabet.spacing**2,
     )
-    whole = room.features.scalar[first // WIDTH, _REACHED, first % WIDTH]
+    whole = readout.features.scalar[first // WIDTH, _REACHED, first % WIDTH]
     entropies = misfits = zeros(gram)
     reached = entropies + math.inf
     for g in range(gram.shape[1]):
-        features, beliefs, power = room.features[g], room.beliefs[g], factors.power[slot, g]
-        residual = matched_of(statistics, vector, g) - product(gram, room.mean, g)
+        features, beliefs, power = readout.features[g], readout.beliefs[g], factors.power[slot, g]
+        residual = matched_of(statistics, vector, g) - product(gram, readout.mean, g)
         leak, inverse_power = zeros(gram), 1.0 / (power + SILENT)
         for j in range(users):
             coupling = if_less(
                 one_hot(factors.systems, j, g), 0.5, dot(gram[j, g], gram[j, g]), 0.0
             )
-            leak += coupling * room.spread.scalar[j]
+            leak += coupling * readout.spread.scalar[j]
         inverse = 1.0 / (noise + leak * inverse_power)
-        beliefs[_CLOSING_ETA] = (power * room.mean[g] + residual) * (2.0 * inverse)
+        beliefs[_CLOSING_ETA] = (power * readout.mean[g] + residual) * (2.0 * inverse)
         beliefs[_CLOSING_PRECISION] = power * inverse
         at_root = maximum(factors.variances[slot, 0, g], 1e-20)
         at_root_inverse, precision = (
@@ -293,33 +309,36 @@ def _opinions(
         misfits += if_less(number, users, dot(residual, residual) * inverse_power * inverse, 0.0)
         reached = minimum(reached, if_less(number, users, features[_REACHED], math.inf))
     for g in range(gram.shape[1]):
-        room.features[g, _MEAN_ENTROPY] = total(entropies) / users
-        room.features[g, _LEAST_REACHED] = least(reached)
-        room.features[g, _MISFIT] = log(zeros(gram) + (1 + total(misfits) / users))
+        readout.features[g, _MEAN_ENTROPY] = total(entropies) / users
+        readout.features[g, _LEAST_REACHED] = least(reached)
+        readout.features[g, _MISFIT] = log(zeros(gram) + (1 + total(misfits) / users))
 
 
 @helper
-def _disagreements(
-    beams: Beams, v: int, g: int, alphabet: Alphabet, room: Room, spare: Grid
+def _compare_beliefs(
+    beams: Beams, v: int, g: int, alphabet: Alphabet, readout: ReadoutWorkspace, buffer: Grid
 ) -> None:
-    """Write each Gaussian's entropy, and its surprise at the tree's posterior."""
+    """Write each Gaussian belief's entropy, and its cross-entropy with the tree's posterior."""
     order = len(alphabet.points)
     for eta, feature in ((_CLOSING_ETA, _CLOSING_ENTROPY), (_LINEAR_ETA, _LINEAR_ENTROPY)):
-        precision, expected = room.beliefs[g, eta + 1].real, zeros(spare)
+        precision, expected = readout.beliefs[g, eta + 1].real, zeros(buffer)
         for m in range(order):
             value = score(
-                alphabet, alphabet.points[m], room.beliefs[g, eta], pair(precision, precision)
+                alphabet, alphabet.points[m], readout.beliefs[g, eta], pair(precision, precision)
             )
-            spare[m] = value - _penalty(beams, v, alphabet, m, g)
-        log_mass = _log_sum(spare, order)
-        entropy = zeros(spare)
+            buffer[m] = value - _penalty(beams, v, alphabet, m, g)
+        log_mass = _log_sum(buffer, order)
+        entropy = zeros(buffer)
         for m in range(order):
-            floored = maximum(spare[m] - log_mass, -30.0)
+            floored = maximum(buffer[m] - log_mass, -30.0)
             entropy, expected = (
                 entropy - decay(floored) * floored,
-                expected - room.posterior[g, m] * floored,
+                expected - readout.posterior[g, m] * floored,
             )
-        room.features[g, feature], room.features[g, feature + 1] = entropy, log(1.0 + expected)
+        readout.features[g, feature], readout.features[g, feature + 1] = (
+            entropy,
+            log(1.0 + expected),
+        )
 
 
 @helper
@@ -348,7 +367,7 @@ def _network(x: Grid, weights: Floats, units: Grid) -> None:
 def _summed(
     searched: Grid, beliefs: Grid, raw: tuple[Lanes, Lanes, Lanes], alphabet: Alphabet, out: Grid
 ) -> Lanes:
-    """Write ``Weighing._summed`` by label, but for its peak, which is returned."""
+    """Write the logits of ``Weighing._summed`` by label, and return the largest."""
     scale = exp(raw[0])
     closing, linear = (
         scale * (exp(absolute(raw[1])) - 1.0) * 0.25,
@@ -377,8 +396,8 @@ def read_out(
     settings: Settings,
     alphabet: Alphabet,
     prior: Floats,
-    room: Room,
-    spare: Spare,
+    readout: ReadoutWorkspace,
+    workspace: DemapWorkspace,
     out: Output,
 ) -> None:
     """Write the logits or LLRs of the tile's vector ``v``, which is ``vector`` of the call."""
@@ -389,45 +408,45 @@ def read_out(
         len(prior) > 0,
     )
     for g in range(groups_of(users)):
-        room.features[g, _OWN_VARIANCE], room.features[g, _DEPTH] = 1.0, 0.0
+        readout.features[g, _OWN_VARIANCE], readout.features[g, _DEPTH] = 1.0, 0.0
     for level in range(users):
         user = factors.sequence[slot, level]
         g, lane = user // WIDTH, user % WIDTH
-        room.features.scalar[g, _OWN_VARIANCE, lane] = max(
+        readout.features.scalar[g, _OWN_VARIANCE, lane] = max(
             factors.variances.scalar[slot, level, user], 1e-20
         )
-        room.features.scalar[g, _DEPTH, lane] = level / users
+        readout.features.scalar[g, _DEPTH, lane] = level / users
     for g in range(groups_of(users)):
-        kept = room.features[g, _OWN_VARIANCE] * factors.systems.load[slot, g]
+        kept = readout.features[g, _OWN_VARIANCE] * factors.systems.load[slot, g]
         stated = (
             factors.systems.load[slot, g] * factors.variance[slot, g] / statistics.noise[vector]
         )
-        room.relaxed[g] = log(kept) + (beams.rarity[v, g] - stated)
+        readout.relaxed[g] = log(kept) + (beams.rarity[v, g] - stated)
     noise = statistics.noise[vector]
-    _marginals(beams, factors, v, settings.way_back, alphabet, with_prior, noise, room)
+    _marginals(beams, factors, v, settings.way_back, alphabet, with_prior, noise, readout)
     if settings.weighing:
         for g in range(groups_of(users)):
-            _posterior(beams, v, g, alphabet, with_prior, room, room.posterior[g])
-        _opinions(factors, v, statistics, vector, alphabet, room)
+            _posterior(beams, v, g, alphabet, with_prior, readout, readout.posterior[g])
+        _write_gaussian_beliefs(factors, v, statistics, vector, alphabet, readout)
     for g in range(groups_of(users)):
-        searched, peak = room.searched[g], room.searched[g, 0]
+        searched, peak = readout.searched[g], readout.searched[g, 0]
         for m in range(1, order):
             peak = maximum(peak, searched[m])
         for m in range(order):
-            spare.scores[alphabet.labels[m]] = searched[m] = searched[m] - peak
+            workspace.scores[alphabet.labels[m]] = searched[m] = searched[m] - peak
         if settings.weighing:
-            x = room.units
-            _disagreements(beams, v, g, alphabet, room, spare.terms)
-            _network(room.features[g], settings.network, x)
+            x = readout.units
+            _compare_beliefs(beams, v, g, alphabet, readout, workspace.terms)
+            _network(readout.features[g], settings.network, x)
             first = (x[HIDDEN], x[HIDDEN + 1], x[HIDDEN + 2])
             second = (first[0] + x[HIDDEN + 3], first[1] + x[HIDDEN + 4], first[2] + x[HIDDEN + 5])
-            peak = _summed(searched, room.beliefs[g], first, alphabet, spare.scores)
-            offset = _summed(searched, room.beliefs[g], second, alphabet, room.cautious)
+            peak = _summed(searched, readout.beliefs[g], first, alphabet, workspace.scores)
+            offset = _summed(searched, readout.beliefs[g], second, alphabet, readout.cautious)
             offset -= 2.0 * x[HIDDEN + 6] - 3.0
             for label in range(order):
-                sure = spare.scores[label] - peak
-                cautious = room.cautious[label] - offset
-                spare.scores[label] = maximum(sure, cautious) + softplus(
+                sure = workspace.scores[label] - peak
+                cautious = readout.cautious[label] - offset
+                workspace.scores[label] = maximum(sure, cautious) + softplus(
                     minimum(sure, cautious) - maximum(sure, cautious)
                 )
-        write_scores(alphabet, prior, vector, g, spare, out)
+        write_scores(alphabet, prior, vector, g, workspace, out)

@@ -1,12 +1,13 @@
-"""What the kernel of ``beam_vmbp`` is given and keeps. Here the lanes hold paths, not users."""
+"""The settings and the state of ``beam_vmbp``'s kernel. Here the lanes hold paths, not users."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from unfolded_vmbp.kernels.linalg.factorisation import Factors
+from unfolded_vmbp.kernels.runtime.arrays import Floats, Indices
 from unfolded_vmbp.kernels.runtime.compiling import allocator, helper
-from unfolded_vmbp.kernels.simd.grids import Floats, Grid, Indices, complex_scratch, scratch
+from unfolded_vmbp.kernels.simd.grids import Grid, complex_scratch, scratch
 from unfolded_vmbp.kernels.simd.groups import groups_of
 from unfolded_vmbp.kernels.simd.lanes import (
     WIDTH,
@@ -45,15 +46,15 @@ class Beams(NamedTuple):
 
     points: Grid  # [groups of M]
     pairs: Grid  # two points, one in each half, [M/2], or [0] if the beam is never halved
-    inwardness: Grid  # their v - |x - μ|² with no prior, likewise
-    shares: Floats  # the alphabet's
+    pair_costs: Grid  # their v - |x - μ|² with no prior, likewise
+    shares: Floats  # ``Alphabet.shares``
     penalty: Grid  # of ``Costs``, by factor and entry, [vectors, F, m, groups of users]
     cost: Grid  # its sum with the stand-in's
-    rarity: Grid  # [vectors, groups of users]
+    rarity: Grid  # -log prior of a user's likeliest point, [vectors, groups of users]
     weight: Grid  # 1/v of each level, [vectors, groups of levels]
-    inflation: Grid  # [vectors], in every lane
-    lone: Grid  # the centres while there is one path, [vectors, groups of levels]
-    forks: Indices  # the first level with more, [vectors]
+    inflation: Grid  # the least scale of the margin, [vectors], in every lane
+    single_path: Grid  # the centres while there is one path, [vectors, groups of levels]
+    forks: Indices  # the first level with several paths, [vectors]
     halved: Indices  # 1 while the paths fit half the lanes, [vectors]
     halves: Grid  # their centres, [vectors, K (level), 1]
     children: Grid  # their children's metrics, [vectors, M/2]
@@ -65,19 +66,19 @@ class Beams(NamedTuple):
     child: Grid  # which child each of those paths is, likewise
     alive: Indices  # and how many there are, [vectors, K + 1]
     steps: Grid  # what each factor's entries add, [vectors, 2, m, groups of paths]
-    listed_metric: Grid  # the children in the running, [vectors, groups]
+    listed_metric: Grid  # the children within the margin, [vectors, groups]
     listed_child: Grid
     rank: Grid  # their metrics with the look-ahead, [groups]
     ranked: Grid  # the child, metric and rank of those ranked, [vectors, K (level), 3, groups]
     ranked_count: Indices  # [vectors, K]
-    traced: Indices  # the best leaf's path on the way up, [vectors]
+    traced: Indices  # the best leaf's ancestor during the traceback, [vectors]
 
 
 @allocator
 def beams_for(
-    size: int, users: int, paths: int, alphabet: Alphabet, like: Floats, many: int | None
+    size: int, users: int, paths: int, alphabet: Alphabet, like: Floats, group_count: int | None
 ) -> Beams:
-    """In a kernel: room for a tile of ``size`` vectors."""
+    """In a kernel: allocate ``Beams`` for a tile of ``size`` vectors."""
     (factors, entries), order = alphabet.factors.shape, len(alphabet.points)
     groups, rows, points = (
         groups_of(users),
@@ -88,35 +89,35 @@ def beams_for(
         points.scalar[m] = alphabet.points[min(m, order - 1)]
     # A large square is faster by its two axes than point by point.
     halved = order // 2 if factors == 1 or order <= WIDTH else 0
-    pairs, inwardness = complex_scratch((halved,), like), scratch((halved,), like)
+    pairs, pair_costs = complex_scratch((halved,), like), scratch((halved,), like)
     for lane in range(halved * WIDTH):
         point = pairs.scalar[lane] = alphabet.points[lane // HALF]
         off = point - alphabet.mean
-        inwardness.scalar[lane] = alphabet.variance - (off.real**2 + off.imag**2)
+        pair_costs.scalar[lane] = alphabet.variance - (off.real**2 + off.imag**2)
     listed = (size, rows * order + 2)
     return Beams(
         points=points,
         pairs=pairs,
-        inwardness=inwardness,
+        pair_costs=pair_costs,
         shares=alphabet.shares.astype(like.dtype),
-        penalty=scratch((size, factors, entries, groups), like, many),
-        cost=scratch((size, factors, entries, groups), like, many),
-        rarity=scratch((size, groups), like, many),
-        weight=scratch((size, groups), like, many),
+        penalty=scratch((size, factors, entries, groups), like, group_count),
+        cost=scratch((size, factors, entries, groups), like, group_count),
+        rarity=scratch((size, groups), like, group_count),
+        weight=scratch((size, groups), like, group_count),
         inflation=scratch((size,), like),
-        lone=complex_scratch((size, groups), like, many),
+        single_path=complex_scratch((size, groups), like, group_count),
         forks=np.zeros(size, np.int64),
         halved=np.zeros(size, np.int64),
         halves=scratch((size, users, 1), like, None),
         children=scratch((size, halved), like),
-        precision=scratch((size, groups), like, many),
+        precision=scratch((size, groups), like, group_count),
         best=scratch((size,), like),
         threshold=scratch((size,), like),
-        centres=complex_scratch((size, 2, users, rows), like, many),
-        metric=scratch((size, users + 1, rows), like, many),
-        child=scratch((size, users + 1, rows), like, many),
+        centres=complex_scratch((size, 2, users, rows), like, group_count),
+        metric=scratch((size, users + 1, rows), like, group_count),
+        child=scratch((size, users + 1, rows), like, group_count),
         alive=np.zeros((size, users + 1), np.int64),
-        steps=scratch((size, 2, entries, rows), like, many),
+        steps=scratch((size, 2, entries, rows), like, group_count),
         listed_metric=scratch(listed, like),
         listed_child=scratch(listed, like),
         ranked=scratch((size, users, 3, CANDIDATES * rows), like),
@@ -128,9 +129,9 @@ def beams_for(
 
 @helper
 def centres_before(beams: Beams, v: int, level: int) -> Grid:
-    """The centres before a level, which keep that level's own for the way back.
+    """The paths' centres before a level. Those of decided levels are kept for the soft output.
 
-    One group of paths is moved in place. More take turns between two copies.
+    One group of paths is updated in place. More alternate between two copies.
     """
     return beams.centres[v, level & 1 if beams.centres.shape[3] > 1 else 0]
 
@@ -173,8 +174,8 @@ def write_costs(
         for f in range(count):
             mean = factor_part(alphabet, factors.mean[slot, g], f)
             for i in range(entries):
-                miss = alphabet.factors[f, i] - mean
-                beams.cost[v, f, i, g] = precision * (spread * (1 / count) - dot(miss, miss))
+                error = alphabet.factors[f, i] - mean
+                beams.cost[v, f, i, g] = precision * (spread * (1 / count) - dot(error, error))
             if with_prior:
                 likeliest = factors.priors[v, g, f, 0]
                 for i in range(1, entries):
@@ -187,7 +188,7 @@ def write_costs(
 
 
 @helper
-def parents_and_misses(
+def parents_and_errors(
     beams: Beams, v: int, level: int, child: Lanes, order: int
 ) -> tuple[Lanes, Lanes]:
     """Each child's parent, and x - c of the level's user."""

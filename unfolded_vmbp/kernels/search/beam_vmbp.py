@@ -1,8 +1,8 @@
-"""The compiled twin of ``beam_vmbp``'s layers; ``detectors/beam_layer.py`` has the equations.
+"""The compiled twin of ``beam_vmbp``; ``detectors/search/beam_layer.py`` has the equations.
 
-The children within the margin are packed into a list. On most levels of most vectors they are no
-more than the paths, and nothing has to be ranked. A layer has three forms, for ever more paths:
-``_follow``, ``beam_halves`` and ``beam_wide``.
+A child is a path extended by one point. The children within the margin of the best are packed into
+a list. On most levels they are no more than the beam's width, and nothing has to be ranked. A layer
+has three forms, for ever more paths: ``_extend_single_path``, ``beam_halves`` and ``beam_wide``.
 """
 
 import math
@@ -11,17 +11,18 @@ from unfolded_vmbp.bitwise import INFINITE_COST
 from unfolded_vmbp.kernels.linalg.factorisation import (
     Factors,
     Loading,
-    adopt,
+    copy_tree,
     factorise,
     factors_for,
-    is_rough,
+    is_ill_conditioned,
     order_users,
 )
 from unfolded_vmbp.kernels.linalg.statistics import Statistics
+from unfolded_vmbp.kernels.runtime.arrays import Floats, Indices
 from unfolded_vmbp.kernels.runtime.compiling import helper, kernel, routine
 from unfolded_vmbp.kernels.runtime.job import Job
 from unfolded_vmbp.kernels.search import beam_halves, beam_pruning, beam_wide
-from unfolded_vmbp.kernels.search.beam_readout import Room, read_out, room_for
+from unfolded_vmbp.kernels.search.beam_readout import ReadoutWorkspace, read_out, readout_workspace
 from unfolded_vmbp.kernels.search.beam_state import (
     HALF,
     Beams,
@@ -32,8 +33,8 @@ from unfolded_vmbp.kernels.search.beam_state import (
     write_costs,
     write_weights,
 )
-from unfolded_vmbp.kernels.simd.grids import Floats, Indices, at, keep_small, put
-from unfolded_vmbp.kernels.simd.groups import wide
+from unfolded_vmbp.kernels.simd.grids import at, keep_small, put
+from unfolded_vmbp.kernels.simd.groups import groups_or_none
 from unfolded_vmbp.kernels.simd.lanes import (
     WIDTH,
     Lanes,
@@ -52,7 +53,7 @@ from unfolded_vmbp.kernels.simd.lanes import (
 )
 from unfolded_vmbp.kernels.simd.shuffles import pick
 from unfolded_vmbp.kernels.symbols.alphabet import Alphabet
-from unfolded_vmbp.kernels.symbols.soft import Output, Spare, spare_for
+from unfolded_vmbp.kernels.symbols.soft import DemapWorkspace, Output, demap_workspace
 
 _BEST_LEAF = 1e-3
 """The margin on the last level when only the decision is wanted."""
@@ -65,7 +66,7 @@ def _threshold(beams: Beams, v: int, best: Lanes, growth: float, margin: float) 
 
 
 @helper
-def _follow(
+def _extend_single_path(
     beams: Beams,
     factors: Factors,
     v: int,
@@ -79,26 +80,28 @@ def _follow(
     Here the lanes hold points and then users, so it costs a fraction of a full layer.
     """
     slot, order, children = factors.slot[v], len(alphabet.points), beams.listed_metric[v]
-    centre = beams.lone.scalar[v, level]
+    centre = beams.single_path.scalar[v, level]
     precision, best = beams.precision.scalar[v, level], zeros(children) + math.inf
     for i in range(beams.points.shape[0]):
-        miss, off = beams.points[i] - centre, beams.points[i] - alphabet.mean
+        error, off = beams.points[i] - centre, beams.points[i] - alphabet.mean
         cost = precision * (alphabet.variance - dot(off, off)) + beams.metric.scalar[v, level, 0]
-        children[i] = cost + beams.weight.scalar[v, level] * dot(miss, miss)
+        children[i] = cost + beams.weight.scalar[v, level] * dot(error, error)
         best = minimum(children[i], best)
     best = least(best)
-    threshold, found, point = _threshold(beams, v, best, growth, margin), 0, 0
+    threshold, survivors, point = _threshold(beams, v, best, growth, margin), 0, 0
     for i in range(beams.points.shape[0]):
         within = below(children[i], threshold) & ((1 << min(order, WIDTH)) - 1)
-        found, point = (
-            found + count_bits(within),
+        survivors, point = (
+            survivors + count_bits(within),
             i * WIDTH + lowest_bit(within) if within else point,
         )
-    if found != 1:
+    if survivors != 1:
         return False
     centres_before(beams, v, level)[level, 0], step = centre, alphabet.points[point] - centre
-    for g in range(beams.lone.shape[1]):
-        beams.lone[v, g] = plus_product(beams.lone[v, g], factors.slopes[slot, level, g], step)
+    for g in range(beams.single_path.shape[1]):
+        beams.single_path[v, g] = plus_product(
+            beams.single_path[v, g], factors.slopes[slot, level, g], step
+        )
     beams.metric[v, level + 1, 0] = if_less(lane_numbers(best), 1.0, best, INFINITE_COST)
     beams.child[v, level + 1, 0], beams.alive[v, level + 1] = point, 1
     return True
@@ -122,8 +125,8 @@ def _begin(
         write_weights(beams, factors, v, noise[v])
         if for_readout or not beams.halved[v]:
             write_costs(beams, factors, v, alphabet, noise[v], with_prior)
-        for g in range(beams.lone.shape[1]):
-            beams.lone[v, g] = pick(factors.centres[v], factors.users[factors.slot[v], g])
+        for g in range(beams.single_path.shape[1]):
+            beams.single_path[v, g] = pick(factors.centres[v], factors.users[factors.slot[v], g])
         beams.metric[v, 0, 0] = if_less(lane_numbers(beams.rank), 1.0, 0.0, INFINITE_COST)
         beams.alive[v, 0], beams.forks[v] = 1, 0
         for level in range(users if for_readout else 0):
@@ -132,7 +135,7 @@ def _begin(
     for level in range(0 if with_prior or len(alphabet.points) <= HALF else users):
         growth, going = 0.5 / (level + 1), False
         for v in range(count):
-            if beams.forks[v] == level and _follow(
+            if beams.forks[v] == level and _extend_single_path(
                 beams, factors, v, level, growth, margin, alphabet
             ):
                 beams.forks[v], going = level + 1, True
@@ -141,7 +144,7 @@ def _begin(
     for v in range(count):
         centres = centres_before(beams, v, beams.forks[v])
         for level in range(beams.forks[v], users):
-            centre = beams.lone.scalar[v, level]
+            centre = beams.single_path.scalar[v, level]
             if beams.halved[v]:
                 beams.halves[v, level, 0] = beam_halves.joined(
                     centre.real, centre.imag, beams.best[v]
@@ -192,7 +195,7 @@ def _descend(
                     beams.halved[v] = 0
             else:
                 listed = beam_wide.list_children(beams, v, level, threshold, alphabet)
-            beam_pruning.close(beams.listed_metric[v], beams.listed_child[v], listed)
+            beam_pruning.pad_list(beams.listed_metric[v], beams.listed_child[v], listed)
             beams.alive[v, level + 1] = max(listed, 1)  # none only where the metrics overflowed
             if listed > settings.paths:
                 beam_pruning.prune(
@@ -239,27 +242,31 @@ def _search_all(
     factors: Factors,
     exact: Factors,
     beams: Beams,
-    room: Room | None,
-    spare: Spare,
+    readout: ReadoutWorkspace | None,
+    workspace: DemapWorkspace,
 ) -> None:
     size = beams.best.shape[0]
     for first in range(start, stop, size):
         count = min(size, stop - first)
-        slot, new = factorise(factors, statistics, first, count, alphabet, prior, loading, spare)
+        slot, new = factorise(
+            factors, statistics, first, count, alphabet, prior, loading, workspace
+        )
         order_users(factors, slot, new)
         for v in range(count):
-            if is_rough(factors, factors.slot[v]):
+            if is_ill_conditioned(factors, factors.slot[v]):
                 order_users(
                     exact,
-                    *factorise(exact, statistics, first + v, 1, alphabet, prior, loading, spare),
+                    *factorise(
+                        exact, statistics, first + v, 1, alphabet, prior, loading, workspace
+                    ),
                 )
-                adopt(factors, v, exact)
+                copy_tree(factors, v, exact)
         noise, with_prior = statistics.noise[first:], len(prior) > 0
-        _descend(beams, factors, count, settings, alphabet, noise, with_prior, room is not None)
+        _descend(beams, factors, count, settings, alphabet, noise, with_prior, readout is not None)
         if len(out.symbols):
             _trace_back(beams, factors, count, alphabet.bits, out.symbols[first:])
         for v in range(count):
-            if room is not None:
+            if readout is not None:
                 read_out(
                     beams,
                     factors,
@@ -269,8 +276,8 @@ def _search_all(
                     settings,
                     alphabet,
                     prior,
-                    room,
-                    spare,
+                    readout,
+                    workspace,
                     out,
                 )
 
@@ -285,7 +292,7 @@ def _search(
     loading: Loading,
     settings: Settings,
     out: Output,
-    many: int | None,
+    group_count: int | None,
     hard: bool | None,
     soft: bool | None,
 ) -> bool:
@@ -293,11 +300,11 @@ def _search(
     users, like = statistics.users, settings.network
     # As many vectors side by side as the first-level cache holds.
     size = min(stop - start, 4 if users * max(settings.paths, users) <= 2 * WIDTH * WIDTH else 1)
-    factors = factors_for(size, users, alphabet, prior, like, many)
-    exact = factors_for(1, users, alphabet, prior, statistics.noise, many)
-    beams = beams_for(size, users, settings.paths, alphabet, like, many)
-    spare = spare_for(alphabet, len(alphabet.points), like)
-    given = (
+    factors = factors_for(size, users, alphabet, prior, like, group_count)
+    exact = factors_for(1, users, alphabet, prior, statistics.noise, group_count)
+    beams = beams_for(size, users, settings.paths, alphabet, like, group_count)
+    workspace = demap_workspace(alphabet, len(alphabet.points), like)
+    arguments = (
         start,
         stop,
         statistics,
@@ -312,10 +319,12 @@ def _search(
     )
     # Numba drops a branch on an argument that is None, so decisions compile no soft output.
     if hard is not None:
-        _search_all(*given, None, spare)
+        _search_all(*arguments, None, workspace)
     if soft is not None:
         _search_all(
-            *given, room_for(users, settings.paths, len(alphabet.points), like, many), spare
+            *arguments,
+            readout_workspace(users, settings.paths, len(alphabet.points), like, group_count),
+            workspace,
         )
     return True
 
@@ -333,5 +342,7 @@ def search(
     users, order = statistics.users, len(alphabet.points)
     work = users * (12 * users * users + max(settings.paths, WIDTH) * (4 * users + 20 * order))
     wanted = (None, True) if len(out.logits) or len(out.llr) else (True, None)
-    many = wide(max(users, settings.paths), prior)
-    job.add(_search, work, statistics, alphabet, prior, loading, settings, out, many, *wanted)
+    group_count = groups_or_none(max(users, settings.paths), prior)
+    job.add(
+        _search, work, statistics, alphabet, prior, loading, settings, out, group_count, *wanted
+    )

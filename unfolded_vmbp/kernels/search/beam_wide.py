@@ -9,7 +9,7 @@ from unfolded_vmbp.kernels.search.beam_state import (
     Beams,
     centres_before,
     factor_part,
-    parents_and_misses,
+    parents_and_errors,
     path_groups,
 )
 from unfolded_vmbp.kernels.simd.grids import at
@@ -39,8 +39,8 @@ def expand(beams: Beams, v: int, level: int, user: int, alphabet: Alphabet) -> N
             centre = factor_part(alphabet, centres_before(beams, v, level)[level, p], f)
             lowest, costs, steps = zeros(best) + math.inf, beams.cost[v, f], beams.steps[v, f]
             for i in range(entries):
-                miss = alphabet.factors[f, i] - centre
-                step = steps[i, p] = (start + costs.scalar[i, user]) + weight * dot(miss, miss)
+                error = alphabet.factors[f, i] - centre
+                step = steps[i, p] = (start + costs.scalar[i, user]) + weight * dot(error, error)
                 lowest = minimum(step, lowest)
             start, total = zeros(best), total + lowest
         best = minimum(total, best)
@@ -83,6 +83,6 @@ def advance(beams: Beams, factors: Factors, v: int, level: int, order: int) -> N
     for p in range(path_groups(beams, v, level + 1)):
         child = beams.child[v, level + 1, p] = beams.listed_child[v, p]
         beams.metric[v, level + 1, p] = beams.listed_metric[v, p]
-        parent, miss = parents_and_misses(beams, v, level, child, order)
+        parent, error = parents_and_errors(beams, v, level, child, order)
         for later in range(level + 1, users):
-            new[later, p] = plus_product(pick(old[later], parent), miss, slopes.scalar[later])
+            new[later, p] = plus_product(pick(old[later], parent), error, slopes.scalar[later])

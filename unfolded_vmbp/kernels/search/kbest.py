@@ -1,4 +1,4 @@
-"""The compiled twin of ``kbest``; the detector's docstring has the method."""
+"""The compiled twin of ``kbest``; ``detectors/baselines/kbest.py`` has the method."""
 
 import math
 from typing import NamedTuple
@@ -16,10 +16,11 @@ from unfolded_vmbp.kernels.linalg.factorisation import (
 )
 from unfolded_vmbp.kernels.linalg.inversion import product
 from unfolded_vmbp.kernels.linalg.statistics import Statistics, matched_of
+from unfolded_vmbp.kernels.runtime.arrays import Floats, Indices
 from unfolded_vmbp.kernels.runtime.compiling import helper, kernel, routine
 from unfolded_vmbp.kernels.runtime.job import Job
 from unfolded_vmbp.kernels.simd.functions import exp, log
-from unfolded_vmbp.kernels.simd.grids import Floats, Grid, Indices, complex_scratch, put, scratch
+from unfolded_vmbp.kernels.simd.grids import Grid, complex_scratch, put, scratch
 from unfolded_vmbp.kernels.simd.groups import groups_of
 from unfolded_vmbp.kernels.simd.lanes import (
     WIDTH,
@@ -39,11 +40,11 @@ from unfolded_vmbp.kernels.simd.lanes import (
 from unfolded_vmbp.kernels.simd.selection import cutoff, first_bits
 from unfolded_vmbp.kernels.simd.shuffles import pick
 from unfolded_vmbp.kernels.symbols.alphabet import Alphabet, score
-from unfolded_vmbp.kernels.symbols.soft import Output, Spare, spare_for, write_scores
+from unfolded_vmbp.kernels.symbols.soft import DemapWorkspace, Output, demap_workspace, write_scores
 
 
 class Paths(NamedTuple):
-    """The list. Rows of paths are ``[path groups]``, and metrics are in units of σ²."""
+    """The surviving paths. Rows of paths are ``[path groups]``, and metrics are in units of σ²."""
 
     centres: Grid  # by level; before and after one, [2, P, groups]
     slopes: Grid  # of the level, in the precision of the centres, [groups]
@@ -53,11 +54,11 @@ class Paths(NamedTuple):
     costs: Floats  # the level's stand-in cost and penalty of each point, [2, M]
     children: Grid  # the metrics, [path groups·M]
     kept: Indices  # the survivors' places in ``children``, [P]
-    trail: Indices  # each survivor's parent·M + point, [K, P]
+    backpointers: Indices  # each survivor's parent·M + point, [K, P]
 
 
 class Marginals(NamedTuple):
-    """Room for the soft output."""
+    """The workspace for the soft output."""
 
     points: Indices  # each path's, [P, K]
     listed: Grid  # each path's log-probability without a user's own prior, [P, groups]
@@ -80,8 +81,8 @@ def _level_costs(
     slot, furthest, allowed = factors.slot[0], 0.0, 0
     mean, load = factors.mean.scalar[slot, user], factors.systems.load.scalar[slot, user]
     for m in range(len(alphabet.points)):
-        miss = alphabet.points[m] - mean
-        out[0, m] = miss.real * miss.real + miss.imag * miss.imag
+        error = alphabet.points[m] - mean
+        out[0, m] = error.real * error.real + error.imag * error.imag
         furthest = max(furthest, out[0, m])
     for m in range(len(alphabet.points)):
         known = log_prior(factors, 0, user, alphabet, m) if with_prior else 0.0
@@ -102,8 +103,8 @@ def _expand(paths: Paths, side: int, count: int, weight: float, alphabet: Alphab
         metric, centre = paths.distance[side, p] + paths.penalty[side, p], paths.own_centre[p]
         missing = if_less(lane_numbers(top), count - p * WIDTH, 0.0, math.inf)
         for m in range(order):
-            miss, cost = alphabet.points[m] - centre, paths.costs[0, m] + paths.costs[1, m]
-            child = maximum(minimum(metric + weight * dot(miss, miss), INFINITE_COST), 0.0)
+            error, cost = alphabet.points[m] - centre, paths.costs[0, m] + paths.costs[1, m]
+            child = maximum(minimum(metric + weight * dot(error, error), INFINITE_COST), 0.0)
             child = paths.children[p * order + m] = child + (missing + cost)
             top = maximum(top, if_less(child, math.inf, child, 0.0))
     return float(greatest(top) * 1.01 + 1e-30)
@@ -156,14 +157,16 @@ def _descend(
             place = np.uint64(paths.kept[p])
             row, lane = np.int64(place // np.uint64(WIDTH)), np.int64(place % np.uint64(WIDTH))
             point, parent = row & (order - 1), (row >> alphabet.bits) * WIDTH + lane
-            miss = alphabet.points[point] - paths.own_centre.scalar[parent]
+            error = alphabet.points[point] - paths.own_centre.scalar[parent]
             for g in range(level // WIDTH, groups):
-                moved = plus_product(paths.centres[old, parent, g], paths.slopes[g], miss)
+                moved = plus_product(paths.centres[old, parent, g], paths.slopes[g], error)
                 paths.centres[new, p, g] = moved
-            step = weight * (miss.real * miss.real + miss.imag * miss.imag) + paths.costs[0, point]
+            step = (
+                weight * (error.real * error.real + error.imag * error.imag) + paths.costs[0, point]
+            )
             paths.distance.scalar[new, p] = paths.distance.scalar[old, parent] + step
             paths.penalty.scalar[new, p] = paths.penalty.scalar[old, parent] + paths.costs[1, point]
-            put(paths.trail, level * len(paths.kept) + p, parent * order + point)
+            put(paths.backpointers, level * len(paths.kept) + p, parent * order + point)
     return count
 
 
@@ -171,12 +174,12 @@ def _descend(
 def _trace_back(paths: Paths, p: int, sequence: Indices, bits: int, out: Indices) -> None:
     """Write the points of path ``p`` by user."""
     for level in range(len(sequence) - 1, -1, -1):
-        step = paths.trail[level, p]
+        step = paths.backpointers[level, p]
         out[sequence[level]], p = step & ((1 << bits) - 1), step >> bits
 
 
 @routine
-def _list(
+def _score_paths(
     factors: Factors,
     paths: Paths,
     count: int,
@@ -186,7 +189,7 @@ def _list(
     with_prior: bool,
     out: Marginals,
 ) -> None:
-    """Write each path's points and what it is worth to each user."""
+    """Write each path's points, and for each user its log-probability without that user's prior."""
     users, groups = factors.systems.gram.shape[1:]
     distance = paths.distance[users % 2]
     for p in range(count):
@@ -217,24 +220,24 @@ def _marginalise(
     alphabet: Alphabet,
     with_prior: bool,
     listed: Marginals,
-    spare: Spare,
+    workspace: DemapWorkspace,
 ) -> None:
-    """Write a group's logits to ``spare.scores``: the twin of ``_from_list``."""
+    """Write a group's logits to ``workspace.scores``: the twin of ``_from_list``."""
     slot, noise, x = factors.slot[0], statistics.noise[vector], listed.best[g]
     gram, power = factors.systems.gram[slot], factors.power[slot, g]
     cleaned = power * x - product(gram, listed.best, g) + matched_of(statistics, vector, g)
     eta, precisions = cleaned * (2 / noise), pair(power, power) * (1 / noise)
-    changed, peak, mass = spare.scores, spare.terms, listed.mass
+    changed, peak, mass = workspace.scores, workspace.terms, listed.mass
     own = dot(eta, x) - (0.0 if alphabet.constant_modulus else 1.0) * precisions.real * dot(x, x)
     for m in range(len(alphabet.points)):
-        room = listed.own[g]
+        max_change = listed.own[g]
         for f in range(alphabet.factors.shape[0] if with_prior else 0):
-            room -= factors.priors[0, g, f, alphabet.entries[m, f]]
-        change = minimum(score(alphabet, alphabet.points[m], eta, precisions) - own, room)
+            max_change -= factors.priors[0, g, f, alphabet.entries[m, f]]
+        change = minimum(score(alphabet, alphabet.points[m], eta, precisions) - own, max_change)
         label = alphabet.labels[m]
         changed[label] = peak[label] = listed.listed[best, g] + change
         mass[label] = 0.0
-    lanes, terms = min(WIDTH, statistics.users - g * WIDTH), spare.square
+    lanes, terms = min(WIDTH, statistics.users - g * WIDTH), workspace.square
     for p in range(count):
         for i in range(lanes):
             label = alphabet.labels[listed.points[p, g * WIDTH + i]]
@@ -261,12 +264,12 @@ def _search_all(
     factors: Factors,
     paths: Paths,
     marginals: Marginals,
-    spare: Spare,
+    workspace: DemapWorkspace,
 ) -> None:
     with_prior, side = len(prior) > 0, statistics.users % 2
     for vector in range(start, stop):
         noise = statistics.noise[vector]
-        first, new = factorise(factors, statistics, vector, 1, alphabet, prior, loading, spare)
+        first, new = factorise(factors, statistics, vector, 1, alphabet, prior, loading, workspace)
         order_users(factors, first, new)
         count, best, least = _descend(factors, paths, alphabet, noise, with_prior), 0, math.inf
         for p in range(count):
@@ -276,7 +279,7 @@ def _search_all(
         if len(out.symbols):
             _trace_back(paths, best, factors.sequence[0], alphabet.bits, out.symbols[vector])
         if len(out.logits) or len(out.llr):
-            _list(factors, paths, count, best, alphabet, noise, with_prior, marginals)
+            _score_paths(factors, paths, count, best, alphabet, noise, with_prior, marginals)
             for g in range(factors.systems.gram.shape[2]):
                 _marginalise(
                     factors,
@@ -288,9 +291,9 @@ def _search_all(
                     alphabet,
                     with_prior,
                     marginals,
-                    spare,
+                    workspace,
                 )
-                write_scores(alphabet, prior, vector, g, spare, out)
+                write_scores(alphabet, prior, vector, g, workspace, out)
 
 
 @kernel
@@ -317,7 +320,7 @@ def _search(
         costs=np.zeros((2, order), like.dtype),
         children=scratch((rows * order,), like),
         kept=np.zeros(width, np.int64),
-        trail=np.zeros((users, width), np.int64),
+        backpointers=np.zeros((users, width), np.int64),
     )
     marginals = Marginals(
         points=np.zeros((width, users), np.int64),
@@ -326,9 +329,9 @@ def _search(
         best=complex_scratch((groups,), like),
         mass=scratch((order,), like),
     )
-    spare = spare_for(alphabet, order, like)
+    workspace = demap_workspace(alphabet, order, like)
     _search_all(
-        start, stop, statistics, alphabet, prior, loading, out, factors, paths, marginals, spare
+        start, stop, statistics, alphabet, prior, loading, out, factors, paths, marginals, workspace
     )
     return True
 

@@ -1,13 +1,14 @@
-"""The compiled twin of the beam's look-ahead; ``detectors/beam_layer.py`` has the equations."""
+"""The compiled twin of ``LookAhead``; ``detectors/search/beam_layer.py`` has the equations."""
 
 import math
 from typing import Any, NamedTuple
 
 from unfolded_vmbp.kernels.linalg.factorisation import Factors, in_level_order
+from unfolded_vmbp.kernels.runtime.arrays import Floats
 from unfolded_vmbp.kernels.runtime.compiling import helper
-from unfolded_vmbp.kernels.search.beam_state import Beams, centres_before, parents_and_misses
+from unfolded_vmbp.kernels.search.beam_state import Beams, centres_before, parents_and_errors
 from unfolded_vmbp.kernels.simd.functions import exp, log
-from unfolded_vmbp.kernels.simd.grids import Floats, Grid
+from unfolded_vmbp.kernels.simd.grids import Grid
 from unfolded_vmbp.kernels.simd.groups import groups_of
 from unfolded_vmbp.kernels.simd.lanes import absolute, dot, maximum, pair, plus_product, sqrt
 from unfolded_vmbp.kernels.simd.shuffles import pick
@@ -31,6 +32,7 @@ _COLUMN = LookAheadScalars(*range(len(LookAheadScalars._fields)))
 
 @helper
 def _between(trend: Floats, place: float, column: int) -> float:
+    """A learned value at ``place``, interpolated between its knots."""
     knot = int(place)
     return trend[knot, column] + (place - knot) * (trend[knot + 1, column] - trend[knot, column])
 
@@ -89,12 +91,12 @@ def rank(
     radius, place = math.sqrt(alphabet.energy), level * (KNOTS - 1) / users
     flatness = _between(trend, place, _COLUMN.flatness) / alphabet.variance
     for i in range(groups_of(count)):
-        parent, miss = parents_and_misses(
+        parent, error = parents_and_errors(
             beams, v, level, beams.listed_child[v, i], len(alphabet.points)
         )
         total = beams.listed_metric[v, i]
         for later in range(level + 1, users):
-            centre = plus_product(pick(centres[later], parent), miss, slopes.scalar[later])
+            centre = plus_product(pick(centres[later], parent), error, slopes.scalar[later])
             weight, size = weights.scalar[later].real, weights.scalar[later].imag
             if alphabet.constant_modulus:
                 outside = sqrt(dot(centre, centre)) - radius * size

@@ -1,4 +1,4 @@
-"""The compiled twin of ``sphere``: a depth-first search, in double precision."""
+"""The compiled twin of ``detectors/baselines/sphere.py``: depth-first, in double precision."""
 
 import math
 from typing import NamedTuple
@@ -14,9 +14,10 @@ from unfolded_vmbp.kernels.linalg.factorisation import (
     order_users,
 )
 from unfolded_vmbp.kernels.linalg.statistics import Statistics
+from unfolded_vmbp.kernels.runtime.arrays import Floats, Indices
 from unfolded_vmbp.kernels.runtime.compiling import helper, kernel, routine
 from unfolded_vmbp.kernels.runtime.job import Job
-from unfolded_vmbp.kernels.simd.grids import Floats, Grid, Indices, complex_scratch, scratch
+from unfolded_vmbp.kernels.simd.grids import Grid, complex_scratch, scratch
 from unfolded_vmbp.kernels.simd.groups import groups_of
 from unfolded_vmbp.kernels.simd.lanes import (
     WIDTH,
@@ -30,7 +31,7 @@ from unfolded_vmbp.kernels.simd.lanes import (
 )
 from unfolded_vmbp.kernels.simd.shuffles import pick
 from unfolded_vmbp.kernels.symbols.alphabet import Alphabet
-from unfolded_vmbp.kernels.symbols.soft import Spare, spare_for
+from unfolded_vmbp.kernels.symbols.soft import DemapWorkspace, demap_workspace
 
 BETTER = 1 - 1e-12
 """A leaf must be below this share of the radius, so that ties and rounding start no search."""
@@ -40,7 +41,7 @@ class Stack(NamedTuple):
     """The path from the root to the present node. Metrics are in units of σ²."""
 
     points: Grid  # [groups of M]
-    costs: Grid  # what a point adds beside its miss, from zero up, [K (level), groups of M]
+    costs: Grid  # what a point adds beside its distance, at least 0, [K (level), groups of M]
     children: Grid  # the metrics of those not yet visited, likewise
     centres: Grid  # before each level, [K, groups of levels]
     weights: Floats  # 1/v, [K]
@@ -76,20 +77,20 @@ def _write_costs(
 
 
 @helper
-def _open(stack: Stack, level: int, metric: float) -> None:
+def _expand(stack: Stack, level: int, metric: float) -> None:
     centre = stack.centres.scalar[level, level]
     for i in range(stack.points.shape[0]):
-        miss = stack.points[i] - centre
+        error = stack.points[i] - centre
         stack.children[level, i] = (
-            metric + stack.costs[level, i] + stack.weights[level] * dot(miss, miss)
+            metric + stack.costs[level, i] + stack.weights[level] * dot(error, error)
         )
 
 
 @helper
 def _step(stack: Stack, slopes: Grid, level: int, point: int) -> None:
-    miss = stack.points.scalar[point] - stack.centres.scalar[level, level]
+    error = stack.points.scalar[point] - stack.centres.scalar[level, level]
     for g in range(level // WIDTH, slopes.shape[1]):
-        stack.centres[level + 1, g] = plus_product(stack.centres[level, g], slopes[level, g], miss)
+        stack.centres[level + 1, g] = plus_product(stack.centres[level, g], slopes[level, g], error)
 
 
 @helper
@@ -102,9 +103,9 @@ def _next_child(children: Grid, radius: float) -> int:
         return -1
     lowest = least(lowest)
     for i in range(children.shape[0]):
-        found = lowest_bit(~below(lowest, children[i]))
-        if found < WIDTH:
-            return i * WIDTH + found
+        lane = lowest_bit(~below(lowest, children[i]))
+        if lane < WIDTH:
+            return i * WIDTH + lane
     return -1
 
 
@@ -115,12 +116,12 @@ def _improve(stack: Stack, factors: Factors, max_nodes: int, symbols: Indices) -
     for g in range(slopes.shape[1]):
         stack.centres[0, g] = pick(factors.centres[0], factors.users[0, g])
     for level in range(users):
-        _open(stack, level, radius)
+        _expand(stack, level, radius)
         radius = stack.children.scalar[level, symbols[sequence[level]]]
         _step(stack, slopes, level, symbols[sequence[level]])
     if not radius < math.inf:
         return False
-    _open(stack, 0, 0.0)
+    _expand(stack, 0, 0.0)
     level = nodes = 0
     while level >= 0:
         point = _next_child(stack.children[level], radius * BETTER)
@@ -134,7 +135,7 @@ def _improve(stack: Stack, factors: Factors, max_nodes: int, symbols: Indices) -
         if level + 1 < users:
             _step(stack, slopes, level, point)
             level += 1
-            _open(stack, level, metric)
+            _expand(stack, level, metric)
         else:
             radius = metric
             for i in range(users):
@@ -155,10 +156,12 @@ def _search_all(
     certified: NDArray[np.bool_],
     factors: Factors,
     stack: Stack,
-    spare: Spare,
+    workspace: DemapWorkspace,
 ) -> None:
     for vector in range(start, stop):
-        first, new = factorise(factors, statistics, vector, 1, alphabet, prior[:0], loading, spare)
+        first, new = factorise(
+            factors, statistics, vector, 1, alphabet, prior[:0], loading, workspace
+        )
         order_users(factors, first, new)
         if new or len(prior):
             _write_costs(stack, factors, alphabet, prior, vector, statistics.noise[vector])
@@ -190,7 +193,7 @@ def _search(
     for m in range(order):
         stack.points.scalar[m] = alphabet.points[m]
     factors = factors_for(1, users, alphabet, prior[:0], like, 1)
-    spare = spare_for(alphabet, 1, statistics.matched.ravel())
+    workspace = demap_workspace(alphabet, 1, statistics.matched.ravel())
     _search_all(
         start,
         stop,
@@ -203,7 +206,7 @@ def _search(
         certified,
         factors,
         stack,
-        spare,
+        workspace,
     )
     return True
 

@@ -5,8 +5,8 @@ import math
 import numpy as np
 from scipy import special
 
+from unfolded_vmbp.kernels.runtime.arrays import Floats
 from unfolded_vmbp.kernels.runtime.compiling import helper
-from unfolded_vmbp.kernels.simd.grids import Floats
 from unfolded_vmbp.kernels.simd.lanes import (
     Lanes,
     absolute,
@@ -53,9 +53,9 @@ def decay(x: Lanes) -> Lanes:
 
 
 @helper
-def _two_to(doublings: Lanes) -> Lanes:
-    whole = rounded(doublings)
-    rest, scale = doublings - whole, power_of_two(whole)
+def _two_to(exponent: Lanes) -> Lanes:
+    whole = rounded(exponent)
+    rest, scale = exponent - whole, power_of_two(whole)
     return rest * scale * _power(rest) + scale
 
 
@@ -113,23 +113,23 @@ def midway(x: Lanes, order: int) -> Lanes:
 
 
 @helper
-def _fall(x: Lanes) -> Lanes:
+def _expm1_of_decay(x: Lanes) -> Lanes:
     """exp(-2|x|) - 1, with no cancellation near zero."""
-    doublings = minimum(absolute(x), 20.0) * (-2 / math.log(2))
-    whole = rounded(doublings)
-    rest, scale = doublings - whole, power_of_two(whole)
+    exponent = minimum(absolute(x), 20.0) * (-2 / math.log(2))
+    whole = rounded(exponent)
+    rest, scale = exponent - whole, power_of_two(whole)
     return rest * scale * _power(rest) + (scale - 1.0)
 
 
 @helper
 def tanh(x: Lanes) -> Lanes:
     """tanh x."""
-    fall = _fall(x)
-    return copysign(fall / (fall + 2.0), x)
+    expm1 = _expm1_of_decay(x)
+    return copysign(expm1 / (expm1 + 2.0), x)
 
 
 @helper
 def tanh_ratio(x: Lanes, positive: Lanes) -> Lanes:
     """tanh(x)/tanh(positive)."""
-    top, bottom = _fall(x), _fall(positive)
+    top, bottom = _expm1_of_decay(x), _expm1_of_decay(positive)
     return copysign(top * (bottom + 2.0) / (bottom * (top + 2.0)), x)

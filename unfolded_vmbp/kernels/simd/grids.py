@@ -24,16 +24,14 @@ from numba.core.typing.templates import (
     infer_global,
 )
 from numba.extending import intrinsic, models, register_model
-from numpy.typing import NDArray
 
+from unfolded_vmbp.kernels.runtime.arrays import Floats
 from unfolded_vmbp.kernels.runtime.compiling import CHECKED
-from unfolded_vmbp.kernels.runtime.job import Floats as Floats
 from unfolded_vmbp.kernels.simd import lanes
 from unfolded_vmbp.kernels.simd.lanes import INT32, WIDTH, LanesType
 
 Grid = Any
 """A value of ``GridType``; it exists only in compiled code."""
-Indices = NDArray[np.int64]
 
 INTP = ir.IntType(types.intp.bitwidth)
 
@@ -48,7 +46,7 @@ def _keep_small(builder: Any) -> None:
 
 @intrinsic
 def keep_small(typing: Any) -> Any:
-    """In a kernel: do not unroll the loops of the pieces that are copied into it either."""
+    """In a kernel: do not unroll its loops, nor those of the helpers inlined into it."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         _keep_small(builder)
@@ -89,14 +87,14 @@ class GridType(types.Type):
 
     def item(self, index: types.Type) -> types.Type | None:
         """What ``index`` picks."""
-        given = list(index) if isinstance(index, types.BaseTuple) else [index]
+        subscripts = list(index) if isinstance(index, types.BaseTuple) else [index]
         if (
-            not all(isinstance(i, types.Integer) for i in given)
-            or len(given) > self.axes + self.by_number
+            not all(isinstance(i, types.Integer) for i in subscripts)
+            or len(subscripts) > self.axes + self.by_number
         ):
             return None
-        if len(given) < self.axes:
-            return GridType(self.lanes, self.axes - len(given), self.by_number, self.single)
+        if len(subscripts) < self.axes:
+            return GridType(self.lanes, self.axes - len(subscripts), self.by_number, self.single)
         return self.lanes.number if self.by_number else self.lanes
 
 
@@ -114,13 +112,17 @@ class _GridModel(models.StructModel):
 def _require(context: Any, builder: Any, index: Any, size: Any) -> None:
     if CHECKED:
         with cgutils.if_unlikely(builder, builder.icmp_unsigned(">=", index, size)):
-            context.call_conv.return_user_exc(builder, IndexError, ("a kernel left its memory",))
+            context.call_conv.return_user_exc(
+                builder, IndexError, ("a kernel's index is out of range",)
+            )
 
 
-def _made(context: Any, builder: Any, kind: GridType, owner: Any, data: Any, shape: Any) -> Any:
-    made = cgutils.create_struct_proxy(kind)(context, builder)
-    made.meminfo, made.data, made.shape = owner, data, cgutils.pack_array(builder, shape)
-    return impl_ret_borrowed(context, builder, kind, made._getvalue())
+def _make_grid(
+    context: Any, builder: Any, kind: GridType, owner: Any, data: Any, shape: Any
+) -> Any:
+    result = cgutils.create_struct_proxy(kind)(context, builder)
+    result.meminfo, result.data, result.shape = owner, data, cgutils.pack_array(builder, shape)
+    return impl_ret_borrowed(context, builder, kind, result._getvalue())
 
 
 def locate(context: Any, builder: Any, signature: Any, args: Any) -> tuple[Any, Any, list[Any]]:
@@ -129,30 +131,30 @@ def locate(context: Any, builder: Any, signature: Any, args: Any) -> tuple[Any, 
     view = cgutils.create_struct_proxy(kind)(context, builder, args[0])
     shape, several = kind.sizes(builder, view), isinstance(index, types.BaseTuple)
     values = cgutils.unpack_tuple(builder, args[1]) if several else [args[1]]
-    given = [
+    subscripts = [
         context.cast(builder, *typed, types.intp)
         for typed in zip(values, index if several else [index], strict=True)
     ]
     lane = offset = INTP(0)
-    by_number = kind.by_number and len(given) == kind.axes
-    if len(given) > kind.axes:
-        lane = given.pop()
+    by_number = kind.by_number and len(subscripts) == kind.axes
+    if len(subscripts) > kind.axes:
+        lane = subscripts.pop()
         _require(context, builder, lane, INTP(WIDTH))
     elif by_number and kind.lanes.is_complex and not kind.single:
-        lane, given[-1] = (
-            builder.urem(given[-1], INTP(WIDTH)),
-            builder.udiv(given[-1], INTP(WIDTH)),
+        lane, subscripts[-1] = (
+            builder.urem(subscripts[-1], INTP(WIDTH)),
+            builder.udiv(subscripts[-1], INTP(WIDTH)),
         )
     elif by_number:  # the numbers simply follow each other
-        _require(context, builder, given[-1], builder.mul(shape[-1], INTP(WIDTH)))
-        lane, given[-1] = given[-1], INTP(0)
+        _require(context, builder, subscripts[-1], builder.mul(shape[-1], INTP(WIDTH)))
+        lane, subscripts[-1] = subscripts[-1], INTP(0)
     for axis, size in enumerate(shape):
         offset = builder.mul(offset, size)
-        if axis < len(given):
-            _require(context, builder, given[axis], size)
-            offset = builder.add(offset, given[axis])
+        if axis < len(subscripts):
+            _require(context, builder, subscripts[axis], size)
+            offset = builder.add(offset, subscripts[axis])
     offset = builder.add(builder.mul(offset, INTP(kind.floats)), lane)
-    return view, builder.gep(view.data, [offset], inbounds=True), shape[len(given) :]
+    return view, builder.gep(view.data, [offset], inbounds=True), shape[len(subscripts) :]
 
 
 def _addresses(context: Any, builder: Any, kind: GridType, first: Any) -> tuple[list[Any], Any]:
@@ -184,7 +186,7 @@ def get(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     """Generate the code of ``grid[index]``."""
     view, first, left = locate(context, builder, signature, args)
     if left:
-        return _made(context, builder, signature.return_type, view.meminfo, first, left)
+        return _make_grid(context, builder, signature.return_type, view.meminfo, first, left)
     places, held = _addresses(context, builder, signature.args[0], first)
     return lanes.pack(builder, [builder.load(place, align=4, typ=held) for place in places])
 
@@ -230,8 +232,10 @@ def _is_buffer(array: Any) -> bool:
 
 def _viewer(is_complex: bool) -> Any:
     @intrinsic
-    def view(typing: Any, array: Any, shape: Any, many: Any) -> Any:
-        kind = GridType(LanesType(array.dtype, is_complex), len(shape), False, many == types.none)
+    def view(typing: Any, array: Any, shape: Any, group_count: Any) -> Any:
+        kind = GridType(
+            LanesType(array.dtype, is_complex), len(shape), False, group_count == types.none
+        )
 
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             _keep_small(builder)
@@ -241,10 +245,10 @@ def _viewer(is_complex: bool) -> Any:
             for size in sizes:
                 needed = builder.mul(needed, size)
             _require(context, builder, needed, builder.add(memory.nitems, INTP(1)))
-            return _made(context, builder, kind, memory.meminfo, memory.data, sizes)
+            return _make_grid(context, builder, kind, memory.meminfo, memory.data, sizes)
 
         sizes = types.UniTuple(types.intp, len(shape))
-        return (kind(array, sizes, many), generate) if _is_buffer(array) else None
+        return (kind(array, sizes, group_count), generate) if _is_buffer(array) else None
 
     return view
 
@@ -252,15 +256,15 @@ def _viewer(is_complex: bool) -> Any:
 _real_view, _complex_view = _viewer(False), _viewer(True)
 
 
-def _whole(view: Any) -> Any:
+def _array_viewer(view: Any) -> Any:
     return numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False)(
         lambda array, shape: view(array, shape, 1)
     )
 
 
-grid = _whole(_real_view)
+grid = _array_viewer(_real_view)
 """In a helper, ``grid(array, shape)``: the floats of a NumPy array as a grid of real lanes."""
-complex_grid = _whole(_complex_view)
+complex_grid = _array_viewer(_complex_view)
 """Likewise complex lanes: ``WIDTH`` real parts and then ``WIDTH`` imaginary parts each."""
 
 
@@ -273,18 +277,18 @@ def _memory(size: int, like: Floats) -> Floats:
 
 def _allocator(view: Any, floats: int) -> Any:
     @numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
-    def allocate(shape: tuple[int, ...], like: Floats, many: int | None = 1) -> Grid:
+    def allocate(shape: tuple[int, ...], like: Floats, group_count: int | None = 1) -> Grid:
         size = floats
         for length in shape:
             size *= length
-        return view(_memory(size, like), shape, many)
+        return view(_memory(size, like), shape, group_count)
 
     return allocate
 
 
 scratch = _allocator(_real_view, WIDTH)
-"""``scratch(shape, like, many)``: a new grid of zeros in the precision of the flat array ``like``.
-If ``many`` is None, as from ``runtime.wide``, its last axis must be one long."""
+"""``scratch(shape, like, group_count)``: a grid of zeros in the precision of the flat array
+``like``. If ``group_count`` is None, as from ``groups_or_none``, the last axis must be one long."""
 complex_scratch = _allocator(_complex_view, 2 * WIDTH)
 
 

@@ -1,7 +1,7 @@
 """How many sets of lanes a number of users or paths takes."""
 
+from unfolded_vmbp.kernels.runtime.arrays import Floats
 from unfolded_vmbp.kernels.runtime.compiling import CHECKED, helper
-from unfolded_vmbp.kernels.runtime.job import Floats
 from unfolded_vmbp.kernels.simd.lanes import WIDTH
 
 
@@ -11,10 +11,10 @@ def groups_of(count: int) -> int:
     return (count + WIDTH - 1) // WIDTH
 
 
-def wide(count: int, like: Floats) -> int | None:
-    """An argument for a kernel: the groups that ``count`` numbers take, or None for one.
+def groups_or_none(count: int, like: Floats) -> int | None:
+    """A kernel's ``group_count``: the groups that ``count`` numbers take, or None for one group.
 
-    None is a type of its own, so that case is compiled apart, with no loops over groups. Only
-    single precision, unchecked, is worth the second compilation.
+    Numba compiles a separate variant for None, with no loops over groups. That second compilation
+    pays only in single precision and without index checks, so otherwise one group is 1.
     """
     return -(-count // WIDTH) if count > WIDTH or like.itemsize > 4 or CHECKED else None

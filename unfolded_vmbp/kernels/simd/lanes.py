@@ -97,12 +97,12 @@ def pack(builder: Any, parts: Parts) -> Any:
     return parts[0] if len(parts) == 1 else cgutils.make_anonymous_struct(builder, parts)
 
 
-def _common(given: Any) -> LanesType | None:
-    """The type of arithmetic on ``given``, if they are lanes and numbers."""
-    lanes = [kind for kind in given if isinstance(kind, LanesType)]
-    if not lanes or not all(isinstance(kind, LanesType | types.Number) for kind in given):
+def _common(operands: Any) -> LanesType | None:
+    """The type of arithmetic on ``operands``, if they are lanes and numbers."""
+    lanes = [kind for kind in operands if isinstance(kind, LanesType)]
+    if not lanes or not all(isinstance(kind, LanesType | types.Number) for kind in operands):
         return None
-    return LanesType(lanes[0].dtype, any(map(is_complex, given)))
+    return LanesType(lanes[0].dtype, any(map(is_complex, operands)))
 
 
 def _generator(build: Callable[..., Any]) -> Callable[..., Any]:
@@ -116,13 +116,13 @@ def _generator(build: Callable[..., Any]) -> Callable[..., Any]:
     return generate
 
 
-def lanewise(build: Callable[..., Any], *given: types.Type, result: Any = None) -> Any:
+def lanewise(build: Callable[..., Any], *operands: types.Type, result: Any = None) -> Any:
     """Signature and code generator for ``build``, which takes and gives real vectors."""
-    lanes = _common(given)
+    lanes = _common(operands)
     if lanes is None or lanes.is_complex:
         return None
     generate = _generator(lambda builder, *parts: [build(builder, *(p[0] for p in parts))])
-    return (result or lanes)(*given), generate
+    return (result or lanes)(*operands), generate
 
 
 def call(builder: Any, name: str, result: Any, *args: Any) -> Any:
@@ -392,7 +392,7 @@ def lowest_bit(typing: Any, bits: Any) -> Any:
     return bits(bits), lambda context, ir_, signature, args: ir_.cttz(args[0], ir.IntType(1)(0))
 
 
-def as_integers(builder: Any, value: Any) -> tuple[Any, Callable[[int], Any], np.finfo[Any]]:
+def as_integers(builder: Any, value: Any) -> tuple[Any, Callable[[int], Any], "np.finfo[Any]"]:
     """A vector's bit patterns, a maker of constants to go with them, and its floats' format."""
     form = np.finfo(np.float32 if isinstance(value.type.element, ir.FloatType) else np.float64)
     kind = ir.VectorType(ir.IntType(form.bits), WIDTH)

@@ -10,25 +10,27 @@ from unfolded_vmbp.kernels.simd.shuffles import ascending, descending, merged
 def cutoff(
     values: Grid, groups: int, count: int, wanted: int, low: float, high: float
 ) -> tuple[float, float, int]:
-    """Bracket the ``wanted`` least of ``count`` values that lie from ``low`` to below ``high``.
+    """Find the threshold below which the ``wanted`` least of ``count`` values lie.
+
+    The values must be at least ``low`` and below ``high``.
 
     Returns:
-        Two bounds, and how many values are below the first. Those are wanted, and any more that
-        are needed tie between the bounds.
+        A lower and an upper bound, and the number of values below the lower. If those are too few,
+        the rest are taken from the values that tie between the bounds.
     """
     under, within = 0, count
     for step in range(400 if wanted < count else 0):
-        # Interpolation is quick on most lists, and the plain steps between are sure on any.
+        # Interpolation is quick on most lists; the fixed splits in between converge on any.
         share = (wanted - under) / (within - under) if step < 4 or step % 2 else 0.25
-        middle, found = low + (high - low) * (0.1 + 0.8 * share), 0
+        middle, count_below = low + (high - low) * (0.1 + 0.8 * share), 0
         for i in range(groups):
-            found += count_bits(below(values[i], middle))
-        if found == wanted:
-            return middle, middle, found
-        if found < wanted:
-            low, under = middle, found
+            count_below += count_bits(below(values[i], middle))
+        if count_below == wanted:
+            return middle, middle, count_below
+        if count_below < wanted:
+            low, under = middle, count_below
         else:
-            high, within = middle, found
+            high, within = middle, count_below
         if high - low <= 1e-15 * max(abs(low), abs(high)) + 1e-35:
             break
     return low, high, under

@@ -32,10 +32,10 @@ def _permuted(builder: Any, value: Any, places: Any) -> Any:
     if isinstance(value.type.element, ir.FloatType):
         return lanes.call(builder, "llvm.x86.avx512.permvar.sf.512", value.type, value, places)
     low, high = _registers(builder, value, WIDTH // 2)
-    wide = builder.zext(places, ir.VectorType(ir.IntType(64), WIDTH))
+    groups_or_none = builder.zext(places, ir.VectorType(ir.IntType(64), WIDTH))
     halves = [
         lanes.call(builder, "llvm.x86.avx512.vpermi2var.pd.512", low.type, low, half, high)
-        for half in _registers(builder, wide, WIDTH // 2)
+        for half in _registers(builder, groups_or_none, WIDTH // 2)
     ]
     return builder.shuffle_vector(*halves, lanes.indices(range(WIDTH)))
 

@@ -1,19 +1,16 @@
-"""A constellation as kernels take it, and the twins of its methods."""
+"""A constellation as kernels take it, and the compiled twins of its methods."""
 
 import math
-from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from unfolded_vmbp.bitwise import INFINITE_COST
-from unfolded_vmbp.constellations import Constellation
-from unfolded_vmbp.constellations.psk import PSK
-from unfolded_vmbp.constellations.qam import SquareQAM
+from unfolded_vmbp.kernels.runtime.arrays import Floats, Indices
 from unfolded_vmbp.kernels.runtime.compiling import helper, routine
 from unfolded_vmbp.kernels.simd.functions import decay, log, softplus, turns
-from unfolded_vmbp.kernels.simd.grids import Floats, Grid, Indices, at
+from unfolded_vmbp.kernels.simd.grids import Grid, at
 from unfolded_vmbp.kernels.simd.lanes import (
     WIDTH,
     Lanes,
@@ -36,53 +33,25 @@ class Alphabet(NamedTuple):
     ``factors`` has the entries of each factor in the order of their labels.
     """
 
-    form: int
+    form: int  # ENUMERATED, CIRCLE or SQUARE
     bits: int
     points: NDArray[np.complexfloating]  # [M]
     labels: Indices  # [M]
     factors: NDArray[np.complexfloating]  # [F, m]
-    shares: Indices  # [F, m]
+    shares: Indices  # what each entry adds to a point's index, [F, m]
     entries: Indices  # each point's entry of each factor, [M, F]
     constant_modulus: bool
-    spacing: float
+    spacing: float  # the least distance between points
     mean: complex
     variance: float
     energy: float
-    low: complex  # the box's corners
+    low: complex  # the bounding box's corners
     high: complex
-
-    @classmethod
-    def of(cls, points: Constellation, dtype: Any) -> "Alphabet":
-        """The alphabet of ``points`` in the precision of the real ``dtype``."""
-        return _alphabet(points, np.dtype(dtype))
-
-
-@lru_cache(maxsize=32)
-def _alphabet(points: Constellation, dtype: np.dtype[Any]) -> Alphabet:
-    entries = np.empty((points.order, len(points.shares)), np.int64)
-    for chosen in np.ndindex(*(len(row) for row in points.shares)):
-        entries[points.shares[range(len(chosen)), chosen].sum()] = chosen
-    paired = np.result_type(dtype, np.complex64)
-    return Alphabet(
-        {PSK: CIRCLE, SquareQAM: SQUARE}.get(type(points), ENUMERATED),
-        points.bits,
-        points.points.numpy().astype(paired),
-        points.label_numbers,
-        points.factors.astype(paired),
-        np.ascontiguousarray(points.shares, np.int64),
-        entries,
-        points.constant_modulus,
-        points.spacing,
-        points.mean,
-        points.variance,
-        points.energy,
-        *points.box,
-    )
 
 
 @helper
 def boxed(alphabet: Alphabet, x: Lanes) -> Lanes:
-    """The nearest place to ``x`` within the box."""
+    """``x``, clipped to the constellation's bounding box."""
     low, high = alphabet.low, alphabet.high
     return pair(
         minimum(maximum(x.real, low.real), high.real), minimum(maximum(x.imag, low.imag), high.imag)
@@ -132,7 +101,7 @@ def factor_priors(bit_priors: Grid, out: Grid) -> None:
 
 @helper
 def score(alphabet: Alphabet, x: complex, eta: Lanes, precisions: Lanes) -> Lanes:
-    """The belief's logarithm at ``x``; ``precisions`` has the real axis's + j·the other's."""
+    """The log-belief at ``x``. ``precisions`` is the real axis's ρ + j·the imaginary axis's."""
     if alphabet.constant_modulus:
         return dot(eta, x)
     return dot(eta, x) - precisions.real * (x.real * x.real) - precisions.imag * (x.imag * x.imag)
@@ -140,47 +109,52 @@ def score(alphabet: Alphabet, x: complex, eta: Lanes, precisions: Lanes) -> Lane
 
 @helper
 def posterior(
-    alphabet: Alphabet, eta: Lanes, precisions: Lanes, priors: Grid, with_prior: bool, spare: Grid
+    alphabet: Alphabet, eta: Lanes, precisions: Lanes, priors: Grid, with_prior: bool, buffer: Grid
 ) -> tuple[Lanes, Lanes]:
-    """The mean, and the variances of the first + j·the second factor. ``spare`` is ``[m]``."""
-    factors, none = alphabet.factors, zeros(spare)
-    mean = variances = pair(none, none)
+    """The mean and variances of a symbol under its belief and prior.
+
+    The variances are the first factor's + j·the second's. ``buffer`` is ``[m]``.
+    """
+    factors, zero = alphabet.factors, zeros(buffer)
+    mean = variances = pair(zero, zero)
     for f in range(factors.shape[0]):
-        peak = none - math.inf
+        peak = zero - math.inf
         for i in range(factors.shape[1]):
             value = score(alphabet, factors[f, i], eta, precisions)
-            value = spare[i] = value + priors[f, i] if with_prior else value
+            value = buffer[i] = value + priors[f, i] if with_prior else value
             peak = maximum(peak, value)
-        mass, moment, scatter = none, pair(none, none), none
+        mass, moment, scatter = zero, pair(zero, zero), zero
         for i in range(factors.shape[1]):
-            weight = spare[i] = decay(spare[i] - peak)
+            weight = buffer[i] = decay(buffer[i] - peak)
             mass, moment = mass + weight, moment + weight * factors[f, i]
         inverse = 1.0 / mass
         moment *= inverse
         for i in range(factors.shape[1]):
-            miss = moment - factors[f, i]
-            scatter += spare[i] * dot(miss, miss)
+            error = moment - factors[f, i]
+            scatter += buffer[i] * dot(error, error)
         mean += moment
-        variances += pair(none, scatter * inverse) if f else pair(scatter * inverse, none)
+        variances += pair(zero, scatter * inverse) if f else pair(scatter * inverse, zero)
     return mean, variances
 
 
 @routine
 def write_llrs(
-    scores: Grid, first: int, step: int, bit_priors: Grid, with_prior: bool, spare: Grid, out: Grid
+    scores: Grid, first: int, step: int, bit_priors: Grid, with_prior: bool, buffer: Grid, out: Grid
 ) -> None:
-    """The twin of ``bitwise.extrinsic``: ``scores`` by label over the bits ``first``,
-    ``first + step``, … give those rows of ``out [bits]``. ``spare`` is as long as ``scores``.
+    """Write extrinsic LLRs to ``out [bits]``: the twin of ``bitwise.extrinsic``.
+
+    ``scores`` has a log-likelihood for each label of the bits ``first``, ``first + step``, …,
+    and only those bits are written. ``buffer`` is as long as ``scores``.
     """
     order = half = scores.shape[0]
     for bit in range(first, out.shape[0], step):
         half //= 2
         terms = scores
         if with_prior:
-            label_priors(bit_priors, first, step, bit, spare)
+            label_priors(bit_priors, first, step, bit, buffer)
             for label in range(order):
-                spare[label] += scores[label]
-            terms = spare
+                buffer[label] += scores[label]
+            terms = buffer
         peak_zero, peak_one = terms[0], terms[half]
         for i in range(1, order // 2):
             label = i + (i & -half)

@@ -5,17 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from unfolded_vmbp.kernels.runtime.arrays import Floats, Indices
 from unfolded_vmbp.kernels.runtime.compiling import allocator, helper, kernel, routine
 from unfolded_vmbp.kernels.runtime.job import Job
-from unfolded_vmbp.kernels.simd.grids import (
-    Floats,
-    Grid,
-    Indices,
-    complex_grid,
-    empty,
-    put,
-    scratch,
-)
+from unfolded_vmbp.kernels.simd.grids import Grid, complex_grid, empty, put, scratch
 from unfolded_vmbp.kernels.simd.lanes import WIDTH, Lanes, absolute, if_less, pair, zeros
 from unfolded_vmbp.kernels.symbols.alphabet import (
     CIRCLE,
@@ -33,7 +26,7 @@ ETA, PRECISIONS = range(2)
 
 
 class Output(NamedTuple):
-    """A kernel fills in those that are not empty."""
+    """The results of a call. A kernel fills in the arrays that are not empty."""
 
     symbols: Indices  # [V, K]
     logits: Floats  # [V, K, M], without each user's own prior
@@ -41,7 +34,7 @@ class Output(NamedTuple):
 
     @classmethod
     def of(cls, wanted: str, count: int, users: int, alphabet: Alphabet) -> "Output":
-        """Room for the field ``wanted``, of ``count`` vectors."""
+        """Allocate the field ``wanted`` for ``count`` vectors, and leave the others empty."""
         dtype = alphabet.points.real.dtype
         return cls(
             np.empty((count * (wanted == "symbols"), users), np.int64),
@@ -50,21 +43,21 @@ class Output(NamedTuple):
         )
 
 
-class Spare(NamedTuple):
-    """Room for one group of users."""
+class DemapWorkspace(NamedTuple):
+    """The workspace for the priors and the soft output of one group of users."""
 
     bit_priors: Grid  # [bits, 2]
     priors: Grid  # [F, m]
     scores: Grid  # [m], or [M] for a search
     terms: Grid  # likewise
-    square: Grid  # [16]
+    square: Grid  # for transposing, [16]
     llr: Grid  # [bits]
 
 
 @allocator
-def spare_for(alphabet: Alphabet, size: int, like: Floats) -> Spare:
-    """In a kernel: room for ``size`` scores."""
-    return Spare(
+def demap_workspace(alphabet: Alphabet, size: int, like: Floats) -> DemapWorkspace:
+    """In a kernel: allocate a ``DemapWorkspace`` for ``size`` scores."""
+    return DemapWorkspace(
         scratch((alphabet.bits, 2), like),
         scratch(alphabet.factors.shape, like),
         scratch((size,), like),
@@ -75,7 +68,7 @@ def spare_for(alphabet: Alphabet, size: int, like: Floats) -> Spare:
 
 
 def new_beliefs(count: int, users: int, dtype: Any) -> Floats:
-    """Memory for ``beliefs``."""
+    """Allocate the beliefs of ``count`` vectors."""
     return empty((count, -(-users // WIDTH), 2, 2), dtype)
 
 
@@ -96,18 +89,26 @@ def write_rows(rows: Grid, vector: int, g: int, out: Floats) -> None:
 
 @routine
 def write_scores(
-    alphabet: Alphabet, prior: Floats, vector: int, g: int, spare: Spare, out: Output
+    alphabet: Alphabet, prior: Floats, vector: int, g: int, workspace: DemapWorkspace, out: Output
 ) -> None:
-    """Write the logits and LLRs of ``spare.scores``, which has the points by label."""
+    """Write the logits and LLRs of ``workspace.scores``, which has the points by label."""
     if len(out.logits):
         for m in range(len(alphabet.points)):
-            spare.terms[m] = spare.scores[alphabet.labels[m]]
-        write_rows(spare.terms, vector, g, out.logits)
+            workspace.terms[m] = workspace.scores[alphabet.labels[m]]
+        write_rows(workspace.terms, vector, g, out.logits)
     if len(out.llr):
         if len(prior):
-            read_prior(prior, vector, g, spare.bit_priors)
-        write_llrs(spare.scores, 0, 1, spare.bit_priors, len(prior) > 0, spare.terms, spare.llr)
-        write_rows(spare.llr, vector, g, out.llr)
+            read_prior(prior, vector, g, workspace.bit_priors)
+        write_llrs(
+            workspace.scores,
+            0,
+            1,
+            workspace.bit_priors,
+            len(prior) > 0,
+            workspace.terms,
+            workspace.llr,
+        )
+        write_rows(workspace.llr, vector, g, out.llr)
 
 
 @helper
@@ -150,14 +151,16 @@ def write_nearest(
     with_prior: bool,
     vector: int,
     g: int,
-    spare: Spare,
+    workspace: DemapWorkspace,
     out: Indices,
 ) -> None:
     """Write the decisions of a group's ``belief [2]`` to ``out [V, K]``."""
     users = out.shape[1]
-    spare.terms[0] = nearest(alphabet, belief[ETA], belief[PRECISIONS], spare.priors, with_prior)
+    workspace.terms[0] = nearest(
+        alphabet, belief[ETA], belief[PRECISIONS], workspace.priors, with_prior
+    )
     for k in range(g * WIDTH, min(users, (g + 1) * WIDTH)):
-        put(out, vector * users + k, spare.terms.scalar[k - g * WIDTH])
+        put(out, vector * users + k, workspace.terms.scalar[k - g * WIDTH])
 
 
 @helper
@@ -168,7 +171,7 @@ def _demap_all(
     alphabet: Alphabet,
     prior: Floats,
     out: Output,
-    spare: Spare,
+    workspace: DemapWorkspace,
 ) -> None:
     rows, with_prior = rows_of(beliefs), len(prior) > 0
     count, entries = alphabet.factors.shape
@@ -176,39 +179,41 @@ def _demap_all(
         for g in range(rows.shape[1]):
             eta, precisions = rows[vector, g, ETA], rows[vector, g, PRECISIONS]
             if with_prior:
-                read_prior(prior, vector, g, spare.bit_priors)
+                read_prior(prior, vector, g, workspace.bit_priors)
             if len(out.symbols):
                 if with_prior:
-                    factor_priors(spare.bit_priors, spare.priors)
-                write_nearest(alphabet, rows[vector, g], with_prior, vector, g, spare, out.symbols)
+                    factor_priors(workspace.bit_priors, workspace.priors)
+                write_nearest(
+                    alphabet, rows[vector, g], with_prior, vector, g, workspace, out.symbols
+                )
             if len(out.logits):
                 for m in range(len(alphabet.points)):
-                    spare.terms[m] = score(alphabet, alphabet.points[m], eta, precisions)
-                write_rows(spare.terms, vector, g, out.logits)
+                    workspace.terms[m] = score(alphabet, alphabet.points[m], eta, precisions)
+                write_rows(workspace.terms, vector, g, out.logits)
             if len(out.llr):
                 for f in range(count):
                     for i in range(entries):
-                        spare.priors[f, i] = score(
+                        workspace.priors[f, i] = score(
                             alphabet, alphabet.factors[f, i], eta, precisions
                         )
                     write_llrs(
-                        spare.priors[f],
+                        workspace.priors[f],
                         f,
                         count,
-                        spare.bit_priors,
+                        workspace.bit_priors,
                         with_prior,
-                        spare.terms,
-                        spare.llr,
+                        workspace.terms,
+                        workspace.llr,
                     )
-                write_rows(spare.llr, vector, g, out.llr)
+                write_rows(workspace.llr, vector, g, out.llr)
 
 
 @kernel
 def _demap(
     start: int, stop: int, beliefs: Floats, alphabet: Alphabet, prior: Floats, out: Output
 ) -> bool:
-    spare = spare_for(alphabet, len(alphabet.points), beliefs.ravel())
-    _demap_all(start, stop, beliefs, alphabet, prior, out, spare)
+    workspace = demap_workspace(alphabet, len(alphabet.points), beliefs.ravel())
+    _demap_all(start, stop, beliefs, alphabet, prior, out, workspace)
     return True
 
 
