@@ -1,0 +1,1 @@
+"""Decoding quasi-cyclic LDPC codes."""
