@@ -71,7 +71,7 @@ class TransportBlockDecoder:
         flipped = torch.zeros(1, self.users, self.n, device=tb_encoder.device)
         if tb_encoder.scrambler is not None:
             flipped = tb_encoder.scrambler(flipped)
-        self._signs = 1 - 2 * flipped[0].cpu().numpy()
+        self._signs = 1 - 2 * flipped[0].float().cpu().numpy()
         self._descrambler = self._signs.take(self._sources, axis=-1) * (places < self.n)
 
     def __call__(self, llr: Tensor) -> TransportBlocks:
