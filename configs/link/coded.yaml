@@ -7,6 +7,7 @@ code:
   iterations: 20        # of the decoder, after the last detection
   turbo_iterations: 10  # before each turbo pass
   interleaver: random   # random, or 5g for the bit interleaver of TS 38.212
+  decoder: null         # compiled or sionna; null is compiled, or what a resumed sweep began with
 
 block_length: 24        # a codeword meets a new channel every so many vectors
 iteration_snr_db: null

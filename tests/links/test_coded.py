@@ -1,6 +1,10 @@
 """Coded links, against Sionna alone, plain loops and theory."""
 
+import json
+import shutil
 import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -11,12 +15,13 @@ from sionna.phy.mapping import Mapper
 from sionna.phy.mimo import EPDetector, KBestDetector, LinearDetector, MMSEPICDetector
 
 import unfolded_vmbp as uv
-from tests.support import counts, decoder_prior, link, read_csv, run_sweep
+from tests.support import FIXTURES, counts, decoder_prior, link, read_csv, run_sweep
 from unfolded_vmbp.channels.base import stream
 from unfolded_vmbp.channels.models.iid import IID
 from unfolded_vmbp.evaluation import tuning
 from unfolded_vmbp.evaluation.entries import Resolver
 from unfolded_vmbp.evaluation.results import merge
+from unfolded_vmbp.fec.sionna_ldpc import SionnaLdpcDecoder
 from unfolded_vmbp.links.frames import draw_frames
 from unfolded_vmbp.links.ldpc import Coding
 from unfolded_vmbp.reporting import tables
@@ -49,15 +54,62 @@ def test_sionnas_lmmse_in_our_link_has_the_bler_of_a_link_in_sionna_alone(tmp_pa
     assert abs(own["codeword_errors"] - theirs["codeword_errors"]) <= 1
 
 
-def test_stopping_on_the_parity_checks_decodes_as_sionna_does_without():
+@pytest.mark.parametrize("decoder", ["compiled", "sionna"])
+def test_stopping_on_the_parity_checks_decodes_as_sionna_does_without(decoder):
     torch.manual_seed(0)
-    coding, messages = Coding(200, 120), torch.rand(150, 120) < 0.5
+    coding, messages = Coding(200, 120, decoder=decoder), torch.rand(150, 120) < 0.5
     llr = 3 * (2.0 * coding.encode(messages) - 1) + 6**0.5 * torch.randn(150, 200)
     found = coding.decode(llr, 20)
     expected = LDPC5GDecoder(LDPC5GEncoder(120, 200))(llr) > 0.5
     right = (found.message == messages).all(-1)
     assert torch.equal(right, (expected == messages).all(-1)) and 30 < right.sum() < 145
     assert right[found.valid].all() and found.valid.sum() > 0.9 * right.sum()
+
+
+def test_threads_that_share_sionnas_decoder_get_their_own_messages(monkeypatch):
+    encoder, both, call = LDPC5GEncoder(120, 200), threading.Barrier(2), LDPC5GDecoder.call
+
+    def in_step(*arguments, **keys):
+        result = call(*arguments, **keys)
+        both.wait(timeout=60)
+        return result
+
+    monkeypatch.setattr(LDPC5GDecoder, "call", in_step)
+    decoder = SionnaLdpcDecoder(encoder)
+    messages = torch.rand(2, 5, 120, generator=torch.Generator().manual_seed(0)) < 0.5
+    with ThreadPoolExecutor(2) as pool:
+        found = list(pool.map(decoder, 20 * encoder(messages.float()) - 10, [2, 2]))
+    assert torch.equal(torch.stack([each.message for each in found]), messages)
+
+
+@quiet
+def test_a_sweep_keeps_its_decoder_and_shards_of_two_decoders_do_not_merge(tmp_path):
+    keys, shards = [*SHORT, "min_errors=1e9", "max_vectors=960"], ["shard-0", "shard-1"]
+    (whole,) = counts(run_sweep(tmp_path / "whole", *keys, "code.decoder=sionna"))
+    run_sweep(tmp_path, *keys, "shard=0", "code.decoder=sionna", "max_vectors=200")
+    assert counts(run_sweep(tmp_path, *keys, "shard=0", "resume=true")) == [whole]
+    (compiled,) = counts(run_sweep(tmp_path / "compiled", *keys))
+    assert abs(compiled["codeword_errors"] - whole["codeword_errors"]) <= 1 < whole["bit_errors"]
+    run_sweep(tmp_path, *keys, "shard=1")
+    for shard, name, stored in zip(shards, ("sionna", "compiled"), (None, "compiled"), strict=True):
+        assert f"decoder: {name}" in (tmp_path / shard / "config.yaml").read_text()
+        content = json.loads((tmp_path / shard / "results.json").read_text())
+        assert content["coding"]["decoder"] == stored
+    with pytest.raises(uv.InputError, match=r"code\.decoder: 'sionna' vs 'compiled'"):
+        merge([tmp_path / shard for shard in shards])
+    with pytest.raises(uv.InputError, match=r"Cannot resume .*code\.decoder"):
+        run_sweep(tmp_path, *keys, "shard=0", "resume=true", "code.decoder=compiled")
+
+
+def test_a_sweep_of_the_last_release_resumes_on_sionnas_decoder_from_todays_config(tmp_path):
+    folder = shutil.copytree(FIXTURES / "results_v2" / "coded", tmp_path / "run")
+    keys = {"link": "coded", "code": {"length": 288}, "turbo_passes": 1, "gmi": True}
+    keys |= {"constellation": "16qam", "channel": "iid", "antennas": 8, "users": 4}
+    keys |= {"detectors": ["lmmse"], "snr_db": [12, 14], "min_errors": 1e5, "max_vectors": 3400}
+    found = uv.sweep(**keys, output_dir=folder, resume=True, plots=False).rows
+    for row, unbroken in zip(found[:2], read_csv(folder / "unbroken.csv")[:2], strict=True):
+        for key in ("vectors", "symbol_errors", "bit_errors", "codeword_errors"):
+            assert row[key] == int(unbroken[key])
 
 
 @pytest.mark.parametrize("name", ["bpsk", "8psk", "32apsk", "64qam"])
@@ -221,6 +273,7 @@ def test_sionnas_kbest_gets_the_precision_that_close_users_need_or_warns():
         (["code.rate=0.5"], "add link=coded"),
         ([*SHORT, "code.rate=0.99"], "no 5G LDPC code"),
         ([*SHORT, "code.lenght=100"], "Did you mean 'length'"),
+        ([*SHORT, "code.decoder=fast"], "compiled, sionna"),
         ([*SHORT, "iteration_snr_db=3"], "no counts by iteration"),
         (["detectors=[sionna:ep]"], "only QPSK and square QAM"),
         (["detectors=[sionna:kbest]", "users=20"], "no more users than antennas"),

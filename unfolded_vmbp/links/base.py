@@ -69,6 +69,10 @@ class Link(ABC):
         """From its ``record``. This needs no optional dependency."""
         return cls()
 
+    def completed(self, config: Mapping[str, Any]) -> dict[str, Any]:
+        """A config of its kind, with its own choices where that leaves one open."""
+        return dict(config)
+
     @property
     def record(self) -> dict[str, Any]:
         """Its settings in plain types."""

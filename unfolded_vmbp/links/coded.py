@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -36,15 +36,23 @@ class CodedLink(Link):
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> Self:
-        return cls(Coding(**storage.known_fields(record, Coding.__dataclass_fields__)))
+        fields = storage.known_fields(record, Coding.__dataclass_fields__)
+        return cls(Coding(**{name: value for name, value in fields.items() if value is not None}))
+
+    def completed(self, config: Mapping[str, Any]) -> dict[str, Any]:
+        code = config["code"]
+        if code.get("decoder") is None:
+            code = {**code, "decoder": self.coding.decoder}
+        return {**config, "code": code}
 
     @property
     def record(self) -> dict[str, Any]:
-        return dict(vars(self.coding))
+        # With Sionna's decoder the field is unused, so that release 0.2.0 reads the results.
+        return asdict(self.coding) | ({"decoder": None} if self.coding.decoder == "sionna" else {})
 
     @property
     def identity(self) -> dict[str, Any]:
-        return {"code": self.record}
+        return {"code": asdict(self.coding)}
 
     @property
     def title(self) -> str:

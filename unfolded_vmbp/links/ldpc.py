@@ -1,36 +1,22 @@
-"""The channel code of a coded link: Sionna's 5G LDPC encoder and decoder."""
+"""The channel code of a coded link: Sionna's 5G LDPC encoder, and our decoder or Sionna's."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
-import torch
 from torch import Tensor
 
 from unfolded_vmbp import checks, extras
 from unfolded_vmbp.checks import InputError
 from unfolded_vmbp.extras import ON_CPU
+from unfolded_vmbp.fec.ldpc import LLR_CLIP as LLR_CLIP
+from unfolded_vmbp.fec.ldpc import Decoded as Decoded
+from unfolded_vmbp.fec.ldpc import LdpcDecoder
+from unfolded_vmbp.fec.sionna_ldpc import SionnaLdpcDecoder
 
-LLR_CLIP = 20.0
-"""The largest LLR that the decoder takes, as in Sionna by default."""
-_KEYS = ("length", "rate", "iterations", "turbo_iterations", "interleaver")
-_WORDS_AT_ONCE, _CHECK_EVERY = 64, 2
-
-
-class Decoded(NamedTuple):
-    """What the decoder makes of ``W`` codewords.
-
-    Attributes:
-        message: the information bits, ``[W, k]`` bool.
-        llr: the a-posteriori LLRs of the bits sent, ``[W, n]``.
-        valid: whether all parity checks are met, ``[W]``.
-    """
-
-    message: Tensor
-    llr: Tensor
-    valid: Tensor
+_KEYS = ("length", "rate", "iterations", "turbo_iterations", "interleaver", "decoder")
+_DECODERS: dict[str, type] = {"compiled": LdpcDecoder, "sionna": SionnaLdpcDecoder}
 
 
 @dataclass(frozen=True)
@@ -39,6 +25,7 @@ class Coding:
 
     Attributes:
         information: k, the length times the rate, rounded.
+        decoder: "compiled" or "sionna". Results and pickles that name none mean Sionna's.
     """
 
     length: int
@@ -47,6 +34,7 @@ class Coding:
     turbo_iterations: int = 10
     interleaver: str = "random"
     turbo_passes: int = 0
+    decoder: str = "sionna"
 
     @classmethod
     def from_config(cls, config: Mapping[str, Any]) -> "Coding":
@@ -56,6 +44,7 @@ class Coding:
         for key in code:
             checks.choice("code key", key, _KEYS)
         length = checks.integer("code.length", code["length"])
+        decoder = "compiled" if code.get("decoder") is None else code["decoder"]
         coding = cls(
             length,
             round(length * checks.fraction("code.rate", _ratio(code["rate"]))),
@@ -63,10 +52,11 @@ class Coding:
             checks.integer("code.turbo_iterations", code["turbo_iterations"]),
             checks.choice("code.interleaver", code["interleaver"], ("random", "5g")),
             passes,
+            checks.choice("code.decoder", decoder, _DECODERS),
         )
         extras.require_sionna("link=coded")
         try:
-            _codec(coding.information, length)
+            _encoder(coding.information, length)
         except ValueError as error:
             raise InputError(
                 f"There is no 5G LDPC code with code.length={length} and code.rate={code['rate']}, "
@@ -93,13 +83,11 @@ class Coding:
 
     def encode(self, messages: Tensor) -> Tensor:
         """``[W, k]`` to ``[W, n]``, as bool."""
-        return _codec(self.information, self.length).encoder(messages.float()) > 0.5
+        return _encoder(self.information, self.length)(messages.float()) > 0.5
 
     def decode(self, llr: Tensor, iterations: int) -> Decoded:
         """Belief propagation on ``llr [W, n]``. A codeword stops once its parity checks are met."""
-        codec = _codec(self.information, self.length)
-        parts = [codec.decode(part, iterations) for part in llr.split(_WORDS_AT_ONCE)]
-        return Decoded(*map(torch.cat, zip(*parts, strict=True)))
+        return _decoder(self.information, self.length, self.decoder)(llr, iterations)
 
 
 def _ratio(value: object) -> object:
@@ -108,43 +96,13 @@ def _ratio(value: object) -> object:
     return int(above) / int(below) if above.isdigit() and below.isdigit() and int(below) else value
 
 
-class _Codec:
-    def __init__(self, information: int, length: int) -> None:
-        from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
+@lru_cache(maxsize=4)
+def _encoder(information: int, length: int) -> Any:
+    from sionna.phy.fec.ldpc import LDPC5GEncoder
 
-        self.encoder = LDPC5GEncoder(information, length, **ON_CPU)
-        # Its output is clipped higher than its input, or a sure bit would get no extrinsic value.
-        self.decoder = LDPC5GDecoder(
-            self.encoder,
-            hard_out=False,
-            return_infobits=False,
-            llr_max=2 * LLR_CLIP,
-            v2c_callbacks=[self._watch],
-            return_state=True,
-            **ON_CPU,
-        )
-
-    def _watch(self, messages: Tensor, iteration: int, beliefs: Tensor) -> Tensor:
-        """Only a callback sees the bits that are not sent. Its beliefs are log P(0)/P(1)."""
-        self._beliefs = beliefs
-        return messages
-
-    def decode(self, llr: Tensor, iterations: int) -> Decoded:
-        count, information = len(llr), self.encoder.k
-        message = torch.zeros(count, information, dtype=torch.bool)
-        found = Decoded(message, torch.zeros_like(llr), torch.zeros(count, dtype=torch.bool))
-        running, state = torch.arange(count), None
-        for done in range(0, iterations, _CHECK_EVERY):
-            steps = min(_CHECK_EVERY, iterations - done)
-            found.llr[running], state = self.decoder(llr[running], num_iter=steps, msg_v2c=state)
-            bits = self._beliefs <= 0
-            syndrome = self.decoder.pcm @ bits.numpy().T.astype(np.float32) % 2
-            valid = torch.from_numpy(~np.asarray(syndrome).any(axis=0))
-            found.message[running], found.valid[running] = bits[:, :information], valid
-            running, state = running[~valid], state[~valid]
-            if not len(running):
-                break
-        return found
+    return LDPC5GEncoder(information, length, **ON_CPU)
 
 
-_codec = lru_cache(maxsize=4)(_Codec)
+@lru_cache(maxsize=4)
+def _decoder(information: int, length: int, name: str) -> Callable[[Tensor, int], Decoded]:
+    return _DECODERS[name](_encoder(information, length))

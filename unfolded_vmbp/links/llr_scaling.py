@@ -5,8 +5,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from unfolded_vmbp import checks
-
-FEEDBACKS = ("extrinsic", "posterior")
+from unfolded_vmbp.fec.transport_block import FEEDBACKS as FEEDBACKS
 
 
 @dataclass(frozen=True)

@@ -39,10 +39,10 @@ def output_of(config: Mapping[str, Any]) -> Path | None:
 
 def run(given: Mapping[str, Any]) -> Results:
     """Run the sweep that a plain config describes, and write its report if it has a folder."""
-    config = precedence.as_run(given)
+    config = _as_it_began(precedence.as_run(given))
     scenario = objects.scenario(config)
     plan, output = Plan.from_config(config, scenario), output_of(config)
-    resolver = _resolver(config, scenario, plan)
+    config, resolver = plan.link.completed(config), _resolver(config, scenario, plan)
     plots = checks.flag("plots", config.get("plots", True))
     if config.pop("default_detectors", None) == config["detectors"]:
         config["detectors"] = _suited(config["detectors"], resolver, scenario)
@@ -77,6 +77,15 @@ def warn_of_caveats(counts: Results) -> None:
     """Log the caveats of the results as warnings."""
     for caveat in tables.caveats(counts):
         _log.warning("Warning: %s", caveat)
+
+
+def _as_it_began(config: dict[str, Any]) -> dict[str, Any]:
+    """What the config leaves open, a resumed sweep takes from its stored link."""
+    output = output_of(config)
+    if not (output and config["resume"] and (output / results.FILE).exists()):
+        return config
+    link = Results.read(output).link
+    return link.completed(config) if link.name == config.get("link") else config
 
 
 def _resolver(config: Mapping[str, Any], scenario: Scenario, plan: Plan) -> Resolver:
