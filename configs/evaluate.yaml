@@ -20,6 +20,7 @@ max_vectors: 20000
 iteration_max_vectors: 10000  # a lower cap for the counts by iteration, which run in torch
 max_reuse: 64                 # a long sweep works up to this many vectors a channel
 
+distortion_var: 0             # D, or a list; each transmitter sends x + CN(0, D)
 gmi: false                    # also read the LLRs, and report the GMI per bit
 turbo_passes: 0               # with link=coded: the detections after the first
 plots: true                   # false writes only the tables, which suits shards

@@ -14,7 +14,9 @@ from unfolded_vmbp.links.entry import SweepEntry, name_of
 from unfolded_vmbp.links.llr_scaling import USUAL, LlrScaling
 from unfolded_vmbp.models.base import Model
 
-_PREFIXES = ("perfect_csi", "untrained", "cascade")
+_FLAGS = ("perfect_csi", "ignore_distortion")
+"""Fields of a ``SweepEntry`` that a prefix sets, or for a module a key."""
+_PREFIXES = (*_FLAGS, "untrained", "cascade")
 _INITIAL_VALUES = ("damping", "channel_damping", "step", *registry.TRAINING_AIDS)
 _LLR_KEYS = tuple(asdict(LlrScaling()))
 
@@ -69,8 +71,9 @@ class Resolver:
         name, extras = os.fspath(name), " ".join(f"{k}={v}" for k, v in arguments.items())
         label = f"{name} {extras}".strip() if label in (None, "") else str(label)
         prefix, _, rest = name.partition(":")
-        if rest and prefix == "perfect_csi":
-            return replace(self.one({"name": rest, **arguments}), label=label, perfect_csi=True)
+        if rest and prefix in _FLAGS:
+            flag: dict[str, Any] = {prefix: True}
+            return replace(self.one({"name": rest, **arguments}), label=label, **flag)
         own, llr_scaling = _split(arguments)
         if not rest or prefix not in _PREFIXES:
             detector = self._detector(name, own)
@@ -145,7 +148,7 @@ def _split(arguments: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]
 
 def _of_module(detector: Model, label: object, arguments: Mapping[str, Any]) -> SweepEntry:
     own, llr_scaling = _split(arguments)
-    perfect_csi = checks.flag("perfect_csi", own.pop("perfect_csi", False))
+    flags: dict[str, Any] = {key: checks.flag(key, own.pop(key, False)) for key in _FLAGS}
     if own:
         raise checks.InputError(
             f"A detector that is already built takes no arguments, got {', '.join(own)}"
@@ -155,8 +158,8 @@ def _of_module(detector: Model, label: object, arguments: Mapping[str, Any]) -> 
     return SweepEntry(
         label,
         detector,
-        perfect_csi,
-        replace(usual, **llr_scaling),
+        llr_scaling=replace(usual, **llr_scaling),
         built=True,
         fixed=frozenset(llr_scaling),
+        **flags,
     )

@@ -38,10 +38,11 @@ class Plan:
 
     @classmethod
     def from_config(cls, config: Mapping[str, Any], scenario: Scenario | None = None) -> "Plan":
-        """From the evaluation's config keys: every SNR with every block length and σ_e²."""
+        """From the evaluation's config keys: every SNR with every block length, σ_e² and D."""
         link = link_of(config)
         snrs = snr.snrs_of(config, scenario, link.rate)
         values = {"snr_db": snrs} | {key: checks.as_list(config[key]) for key in Point._fields[1:3]}
+        values["distortion_var"] = checks.as_list(config.get("distortion_var", 0))
         levels = {"snr_db": snrs, "iteration_snr_db": checks.as_list(config["iteration_snr_db"])}
         if link.decodes and levels["iteration_snr_db"]:
             raise checks.InputError(
@@ -49,11 +50,15 @@ class Plan:
             )
         limits = (snr.LOWEST_DB, snr.HIGHEST_DB)
         lengths = [checks.integer("block_length", value) for value in values["block_length"]]
-        errors = [checks.number("csi_error_var", value, low=0) for value in values["csi_error_var"]]
+        errors, distortions = (
+            [checks.number(key, value, low=0) for value in values[key]]
+            for key in ("csi_error_var", "distortion_var")
+        )
+        cases = list(itertools.product(lengths, errors, distortions))
         points = [
-            Point(checks.number(key, level, *limits), length, error, key != "snr_db")
+            Point(checks.number(key, level, *limits), length, error, key != "snr_db", distortion)
             for key in levels
-            for length, error, level in itertools.product(lengths, errors, levels[key])
+            for (length, error, distortion), level in itertools.product(cases, levels[key])
         ]
         if not all(values.values()):
             raise checks.InputError(f"Each of these needs at least one value, got {values}")

@@ -30,7 +30,7 @@ COLUMNS = (
     *("forwarded_share", "diverged_vectors", "iteration", "antennas", "users", "constellation"),
     *("ebno_db", "gmi", "gmi_low", "gmi_high", "certified_share", "codewords", "codeword_errors"),
     *("bler", "bler_low", "bler_high", "code_length", "code_rate", "turbo_passes"),
-    *("ber_low", "ber_high"),
+    *("ber_low", "ber_high", "distortion_var"),
 )
 """Every row has these, in this order, and then any others that its link names."""
 
@@ -196,6 +196,7 @@ class Results:
             "vectors": tally.vectors,
             "block_length": point.block_length,
             "csi_error_var": point.csi_error_var,
+            "distortion_var": point.distortion_var,
             "channel_nmse": tally.channel_error / tally.channel_energy
             if tally.channel_energy
             else None,

@@ -23,6 +23,7 @@ class Point(NamedTuple):
     block_length: int
     csi_error_var: float
     by_iteration: bool = False
+    distortion_var: float = 0.0
 
     @property
     def noise_var(self) -> float:

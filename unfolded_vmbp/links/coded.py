@@ -161,7 +161,13 @@ class CodedTrial:
 
     def _first_pass(self, entry: SweepEntry, blocks: slice) -> tuple[Detection, float]:
         """Entries in a row that differ only in what is done with the LLRs share it."""
-        key = (entry.detector, entry.perfect_csi, blocks.start, blocks.stop)
+        key = (
+            entry.detector,
+            entry.perfect_csi,
+            entry.ignore_distortion,
+            blocks.start,
+            blocks.stop,
+        )
         if key not in self._first:
             self._first.clear()
             self._first[key] = self._detected(entry, blocks)
@@ -170,8 +176,9 @@ class CodedTrial:
     def _detected(
         self, entry: SweepEntry, blocks: slice, prior: Tensor | None = None
     ) -> tuple[Detection, float]:
-        given = self.trial.given(entry, blocks)
+        given, keywords = self.trial.given(entry, blocks), self.trial.keywords(entry)
+        keywords |= {} if prior is None else {"prior": prior}
         began = time.perf_counter()
-        result = entry.detector(*given, **({} if prior is None else {"prior": prior}))
+        result = entry.detector(*given, **keywords)
         result.extrinsic.cpu()
         return result, time.perf_counter() - began

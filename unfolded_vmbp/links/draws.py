@@ -1,5 +1,6 @@
 """Transmissions over a channel model: symbols, noise and imperfect channel estimates."""
 
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -15,7 +16,7 @@ from unfolded_vmbp.constellations import Constellation, ConstellationLike
 
 @dataclass(frozen=True)
 class Draw:
-    """The random part of B blocks of L vectors. Any SNR and any σ_e² can be applied to it.
+    """The random part of B blocks of L vectors. Any SNR, σ_e² and D can be applied to it.
 
     Attributes:
         symbols: the point indices sent, ``[B, L, K]``.
@@ -23,6 +24,7 @@ class Draw:
         noise: CN(0, 1), ``[B, L, N]``.
         csi_error: CN(0, 1) in the shape of ``h``, if estimates are imperfect.
         drops: each block's drop, ``[B]``, if the channel has drops.
+        distortion_seed: of the transmitters' distortion, which is drawn when it is first needed.
     """
 
     constellation: Constellation
@@ -31,6 +33,7 @@ class Draw:
     noise: Tensor
     csi_error: Tensor | None
     drops: NDArray[np.int64] | None = None
+    distortion_seed: int = 0
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "constellation", constellations.constellation(self.constellation))
@@ -44,11 +47,20 @@ class Draw:
     def _signal(self) -> Tensor:
         return self.constellation.points_like(self.h)[self.symbols] @ self.h[:, 0].mT
 
-    def received(self, noise_var: Tensor | float) -> Tensor:
-        """y = Hx + w, ``[B, L, N]``, for σ² a number or ``[B, L or 1]``."""
+    @cached_property
+    def _distortion(self) -> Tensor:
+        """Hd for d ~ CN(0, 1)."""
+        sent = gaussian(np.random.default_rng(self.distortion_seed), *self.symbols.shape)
+        return torch.from_numpy(sent).to(self.h) @ self.h[:, 0].mT
+
+    def received(self, noise_var: Tensor | float, distortion_var: float = 0) -> Tensor:
+        """y = H(x + d) + w, ``[B, L, N]``, for σ² a number or ``[B, L or 1]``."""
+        signal = self._signal
+        if distortion_var:
+            signal = torch.add(signal, self._distortion, alpha=distortion_var**0.5)
         if isinstance(noise_var, Tensor):
-            return self._signal + noise_var.sqrt().unsqueeze(-1) * self.noise
-        return torch.add(self._signal, self.noise, alpha=noise_var**0.5)
+            return signal + noise_var.sqrt().unsqueeze(-1) * self.noise
+        return torch.add(signal, self.noise, alpha=noise_var**0.5)
 
     def estimate(self, csi_error_var: Tensor | float) -> Tensor:
         """The receiver's channel h + e, for σ_e² a number or ``[B, 1]``."""
@@ -84,6 +96,7 @@ def draw_blocks(
     antennas, users = h.shape[-2:]
     symbols = torch.from_numpy(rng.integers(sent.order, size=(blocks, length, users)))
     noise = torch.from_numpy(gaussian(rng, blocks, length, antennas))
+    seed = int(copy(rng.bit_generator).random_raw())  # from a copy, so that no other draw moves
     # Drawn last, so that asking for it changes nothing else.
     error = torch.from_numpy(gaussian(rng, *h.shape)) if imperfect else None
-    return Draw(sent, symbols, torch.from_numpy(h), noise, error, drops)
+    return Draw(sent, symbols, torch.from_numpy(h), noise, error, drops, seed)

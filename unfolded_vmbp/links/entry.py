@@ -29,6 +29,7 @@ class SweepEntry:
         built: whether the user gave the module itself, whose weights may be anything.
         fixed: the settings that its entry states, which tuning leaves alone.
         tuned: whether tuning has chosen the others.
+        ignore_distortion: whether ``distortion_var`` is withheld from it.
     """
 
     label: str
@@ -38,6 +39,7 @@ class SweepEntry:
     built: bool = False
     fixed: frozenset[str] = frozenset()
     tuned: bool = False
+    ignore_distortion: bool = False
 
     @property
     def takes_prior(self) -> bool:
@@ -56,6 +58,10 @@ class SweepEntry:
             readout = [name for name in weights if name.startswith("calibration.")]
             soft["readout"] = _digest(map(weights.pop, readout))
         arguments = json.dumps(_present_arguments(detector), default=_described)
+        optional = {
+            "revision": type(detector).revision,
+            "ignore_distortion": self.ignore_distortion,
+        }
         return {
             "detector": name_of(detector),
             "arguments": json.loads(arguments),
@@ -63,7 +69,7 @@ class SweepEntry:
             "perfect_csi": self.perfect_csi,
             "soft": soft,
             "code": user_code_digest(detector),
-        } | ({"revision": revision} if (revision := type(detector).revision) else {})
+        } | {key: value for key, value in optional.items() if value}
 
 
 def _present_arguments(detector: Model) -> dict[str, Any]:

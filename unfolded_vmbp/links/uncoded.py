@@ -1,5 +1,6 @@
 """The uncoded link: uniform symbols through y = Hx + w, and a count of the wrong decisions."""
 
+import inspect
 import math
 import time
 from collections.abc import Mapping
@@ -83,7 +84,7 @@ class UncodedTrial:
 
     @cached_property
     def _received(self) -> Tensor:
-        return self.draw.received(self.point.noise_var)
+        return self.draw.received(self.point.noise_var, self.point.distortion_var)
 
     @cached_property
     def _estimate(self) -> Tensor:
@@ -96,17 +97,31 @@ class UncodedTrial:
         error_var = 0.0 if entry.perfect_csi else self.point.csi_error_var
         return self._received[blocks], h, self.point.noise_var, error_var
 
+    def keywords(self, entry: SweepEntry) -> dict[str, Any]:
+        """The call's ``distortion_var``, only if it is in use: a user's ``forward`` may lack it."""
+        if entry.ignore_distortion or not self.point.distortion_var:
+            return {}
+        keywords = {"distortion_var": self.point.distortion_var}
+        try:
+            inspect.signature(entry.detector.forward).bind_partial(**keywords)
+        except TypeError:
+            raise checks.InputError(
+                f"{entry.label} has a forward of its own that takes no distortion_var. Add that "
+                "keyword and pass it on, or sweep it with ignore_distortion"
+            ) from None
+        return keywords
+
     def run(self, entry: SweepEntry, vectors: range) -> tuple[Tally, ...]:
         """Count over ``vectors`` of the draw: one tally, or one an iteration if the point asks."""
         length, detector = self.draw.symbols.shape[1], entry.detector
         # Whole blocks are detected, because a joint detector needs them, and then counted in part.
         blocks = slice(vectors.start // length, -(-vectors.stop // length))
-        given = self.given(entry, blocks)
+        given, keywords = self.given(entry, blocks), self.keywords(entry)
         began = time.perf_counter()
         if self.point.by_iteration and isinstance(detector, IterativeDetector):
-            results = detector.trace(*given)
+            results = detector.trace(*given, **keywords)
         else:
-            results = [detector(*given)]
+            results = [detector(*given, **keywords)]
         results[-1].symbols.cpu()  # waits for an accelerator
         soft = [entry.llr_scaling.applied(r.llr.cpu()) if self.gmi else None for r in results]
         seconds = time.perf_counter() - began

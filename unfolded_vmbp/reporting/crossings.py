@@ -34,7 +34,7 @@ def crossings(results: Results) -> list[str]:
     """For a coded link, a line for each curve that falls through a BLER of 0.1."""
     rows, curves = results.rows() if results.link.decodes else [], dict[str, list[Row]]()
     for row in rows:
-        case = f" (L={row['block_length']}, csi_error_var={row['csi_error_var']:g})"
+        case = f" ({', '.join(case_of(row))})"
         curves.setdefault(row["detector"] + case * has_cases(rows), []).append(row)
     axis, lines = results.axis, []
     for label, own in curves.items():
@@ -47,7 +47,16 @@ def crossings(results: Results) -> list[str]:
 
 
 def has_cases(rows: Sequence[Row]) -> bool:
-    """Whether the rows differ in more than the noise: in the block length or the CSI error."""
+    """Whether the rows differ in more than the noise: in block length, CSI error or distortion."""
     return any(
-        row["csi_error_var"] or row["block_length"] != rows[0]["block_length"] for row in rows
+        row["csi_error_var"]
+        or row["distortion_var"]
+        or row["block_length"] != rows[0]["block_length"]
+        for row in rows
     )
+
+
+def case_of(row: Row) -> list[str]:
+    """What tells the row's curve from the detector's other curves."""
+    case = [f"L={row['block_length']}", f"csi_error_var={row['csi_error_var']:g}"]
+    return case + [f"distortion_var={row['distortion_var']:g}"] * bool(row["distortion_var"])

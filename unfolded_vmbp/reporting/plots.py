@@ -32,6 +32,7 @@ _AXES = {
     "ebno_db": "$E_b/N_0$ (dB)",
     "block_length": "Block length $L$",
     "csi_error_var": r"Channel error variance $\sigma_e^2$",
+    "distortion_var": "Transmitter distortion variance $D$",
     "iteration": "Iteration",
     "ser": "Symbol error rate",
     "ber": "Bit error rate",
@@ -44,6 +45,7 @@ _CAPTIONS = {
     "ebno_db": "$E_b/N_0$ = {:.4g} dB",
     "block_length": "$L$ = {:g}",
     "csi_error_var": r"$\sigma_e^2$ = {:g}",
+    "distortion_var": "$D$ = {:g}",
 }
 # Colours that stay apart for colour-blind readers; markers and dashes keep them apart in grey.
 _LOOKS = {
@@ -135,7 +137,7 @@ def draw_curves(
     if x == "block_length":
         axes.set_xscale("log")
         axes.xaxis.set_major_formatter(ScalarFormatter())
-    elif x != "csi_error_var":
+    elif x not in ("csi_error_var", "distortion_var"):
         axes.xaxis.set_major_locator(MaxNLocator(8, integer=True, steps=[1, 2, 4, 5, 10]))
     axes.set(xlabel=_AXES[x], ylabel=_AXES[y])
     axes.grid(which="major", linewidth=0.5, alpha=0.6)
@@ -258,11 +260,13 @@ def sweep_figure(
 
     The noise level is shown as ``axis``, "snr_db" or "ebno_db".
     """
-    swept = (axis, "block_length", "csi_error_var")
+    distorted = any(row.get("distortion_var") for row in rows)
+    swept = (axis, "block_length", "csi_error_var", *["distortion_var"] * distorted)
     varying = [key for key in ("iteration", *swept) if len({row.get(key) for row in rows}) > 1]
     x = varying[0] if varying else axis
     imperfect = any(row.get("csi_error_var") for row in rows)
-    others = [k for k in reversed(swept) if k != x and (k in varying or k == axis or imperfect)]
+    captioned = (axis, "distortion_var", *varying)
+    others = [k for k in reversed(swept) if k != x and (k in captioned or imperfect)]
     groups = sorted({tuple(row[key] for key in others) for row in rows})
     figure, all_axes = panels(len(groups))
     looks = styles([row["detector"] for row in rows])

@@ -11,7 +11,7 @@ from torch.utils.tensorboard import SummaryWriter
 from unfolded_vmbp import storage
 from unfolded_vmbp.evaluation.results import Results, Row
 from unfolded_vmbp.reporting import plots
-from unfolded_vmbp.reporting.crossings import has_cases
+from unfolded_vmbp.reporting.crossings import case_of, has_cases
 
 
 def write_csv(path: Path, rows: Sequence[Row]) -> None:
@@ -51,9 +51,7 @@ def save_report(results: Results, folder: Path) -> None:
             writer.add_figure(f"sweep/{name}", each, close=False)
         rows = results.rows()
         for row in rows:
-            case = ""
-            if has_cases(rows):
-                case = f"/L={row['block_length']} csi_error_var={row['csi_error_var']:g}"
+            case = f"/{' '.join(case_of(row))}" if has_cases(rows) else ""
             for key in ("ser", "ber", "bler", "gmi", "channel_nmse"):
                 if (value := row[key]) or (value == 0 and key in ("gmi", "channel_nmse")):
                     writer.add_scalar(

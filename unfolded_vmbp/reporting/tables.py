@@ -2,6 +2,7 @@
 
 import io
 import math
+from operator import itemgetter
 
 from rich import box
 from rich.console import Console
@@ -18,10 +19,10 @@ _LEVEL_HEADINGS = {"snr_db": "dB", "ebno_db": "Eb/N0 dB"}
 
 def table(results: Results) -> Table:
     """The results for a terminal. A point with no errors shows its upper bound."""
-    rows = sorted(
-        results.rows(), key=lambda row: (row["csi_error_var"], row["block_length"], row["snr_db"])
-    )
-    lines = [_cells(row, has_cases(rows), results.axis) for row in rows]
+    order = itemgetter("distortion_var", "csi_error_var", "block_length", "snr_db")
+    rows = sorted(results.rows(), key=order)
+    distorted = any(row["distortion_var"] for row in rows)
+    lines = [_cells(row, has_cases(rows), distorted, results.axis) for row in rows]
     columns = [name for name in lines[0] if any(line[name] for line in lines)]
     shown = Table(title=Text(results.title, "italic"), box=box.SIMPLE_HEAD, pad_edge=False)
     for name in columns:
@@ -66,7 +67,7 @@ def caveats(results: Results) -> list[str]:
     return found
 
 
-def _cells(row: Row, with_cases: bool, axis: str) -> dict[str, str]:
+def _cells(row: Row, with_cases: bool, distorted: bool, axis: str) -> dict[str, str]:
     nmse, share, certified = row["channel_nmse"], row["forwarded_share"], row["certified_share"]
     rate, wrong, sent = ("ser", "symbol_errors", "symbols")
     if row["codewords"]:
@@ -74,6 +75,7 @@ def _cells(row: Row, with_cases: bool, axis: str) -> dict[str, str]:
     errors, low, high = row[wrong], row[f"{rate}_low"], row[f"{rate}_high"]
     return {
         "detector": row["detector"],
+        "distortion": f"{row['distortion_var']:g}" if distorted else "",
         "CSI error": f"{row['csi_error_var']:g}" if with_cases else "",
         "L": str(row["block_length"]) if with_cases else "",
         _LEVEL_HEADINGS[axis]: f"{row[axis]:g}",

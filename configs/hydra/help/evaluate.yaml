@@ -22,6 +22,7 @@ template: |
     'snr_db=[...]'        or ebno_db
     min_errors=N          a point stops at so many errors, or at max_vectors=N
     link=coded            a 5G LDPC code and BLER, with code.length, code.rate and turbo_passes
+    distortion_var=D      transmitter distortion, as the EVM squared
     gmi=true              also score the LLRs
     tune=true             tune the baselines for this link, on validation draws
     output_dir=FOLDER     resume=true goes on with the sweep in it, or starts it

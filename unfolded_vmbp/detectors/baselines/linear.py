@@ -48,6 +48,8 @@ class LMMSE(Detector):
 class RobustLMMSE(LMMSE):
     """L-MMSE that knows σ_e²: it uses the channel's posterior mean and counts the rest as noise."""
 
+    uses_csi_error = True
+
     def detect(self, problem: Problem) -> Estimate:
         mean, variance = channel_posterior(problem)
         unknown = self.constellation.energy * variance.sum(dim=-1, keepdim=True)

@@ -31,7 +31,7 @@ class SionnaBaseline(Detector):
     """
 
     name: ClassVar[str]
-    takes_prior, uses_sionna = False, True
+    takes_prior, uses_sionna, uses_csi_error = False, True, True
     broadcasts: ClassVar[bool] = False
     """Whether Sionna takes one channel for a block's vectors."""
 

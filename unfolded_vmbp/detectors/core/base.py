@@ -11,7 +11,15 @@ from torch import Tensor
 from unfolded_vmbp import checks
 from unfolded_vmbp.constellations import Belief, ConstellationLike
 from unfolded_vmbp.detectors.core.detection import Detection, Estimate
-from unfolded_vmbp.detectors.core.inputs import Array, prepare, require_finite
+from unfolded_vmbp.detectors.core.distortion import Whitening
+from unfolded_vmbp.detectors.core.inputs import (
+    Array,
+    Layout,
+    prepare,
+    prepare_distortion,
+    require_finite,
+    split_blocks,
+)
 from unfolded_vmbp.detectors.core.problem import Problem
 from unfolded_vmbp.models.base import Model
 from unfolded_vmbp.models.kernel_eligibility import (
@@ -25,11 +33,17 @@ from unfolded_vmbp.models.weights import parameters_of
 _CHUNK_ELEMENTS = 2**19
 
 
+def _unchanged(estimate: Estimate) -> Estimate:
+    return estimate
+
+
 class Detector(Model):
     """A model that is given the channel. A subclass implements ``detect``."""
 
     joint: ClassVar[bool] = False
     """Whether a block's vectors are detected together, so that a block must not be split."""
+    uses_csi_error: ClassVar[bool] = False
+    """Whether it counts the channel's error as noise. A joint detector is taken to do so."""
     training_objective: ClassVar[str | type | None] = "cross_entropy"
 
     def detect(self, problem: Problem) -> Estimate:
@@ -57,8 +71,9 @@ class Detector(Model):
         noise_var: Array,
         csi_error_var: Array | None = None,
         prior: Array | None = None,
+        distortion_var: Array | None = None,
     ) -> Detection:
-        """Detect x in y = Hx + w.
+        """Detect x in y = H(x + d) + w, with d the transmitters' distortion, if any.
 
         Args:
             y: received vectors, ``[..., N]``. Real values are taken as complex ones.
@@ -67,12 +82,41 @@ class Detector(Model):
             csi_error_var: σ_e², the variance of the error in ``h``, a number or ``[...]``.
                 Detectors that take ``h`` for exact ignore it.
             prior: the bits' a-priori log P(1)/P(0), ``[..., K, bits]``; ±inf marks a known bit.
+            distortion_var: the variance of the Gaussian distortion that each transmitter adds to
+                its symbols, a number or ``[..., K]``. At unit energy it is the EVM squared.
         """
-        problem, layout = prepare(
-            y, h, noise_var, csi_error_var, prior, self.sent_constellation.bits
+        problem, layout, restored = self._prepared(
+            y, h, noise_var, csi_error_var, prior, distortion_var
         )
         with full_precision(problem.y.device):
-            return Detection(self.solve(problem), layout, problem.prior)
+            return Detection(restored(self.solve(problem)), layout, problem.prior)
+
+    def _prepared(
+        self,
+        y: Array,
+        h: Array,
+        noise_var: Array,
+        csi_error_var: Array | None,
+        prior: Array | None,
+        distortion_var: Array | None,
+    ) -> tuple[Problem, Layout, Callable[[Estimate], Estimate]]:
+        """The call as a problem in white noise, its layout, and what undoes the whitening."""
+        points = self.sent_constellation
+        problem, layout = prepare(y, h, noise_var, csi_error_var, prior, points.bits)
+        if distortion_var is None:
+            return problem, layout, _unchanged
+        distortion = prepare_distortion(distortion_var, layout, problem)
+        matters = distortion.requires_grad or distortion.is_meta or distortion.any()
+        if not (matters and problem.y.numel()):
+            return problem, layout, _unchanged
+        if not self.joint and max(problem.noise_var.shape[1], distortion.shape[1]) > 1:
+            h = split_blocks(h, problem.y, noise_var, distortion_var)
+            problem, layout = prepare(y, h, noise_var, csi_error_var, prior, points.bits)
+            distortion = prepare_distortion(distortion_var, layout, problem)
+        energy = points.energy if self.joint or self.uses_csi_error else 0
+        with full_precision(problem.y.device):
+            whitening = Whitening.of(problem, distortion, energy)
+        return whitening.problem, layout, whitening.restored
 
     def solve(self, problem: Problem) -> Estimate:
         """Detect with a compiled kernel if the call allows one, and otherwise in torch."""
@@ -159,21 +203,24 @@ class IterativeDetector(Detector):
         noise_var: Array,
         csi_error_var: Array | None = None,
         prior: Array | None = None,
+        distortion_var: Array | None = None,
     ) -> list[Detection]:
         """Like the call itself, with a result for each of iterations 0 to ``iterations``."""
-        problem, layout = prepare(
-            y, h, noise_var, csi_error_var, prior, self.sent_constellation.bits
+        problem, layout, restored = self._prepared(
+            y, h, noise_var, csi_error_var, prior, distortion_var
         )
         with full_precision(problem.y.device):
             if problem.y.numel() == 0:
                 estimates = [self._nothing(problem)] * (self.iterations + 1)
             else:
                 estimates = self._in_chunks(problem, lambda part: list(self.iterate(part)))
-            results = [Detection(estimate, layout, problem.prior) for estimate in estimates]
+            results = [Detection(restored(each), layout, problem.prior) for each in estimates]
             # The last one is the call's own result, to the last digit.
             if not ends_with_its_iterations(self):
-                known = {} if prior is None else {"prior": prior}
-                results[-1] = self(y, h, noise_var, csi_error_var, **known)
+                # A user's own forward may lack the keywords that are not in use.
+                optional = {"prior": prior, "distortion_var": distortion_var}
+                used = {key: value for key, value in optional.items() if value is not None}
+                results[-1] = self(y, h, noise_var, csi_error_var, **used)
             elif problem.y.numel() and (last := self._from_kernel(problem)):
-                results[-1] = Detection(last, layout, problem.prior)
+                results[-1] = Detection(restored(last), layout, problem.prior)
         return results

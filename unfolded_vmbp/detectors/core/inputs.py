@@ -115,6 +115,25 @@ def prepare(
     return Problem(y, h, noise, _one_a_block(error), known), layout
 
 
+def prepare_distortion(value: Array, layout: Layout, problem: Problem) -> Tensor:
+    """The checked ``distortion_var``, ``[B, L or 1, K]``, in the widest precision."""
+    x, users = as_tensor("distortion_var", value, CPU), problem.h.shape[-1]
+    if x.shape[-1:] not in ((), (1,), (users,)) or not layout.takes(x.shape[:-1]):
+        raise InputError(
+            f"distortion_var must be a number or broadcast to [..., K] = {[*layout.shape, users]}, "
+            f"got shape {list(x.shape)}"
+        )
+    x = _checked_variance("distortion_var", x, problem.y).expand(*x.shape[:-1], users)
+    return layout.fold(x, per_block=layout.shared_by_block(x[..., 0]))
+
+
+def split_blocks(h: Array, y: Tensor, noise_var: Array, distortion_var: Array) -> Tensor:
+    """``h``, expanded along the axes on which either variance varies. All are already checked."""
+    h = as_tensor("h", h, y.device)
+    noise, distortion = (as_tensor("variance", x, CPU).shape for x in (noise_var, distortion_var))
+    return h.expand(*np.broadcast_shapes(h.shape[:-2], noise, distortion[:-1]), -1, -1)
+
+
 def require_finite(problem: Problem) -> None:
     """Refuse NaN and infinite entries of ``y`` and ``h``."""
     for name, x in (("y", problem.y), ("h", problem.h)):
@@ -182,19 +201,25 @@ def _variance(name: str, value: Array, layout: Layout, y: Tensor) -> Tensor:
         variance = torch.from_numpy(same)
         return variance if y.is_cpu else variance.to(widest(y.device)).to(y.device)
     x = as_tensor(name, value, CPU)
-    if x.is_complex() or x.dtype == torch.bool:
-        raise InputError(f"{name} must be real, got {x.dtype}")
     if not layout.takes(x.shape):
         raise InputError(
             f"{name} must be a number or broadcast to the leading axes {list(layout.shape)}, "
             f"got shape {list(x.shape)}"
         )
+    x = _checked_variance(name, x, y)
+    return layout.fold(x.unsqueeze(-1), per_block=layout.shared_by_block(x))
+
+
+def _checked_variance(name: str, x: Tensor, y: Tensor) -> Tensor:
+    """``x`` on the device of ``y``, in its widest precision."""
+    if x.is_complex() or x.dtype == torch.bool:
+        raise InputError(f"{name} must be real, got {x.dtype}")
     x = x.to(widest(x.device)).to(widest(y.device))
     if not x.is_meta and x.numel():
         for end in map(float, torch.aminmax(x.detach())):
             if not 0 <= end < math.inf:
                 raise InputError(f"{name} must be finite and not negative, got {end}")
-    return layout.fold(x.to(y.device).unsqueeze(-1), per_block=layout.shared_by_block(x))
+    return x.to(y.device)
 
 
 def _prior(value: Array, layout: Layout, y: Tensor, shape: tuple[int, int]) -> Tensor:
