@@ -1,20 +1,27 @@
-"""Our detectors in a Sionna link. Only ``constellation`` needs the ``sionna`` extra."""
+"""Our detectors and receivers in a Sionna link. All but ``SionnaDetector`` need the extra."""
 
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from unfolded_vmbp import algebra, bitwise, checks
+from unfolded_vmbp import algebra, bitwise, checks, extras
 from unfolded_vmbp.checks import InputError
+from unfolded_vmbp.constellations import Constellation
 from unfolded_vmbp.constellations.sionna import constellation
 from unfolded_vmbp.detectors.core.base import Detector
 from unfolded_vmbp.detectors.core.detection import Detection
-from unfolded_vmbp.detectors.core.inputs import Array, signals
-from unfolded_vmbp.models.precision import full_precision
+from unfolded_vmbp.detectors.core.inputs import Array, as_signal, as_tensor, signals
+from unfolded_vmbp.fec.transport_block import FEEDBACKS
+from unfolded_vmbp.models.precision import CPU, full_precision
+from unfolded_vmbp.nr.pusch import PuschFormat, decode_together, shared_grid
+from unfolded_vmbp.receivers.base import Receiver
 
-__all__ = ["SionnaDetector", "constellation"]
+__all__ = ["SionnaDetector", "SionnaReceiver", "constellation"]
+
+_DTYPES = {"single": torch.complex64, "double": torch.complex128}
 
 
 class SionnaDetector(nn.Module):
@@ -93,6 +100,150 @@ class SionnaDetector(nn.Module):
             return labels[found.symbols].int()
         logits = found.extrinsic_logits if self.extrinsic else found.logits
         return logits.log_softmax(dim=-1)[..., labels.argsort()]
+
+
+class SionnaReceiver(nn.Module):
+    """Gives a receiver the call and the result of ``sionna.phy.nr.PUSCHReceiver``.
+
+    Args:
+        rx: one of our receivers, with the transmitter's constellation.
+        pusch_transmitter: a ``PUSCHTransmitter``. A list of them stands for users of one slot whose
+            MCS differ in rate; the bits and the CRC status are then lists too.
+        turbo_passes: how often the decoder's output may go back to ``rx``. Only slots with a failed
+            CRC take a further pass, and no pass loses a block.
+        return_tb_crc_status: also return whether each transport block's CRC holds.
+        input_domain, l_min, precision, device: as in ``PUSCHReceiver``.
+        iterations, turbo_iterations, feedback: as in ``PuschFormat.decode``.
+    """
+
+    def __init__(
+        self,
+        rx: Receiver,
+        pusch_transmitter: Any,
+        turbo_passes: int = 0,
+        return_tb_crc_status: bool = False,
+        *,
+        input_domain: str = "freq",
+        l_min: int | None = None,
+        precision: str | None = None,
+        device: str | None = None,
+        iterations: int = 20,
+        turbo_iterations: int = 10,
+        feedback: str = "extrinsic",
+    ) -> None:
+        super().__init__()
+        extras.require_sionna("SionnaReceiver")
+        from sionna.phy import config
+
+        if not isinstance(rx, Receiver):
+            raise InputError(
+                f"rx must be a receiver from uv.receiver or uv.load, got {type(rx).__name__}. "
+                "A detector goes into a SionnaDetector"
+            )
+        transmitters: list[Any] = checks.as_list(pusch_transmitter)
+        if not transmitters:
+            raise InputError("pusch_transmitter must be a PUSCHTransmitter, or a list of some")
+        self.rx, self._several = rx, isinstance(pusch_transmitter, list | tuple)
+        self._formats = [PuschFormat(each) for each in transmitters]
+        self.grid = shared_grid(self._formats)
+        _require_same_mapping(rx.sent_constellation, self._formats[0].constellation)
+        self.turbo_passes = checks.integer("turbo_passes", turbo_passes, minimum=0)
+        self.return_tb_crc_status = checks.flag("return_tb_crc_status", return_tb_crc_status)
+        self.iterations = checks.integer("iterations", iterations)
+        self.turbo_iterations = checks.integer("turbo_iterations", turbo_iterations)
+        self.feedback = checks.choice("feedback", feedback, FEEDBACKS)
+        self.precision = checks.choice("precision", precision or config.precision, _DTYPES)
+        self.device = device or config.device
+        self.resource_grid = transmitters[0].resource_grid
+        in_time = checks.choice("input_domain", input_domain, ("freq", "time")) == "time"
+        self._demodulator = self._demodulator_for(l_min) if in_time else None
+
+    def _demodulator_for(self, l_min: int | None) -> Any:
+        from sionna.phy.ofdm import OFDMDemodulator
+
+        if not isinstance(l_min, Integral) or l_min > 0:
+            raise InputError(
+                'input_domain="time" needs l_min, the channel\'s smallest time lag: an integer of '
+                f"at most 0, got {l_min!r}"
+            )
+        sizes = (self.resource_grid.fft_size, int(l_min), self.resource_grid.cyclic_prefix_length)
+        return OFDMDemodulator(*sizes, precision=self.precision, device=self.device)
+
+    @torch.no_grad()
+    def forward(self, y: Array, no: Array | None = None, h: Array | None = None) -> Any:
+        """The bits ``[B, users, tb_size]`` as floats, and if asked the CRC status ``[B, users]``.
+
+        Args:
+            y: ``[B, 1, N, T, F]`` for one base station of N antennas, or ``[B, 1, N, samples]``
+                with ``input_domain="time"``.
+            no: the noise variance, ``[B, 1, N]`` or only its first axes. Without it, it is
+                estimated.
+            h: is not read, as in a ``PUSCHReceiver`` that estimates the channel.
+        """
+        slots, noise_var = _with_equal_noise(self._slots(y), no)
+
+        def detect_again(prior: Tensor, chosen: Tensor) -> Tensor:
+            noise = None if noise_var is None else noise_var[chosen]
+            return self.rx(slots[chosen], self.grid, noise, prior[chosen]).extrinsic
+
+        found = decode_together(
+            self._formats,
+            self.rx(slots, self.grid, noise_var).extrinsic,
+            detect_again,
+            self.turbo_passes,
+            self.iterations,
+            self.turbo_iterations,
+            self.feedback,
+        )
+        bits = [each.bits.to(slots.real) for each in found]
+        crc_ok = [each.crc_ok.to(slots.device) for each in found]
+        result = (bits, crc_ok) if self._several else (bits[0], crc_ok[0])
+        return result if self.return_tb_crc_status else result[0]
+
+    def _slots(self, given: Array) -> Tensor:
+        """``y`` as ``[B, N, T, F]``."""
+        in_time = self._demodulator is not None
+        shape = "[B, 1, N, samples]" if in_time else "[B, 1, N, T, F]"
+        y = as_signal("y", given, shape, 1, given.device if isinstance(given, Tensor) else CPU)
+        if y.ndim != 5 - in_time or y.shape[1] != 1:
+            hint = '. For samples in time, give input_domain="time"' * (y.ndim == 4 and not in_time)
+            raise InputError(
+                f"y must have shape {shape}, for one base station; got {list(y.shape)}{hint}"
+            )
+        y = y[:, 0].to(self.device, _DTYPES[self.precision])
+        return self._demodulator(y) if self._demodulator is not None else y
+
+
+def _require_same_mapping(own: Constellation, sent: Constellation) -> None:
+    """Points of another order or name serve too, if each label has the same point."""
+    ours, theirs = (each.points[each.label_numbers.argsort()] for each in (own, sent))
+    if own.order != sent.order or not torch.allclose(ours, theirs, atol=1e-6):
+        raise InputError(
+            f"The receiver has the constellation {own.name}, but the transmitter's MCS sends "
+            f'{sent.name}. Give the receiver constellation="{sent.name}"'
+        )
+
+
+def _with_equal_noise(y: Tensor, no: Array | None) -> tuple[Tensor, Tensor | None]:
+    """``y [B, N, T, F]`` scaled to one noise variance over N, and that variance ``[B]``."""
+    if no is None:
+        return y, None
+    given, shape = as_tensor("no", no, y.device).to(y.device), (len(y), 1, y.shape[1])
+    fits = all(size in (1, full) for size, full in zip(given.shape, shape, strict=False))
+    if given.is_complex() or given.ndim > 3 or not fits:
+        raise InputError(
+            f"no must be real, with shape [B, 1, N] = {list(shape)} or only its first axes; got "
+            f"{given.dtype} of shape {list(given.shape)}"
+        )
+    each = given.reshape(given.shape + (1,) * (3 - given.ndim)).expand(shape)[:, 0].double()
+    equal = (each == each[:, :1]).all(dim=1, keepdim=True)
+    if not (each.isfinite() & ((each > 0) | (each == 0) & equal)).all():
+        raise InputError("no must be finite and positive, or zero at all antennas of a slot")
+    if equal.all():
+        return y, each[:, 0]
+    least = each.amin(dim=1, keepdim=True)
+    gain = torch.where(equal, 1, least / each).sqrt()
+    return y * gain.to(y.real)[..., None, None], least[:, 0]
 
 
 def _whitened(y: Tensor, h: Tensor, s: Tensor) -> tuple[Tensor, Tensor, Tensor | float]:
