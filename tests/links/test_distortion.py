@@ -29,8 +29,8 @@ def test_it_moves_no_other_draw_and_a_sweep_resumes_with_more_of_it(tmp_path):
     more = [*keys, "csi_error_var=[0,0.01]", "distortion_var=[0,0.02]", "resume=true"]
     run_sweep(tmp_path / "a", *more, "max_vectors=100")
     resumed, whole = (counts(run_sweep(tmp_path / name, *more)) for name in "ac")
-    for rows in (resumed, whole):
-        assert len(rows) == 16 and all(row in rows for row in plain + alone)
+    assert len(whole) == 16 and all(row in whole for row in plain + alone)
+    assert [row["bit_errors"] for row in resumed] == [row["bit_errors"] for row in whole]
 
 
 @quiet
