@@ -2,9 +2,10 @@ defaults:
   - common
   - _self_
   - channel: rayleigh
+  - link: uncoded
   - experiment: rayleigh
   - optional channel_recipe: ${channel}/evaluate
-  - link: uncoded
+  - optional link_recipe: ${link}
   - override hydra/help: evaluate
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
@@ -22,7 +23,7 @@ max_reuse: 64                 # a long sweep works up to this many vectors a cha
 
 distortion_var: 0             # D, or a list; each transmitter sends x + CN(0, D)
 gmi: false                    # also read the LLRs, and report the GMI per bit
-turbo_passes: 0               # with link=coded: the detections after the first
+turbo_passes: 0               # with link=coded or pusch: the detections after the first
 plots: true                   # false writes only the tables, which suits shards
 compiled: true                # false forces the torch path
 tune: false                   # choose the baselines' settings on validation draws

@@ -8,10 +8,3 @@ code:
   turbo_iterations: 10  # before each turbo pass
   interleaver: random   # random, or 5g for the bit interleaver of TS 38.212
   decoder: null         # compiled or sionna; null is compiled, or what a resumed sweep began with
-
-block_length: 24        # a codeword meets a new channel every so many vectors
-iteration_snr_db: null
-min_errors: 100         # wrong codewords
-max_vectors: 30000
-tune_vectors: 4000
-detectors: [general/beam_vmbp, lmmse, vep, sionna:lmmse, sionna:ep, sionna:kbest, sionna:mmse_pic]

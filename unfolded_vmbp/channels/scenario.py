@@ -45,6 +45,7 @@ _TITLES = {
     "uma": "3GPP UMa",
     "umi": "3GPP UMi",
     "cdl": "3GPP CDL-{model}",
+    "tdl": "3GPP TDL-{model}",
     "file": "file",
     "array": "given channels",
 }
@@ -75,6 +76,8 @@ class Scenario:
     def from_config(cls, config: Mapping[str, Any]) -> "Scenario":
         """From the keys ``channel``, ``antennas``, ``users``, ``order`` and ``constellation``."""
         options = dict(config["channel"])
+        if options.get("kind") == "tdl":
+            raise checks.InputError("channel=tdl is the channel of a slot, and needs link=pusch")
         model = CHANNELS[checks.choice("channel.kind", options.pop("kind", None), CHANNELS)]
         sizes = {key: config[key] for key in ("antennas", "users")}
         if model.mixed_sizes:
@@ -142,9 +145,11 @@ def title(description: Mapping[str, Any]) -> str:
     '64×16 Rayleigh, 8-PSK'
     """
     channel = description["channel"]
-    name = str(channel.get("path") or _TITLES[channel["kind"]].format_map(channel))
+    shown = channel | {"model": "+".join(map(str, checks.as_list(channel.get("model"))))}
+    name = str(channel.get("path") or _TITLES[channel["kind"]].format_map(shown))
     name = name.replace("\\", "/").rsplit("/", 1)[-1]
     if "angles" in channel:
         name += " ({:g}° to {:g}°)".format(*checks.span("channel.angles", channel["angles"]))
-    size = f"{description['antennas']}×{description['users']} " if description["users"] else ""
+    streams = description.get("streams", description["users"])
+    size = f"{description['antennas']}×{streams} " if streams else ""
     return f"{size}{name}, {constellation_of(description).title}"

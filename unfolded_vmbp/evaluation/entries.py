@@ -10,8 +10,10 @@ from unfolded_vmbp import checkpoint, checks, constellations, registry
 from unfolded_vmbp.constellations import ConstellationLike
 from unfolded_vmbp.detectors.baselines.sionna import SIONNA_BASELINES, SionnaBaseline
 from unfolded_vmbp.detectors.core.base import IterativeDetector
+from unfolded_vmbp.links.base import Link
 from unfolded_vmbp.links.entry import SweepEntry, name_of
 from unfolded_vmbp.links.llr_scaling import USUAL, LlrScaling
+from unfolded_vmbp.links.uncoded import UncodedLink
 from unfolded_vmbp.models.base import Model
 
 _FLAGS = ("perfect_csi", "ignore_distortion")
@@ -31,6 +33,7 @@ class Resolver:
         settings: arguments by detector name. Sionna's detectors are "sionna_kbest" and so on.
         trusted: a user's own detector classes, by import path.
         soft: whether the sweep reads LLRs.
+        link: on which the entries will run.
     """
 
     constellation: ConstellationLike
@@ -38,6 +41,7 @@ class Resolver:
     settings: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     trusted: Mapping[str, type[Model]] = field(default_factory=dict)
     soft: bool = True
+    link: Link = field(default_factory=UncodedLink)
 
     def __post_init__(self) -> None:
         classes = {_key(name): cls for name, cls in self._classes().items()}
@@ -59,10 +63,14 @@ class Resolver:
 
     def one(self, entry: object) -> SweepEntry:
         """Resolve a name, a checkpoint, a module, ``PREFIX:ENTRY``, or ``{name: ENTRY, …}``."""
+        return self.link.admitted(self._resolved(entry))
+
+    def _resolved(self, entry: object) -> SweepEntry:
         arguments = dict(entry) if isinstance(entry, Mapping) else {"name": entry}
         name, label = arguments.pop("name", None), arguments.pop("label", None)
+        options = {key: arguments[key] for key in self.link.entry_keys if key in arguments}
         if isinstance(name, Model):
-            return _of_module(name, label, arguments)
+            return _of_module(name, label, arguments, options)
         if not isinstance(name, str | os.PathLike):
             raise checks.InputError(
                 f"A detector must be a name, a path or a uv.Detector, or have one as name; got "
@@ -73,8 +81,8 @@ class Resolver:
         prefix, _, rest = name.partition(":")
         if rest and prefix in _FLAGS:
             flag: dict[str, Any] = {prefix: True}
-            return replace(self.one({"name": rest, **arguments}), label=label, **flag)
-        own, llr_scaling = _split(arguments)
+            return replace(self._resolved({"name": rest, **arguments}), label=label, **flag)
+        own, llr_scaling = _split({k: v for k, v in arguments.items() if k not in options})
         if not rest or prefix not in _PREFIXES:
             detector = self._detector(name, own)
         elif prefix == "untrained":
@@ -91,6 +99,7 @@ class Resolver:
             detector.eval(),
             llr_scaling=replace(usual, **llr_scaling),
             fixed=frozenset(arguments),
+            options=options,
         )
 
     def unsuited(self, entry: object) -> bool:
@@ -146,8 +155,10 @@ def _split(arguments: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]
     return {key: value for key, value in arguments.items() if key not in llr_scaling}, llr_scaling
 
 
-def _of_module(detector: Model, label: object, arguments: Mapping[str, Any]) -> SweepEntry:
-    own, llr_scaling = _split(arguments)
+def _of_module(
+    detector: Model, label: object, arguments: Mapping[str, Any], options: Mapping[str, Any]
+) -> SweepEntry:
+    own, llr_scaling = _split({k: v for k, v in arguments.items() if k not in options})
     flags: dict[str, Any] = {key: checks.flag(key, own.pop(key, False)) for key in _FLAGS}
     if own:
         raise checks.InputError(
@@ -160,6 +171,7 @@ def _of_module(detector: Model, label: object, arguments: Mapping[str, Any]) -> 
         detector,
         llr_scaling=replace(usual, **llr_scaling),
         built=True,
-        fixed=frozenset(llr_scaling),
+        fixed=frozenset({*llr_scaling, *options}),
+        options=options,
         **flags,
     )

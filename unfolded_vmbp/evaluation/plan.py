@@ -40,7 +40,7 @@ class Plan:
     def from_config(cls, config: Mapping[str, Any], scenario: Scenario | None = None) -> "Plan":
         """From the evaluation's config keys: every SNR with every block length, σ_e² and D."""
         link = link_of(config)
-        snrs = snr.snrs_of(config, scenario, link.rate)
+        snrs = snr.snrs_of(config, scenario or link.scenario(config), link.rate)
         values = {"snr_db": snrs} | {key: checks.as_list(config[key]) for key in Point._fields[1:3]}
         values["distortion_var"] = checks.as_list(config.get("distortion_var", 0))
         levels = {"snr_db": snrs, "iteration_snr_db": checks.as_list(config["iteration_snr_db"])}
@@ -66,7 +66,7 @@ class Plan:
             tuple(dict.fromkeys(points)),
             checks.integer("min_errors", config["min_errors"]),
             checks.integer("min_channels", config["min_channels"]),
-            checks.integer("max_vectors", config["max_vectors"]),
+            link.budget(config, "max"),
             checks.integer("iteration_max_vectors", config["iteration_max_vectors"]),
             checks.integer("seed", config["seed"], minimum=0),
             checks.integer("shard", 0 if config["shard"] is None else config["shard"], minimum=0),

@@ -28,6 +28,7 @@ def choices(entry: SweepEntry, plan: Plan) -> dict[str, Sequence[Any]]:
     if untrained and "damping" in detector.arguments:
         found["damping"] = DAMPINGS
     found |= detector.tuning_choices
+    found = plan.link.tuning_choices(entry) | found
     if plan.link.turbo_passes and entry.takes_prior:
         found = {"feedback": FEEDBACKS} | found
     if plan.link.decodes and untrained:
@@ -37,7 +38,7 @@ def choices(entry: SweepEntry, plan: Plan) -> dict[str, Sequence[Any]]:
 
 def settings_of(entry: SweepEntry) -> dict[str, Any]:
     """The entry's constructor arguments and its LLR scaling."""
-    return entry.detector.arguments | asdict(entry.llr_scaling)
+    return entry.detector.arguments | asdict(entry.llr_scaling) | dict(entry.options)
 
 
 def tuned(sweep: Sweep, vectors: int, earlier: Results | None = None) -> Sequence[SweepEntry]:
@@ -80,7 +81,7 @@ def tuned(sweep: Sweep, vectors: int, earlier: Results | None = None) -> Sequenc
             entry = replace(entry, fixed=frozenset())
         if entry.label not in earlier.tuned:
             return best(entry)
-        values = stored["arguments"] | stored.get("soft", {})
+        values = stored["arguments"] | stored.get("soft", {}) | stored.get("options", {})
         for key in choices(entry, plan).keys() & values.keys():
             entry = _with(entry, key, values[key])
         return entry
@@ -98,5 +99,7 @@ def _with(entry: SweepEntry, key: str, value: Any) -> SweepEntry:
     detector = entry.detector
     if key in asdict(entry.llr_scaling):
         return replace(entry, llr_scaling=replace(entry.llr_scaling, **{key: value}))
+    if key in entry.options:
+        return replace(entry, options={**entry.options, key: value})
     built = registry.build(type(detector), detector.arguments | {key: value})
     return replace(entry, detector=built.eval())

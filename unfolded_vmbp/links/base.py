@@ -1,17 +1,19 @@
 """The interface between a sweep and a link."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 import torch
 
+from unfolded_vmbp import checks
 from unfolded_vmbp.channels.scenario import Scenario
 from unfolded_vmbp.constellations import Constellation
 from unfolded_vmbp.links.batches import Batch, batches
 from unfolded_vmbp.links.entry import SweepEntry
 from unfolded_vmbp.links.tally import Tally
+from unfolded_vmbp.receivers.base import Receiver
 
 Row = dict[str, Any]
 
@@ -59,6 +61,8 @@ class Link(ABC):
     """Whether a decoder reads the LLRs. Errors are then wrong codewords, and not wrong symbols."""
     uses_sionna: ClassVar[bool] = False
     """Whether its draws depend on Sionna's version."""
+    entry_keys: ClassVar[tuple[str, ...]] = ()
+    """Keys of an entry of ``detectors`` that the link reads. They become its ``options``."""
 
     @classmethod
     @abstractmethod
@@ -98,6 +102,28 @@ class Link(ABC):
     def turbo_passes(self) -> int:
         """How often a decoder's output goes back to the model."""
         return 0
+
+    @classmethod
+    def scenario(cls, config: Mapping[str, Any]) -> Scenario | None:
+        """The scenario, if the link's own keys decide it. None leaves it to the usual keys."""
+        return None
+
+    def budget(self, config: Mapping[str, Any], name: str) -> int:
+        """The most vectors of a point in the sweep (``name="max"``), or in tuning ("tune")."""
+        return checks.integer(f"{name}_vectors", config[f"{name}_vectors"])
+
+    def admitted(self, entry: SweepEntry) -> SweepEntry:
+        """The entry with its ``options`` checked and complete. One that cannot run is refused."""
+        if isinstance(entry.detector, Receiver):
+            raise checks.InputError(
+                f"{entry.label} is a receiver, and needs pilots, which link={self.name} "
+                "does not send. Use link=pusch, or an experiment such as pusch_uma"
+            )
+        return entry
+
+    def tuning_choices(self, entry: SweepEntry) -> dict[str, Sequence[Any]]:
+        """Further settings that ``tune=true`` chooses on this link, with the values to try."""
+        return {}
 
     def span(self, scenario: Scenario, block_length: int) -> int:
         """The vectors of one transmission, which are drawn and counted together."""
@@ -141,4 +167,14 @@ class Link(ABC):
 
     def columns(self, tally: Tally, takes_prior: bool) -> Row:
         """Its own cells of a row of ``results.csv``, for a model that takes priors or does not."""
-        return {}
+        if not self.decodes:
+            return {}
+        low, high = tally.codeword_interval()
+        return {
+            "codewords": tally.codewords,
+            "codeword_errors": tally.codeword_errors,
+            "bler": tally.codeword_errors / tally.codewords,
+            "bler_low": low,
+            "bler_high": high,
+            "turbo_passes": self.turbo_passes if takes_prior else 0,
+        }

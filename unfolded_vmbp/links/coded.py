@@ -91,17 +91,8 @@ class CodedLink(Link):
         return tally.codewords * self.coding.information
 
     def columns(self, tally: Tally, takes_prior: bool) -> Row:
-        low, high = tally.codeword_interval()
-        return {
-            "codewords": tally.codewords,
-            "codeword_errors": tally.codeword_errors,
-            "bler": tally.codeword_errors / tally.codewords,
-            "bler_low": low,
-            "bler_high": high,
-            "code_length": self.coding.length,
-            "code_rate": self.rate,
-            "turbo_passes": self.turbo_passes if takes_prior else 0,
-        }
+        own = {"code_length": self.coding.length, "code_rate": self.rate}
+        return super().columns(tally, takes_prior) | own
 
 
 @dataclass(frozen=True)
@@ -176,7 +167,8 @@ class CodedTrial:
     def _detected(
         self, entry: SweepEntry, blocks: slice, prior: Tensor | None = None
     ) -> tuple[Detection, float]:
-        given, keywords = self.trial.given(entry, blocks), self.trial.keywords(entry)
+        given = self.trial.given(entry, blocks)
+        keywords = entry.keywords(self.trial.point.distortion_var)
         keywords |= {} if prior is None else {"prior": prior}
         began = time.perf_counter()
         result = entry.detector(*given, **keywords)

@@ -1,8 +1,9 @@
 """What a trial runs: a labelled model."""
 
 import hashlib
+import inspect
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from typing import Any
@@ -11,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_vmbp import registry
+from unfolded_vmbp import checks, registry
 from unfolded_vmbp.detectors.baselines.sionna import SionnaBaseline
 from unfolded_vmbp.detectors.core.calibratable import Calibratable
 from unfolded_vmbp.links.llr_scaling import LlrScaling
@@ -30,6 +31,7 @@ class SweepEntry:
         fixed: the settings that its entry states, which tuning leaves alone.
         tuned: whether tuning has chosen the others.
         ignore_distortion: whether ``distortion_var`` is withheld from it.
+        options: its values of the link's ``entry_keys``, such as the channel estimator.
     """
 
     label: str
@@ -40,11 +42,26 @@ class SweepEntry:
     fixed: frozenset[str] = frozenset()
     tuned: bool = False
     ignore_distortion: bool = False
+    options: Mapping[str, Any] = field(default_factory=dict, hash=False)
 
     @property
     def takes_prior(self) -> bool:
         """Whether the model uses a prior, so that a turbo pass can change its output."""
         return self.detector.takes_prior
+
+    def keywords(self, distortion_var: float) -> dict[str, Any]:
+        """The call's ``distortion_var``, only if it is in use: a user's ``forward`` may lack it."""
+        if self.ignore_distortion or not distortion_var:
+            return {}
+        keywords = {"distortion_var": distortion_var}
+        try:
+            inspect.signature(self.detector.forward).bind_partial(**keywords)
+        except TypeError:
+            raise checks.InputError(
+                f"{self.label} has a forward of its own that takes no distortion_var. Add that "
+                "keyword and pass it on, or sweep it with ignore_distortion"
+            ) from None
+        return keywords
 
     @cached_property
     def identity(self) -> dict[str, Any]:
@@ -61,6 +78,7 @@ class SweepEntry:
         optional = {
             "revision": type(detector).revision,
             "ignore_distortion": self.ignore_distortion,
+            "options": dict(self.options),
         }
         return {
             "detector": name_of(detector),

@@ -6,14 +6,20 @@ from typing import Any
 from unfolded_vmbp import checks
 from unfolded_vmbp.links.base import Link
 from unfolded_vmbp.links.coded import CodedLink
+from unfolded_vmbp.links.pusch.link import PuschLink
 from unfolded_vmbp.links.uncoded import UncodedLink
 
-LINKS: dict[str, type[Link]] = {link.name: link for link in (UncodedLink, CodedLink)}
+LINKS: dict[str, type[Link]] = {link.name: link for link in (UncodedLink, CodedLink, PuschLink)}
+
+
+def kind_of(config: Mapping[str, Any]) -> type[Link]:
+    """The class that a sweep's key ``link`` names."""
+    return LINKS[checks.choice("link", config.get("link", "uncoded"), LINKS)]
 
 
 def link_of(config: Mapping[str, Any]) -> Link:
     """The link that a sweep's config describes."""
-    return LINKS[checks.choice("link", config.get("link", "uncoded"), LINKS)].from_config(config)
+    return kind_of(config).from_config(config)
 
 
 def take_link(stored: dict[str, Any]) -> Link:

@@ -1,7 +1,5 @@
 """The uncoded link: uniform symbols through y = Hx + w, and a count of the wrong decisions."""
 
-import inspect
-import math
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -10,9 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
-from torch.nn.functional import softplus
 
 from unfolded_vmbp import checks
 from unfolded_vmbp.algebra import abs2
@@ -23,6 +19,7 @@ from unfolded_vmbp.links.base import Link, Point
 from unfolded_vmbp.links.batches import Batch
 from unfolded_vmbp.links.draws import Draw, draw_blocks
 from unfolded_vmbp.links.entry import SweepEntry
+from unfolded_vmbp.links.scores import vector_scores
 from unfolded_vmbp.links.tally import Scores, Tally
 
 
@@ -97,26 +94,12 @@ class UncodedTrial:
         error_var = 0.0 if entry.perfect_csi else self.point.csi_error_var
         return self._received[blocks], h, self.point.noise_var, error_var
 
-    def keywords(self, entry: SweepEntry) -> dict[str, Any]:
-        """The call's ``distortion_var``, only if it is in use: a user's ``forward`` may lack it."""
-        if entry.ignore_distortion or not self.point.distortion_var:
-            return {}
-        keywords = {"distortion_var": self.point.distortion_var}
-        try:
-            inspect.signature(entry.detector.forward).bind_partial(**keywords)
-        except TypeError:
-            raise checks.InputError(
-                f"{entry.label} has a forward of its own that takes no distortion_var. Add that "
-                "keyword and pass it on, or sweep it with ignore_distortion"
-            ) from None
-        return keywords
-
     def run(self, entry: SweepEntry, vectors: range) -> tuple[Tally, ...]:
         """Count over ``vectors`` of the draw: one tally, or one an iteration if the point asks."""
         length, detector = self.draw.symbols.shape[1], entry.detector
         # Whole blocks are detected, because a joint detector needs them, and then counted in part.
         blocks = slice(vectors.start // length, -(-vectors.stop // length))
-        given, keywords = self.given(entry, blocks), self.keywords(entry)
+        given, keywords = self.given(entry, blocks), entry.keywords(self.point.distortion_var)
         began = time.perf_counter()
         if self.point.by_iteration and isinstance(detector, IterativeDetector):
             results = detector.trace(*given, **keywords)
@@ -134,26 +117,7 @@ class UncodedTrial:
 
     def scores(self, result: Detection, llr: Tensor | None, blocks: slice) -> Scores:
         """What each vector adds to a tally, ``[B, L]``."""
-        sent, decided = self.draw.symbols[blocks].cpu().numpy(), result.symbols.cpu().numpy()
-        shape, users, bits = sent.shape[:2], sent.shape[-1], self.draw.constellation.bits
-        scores: Scores = {
-            name: np.zeros(shape, np.int64) + (0 if flags is None else flags.cpu().numpy())
-            for name in ("diverged", "forwarded", "certified")
-            for flags in [getattr(result, name)]
-        }
-        positions, labels = np.flatnonzero(decided != sent), self.draw.constellation.label_numbers
-        flipped = labels[decided.reshape(-1)[positions]] ^ labels[sent.reshape(-1)[positions]]
-        # A diverged vector gave no decision of this algorithm's: all of it counts as wrong.
-        for name, weights, most in (
-            ("symbol_errors", None, users),
-            ("bit_errors", np.bitwise_count(flipped), users * bits),
-        ):
-            errors = np.bincount(positions // users, weights, math.prod(shape)).reshape(shape)
-            scores[name] = np.where(scores["diverged"], most, errors.astype(np.int64))
-        if llr is not None:
-            # A diverged vector tells a decoder nothing: it loses every bit, as LLRs of zero do.
-            scores["loss"] = np.where(scores["diverged"], users * bits, self._bit_loss(llr, sent))
-        return scores | {"vectors": np.ones(shape, np.int64), "symbols": np.full(shape, users)}
+        return vector_scores(self.draw.constellation, self.draw.symbols[blocks], result, llr)
 
     def channel_tally(
         self, entry: SweepEntry, result: Detection, blocks: slice, first: int = 0
@@ -185,8 +149,3 @@ class UncodedTrial:
         if self.continues and start and drops is None:
             return between(0, stop) - between(0, start)
         return between(start, stop)
-
-    def _bit_loss(self, llr: Tensor, sent: NDArray[np.int64]) -> NDArray[np.float64]:
-        """Σ log₂(1 + exp(∓LLR)) over each vector's bits, with - where a 1 was sent: ``[B, L]``."""
-        signs = (1 - 2 * self.draw.constellation.labels).to(llr)[torch.from_numpy(sent)]
-        return softplus(signs * llr).numpy().sum(axis=(-2, -1), dtype=np.float64) / math.log(2)

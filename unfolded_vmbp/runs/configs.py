@@ -18,7 +18,7 @@ from unfolded_vmbp.runs import precedence
 
 CONFIGS = storage.bundled("configs")
 Config = dict[str, Any]
-_OPEN = re.compile(r"(trainer|model|channel|constellation|settings|code)\.[\w.]+=")
+_OPEN = re.compile(r"(trainer|model|channel|constellation|settings|code|pusch)\.[\w.]+=")
 """Keys that are passed to a constructor, which checks them. No config file needs to list them."""
 
 

@@ -7,6 +7,7 @@ from hydra.errors import MissingConfigException
 
 from unfolded_vmbp import checkpoint, checks
 from unfolded_vmbp.channels.scenario import identity
+from unfolded_vmbp.links import kinds
 from unfolded_vmbp.runs import configs, precedence
 from unfolded_vmbp.runs.configs import Config
 
@@ -19,7 +20,9 @@ def from_checkpoint(config: Config, overrides: Sequence[str]) -> Config:
     if not sources:
         return config
     records = [checkpoint.read(checkpoint.locate(source)) for source in sources]
-    if "experiment" not in keys and records[0]["scenario"] and records[0]["training"]:
+    if kinds.kind_of(config).scenario(config):
+        pass  # the link's own keys say what is sent, and over which channel
+    elif "experiment" not in keys and records[0]["scenario"] and records[0]["training"]:
         config = _on_its_scenario(config, records[0], overrides, keys)
     elif not precedence.decided(keys) & {"experiment", "constellation"}:
         saved = records[0]["arguments"]  # it was not trained here, and knows no channel

@@ -16,7 +16,7 @@ from unfolded_vmbp.models.base import Model
 from unfolded_vmbp.runs import configs, inherit
 from unfolded_vmbp.runs.configs import Config
 
-_NESTED = ("trainer", "model", "channel", "settings", "code")
+_NESTED = ("trainer", "model", "channel", "settings", "code", "pusch")
 
 
 def config(command: str, keywords: Mapping[str, Any]) -> Config:

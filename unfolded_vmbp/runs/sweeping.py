@@ -20,6 +20,7 @@ from unfolded_vmbp.evaluation.entries import Resolver
 from unfolded_vmbp.evaluation.plan import Plan
 from unfolded_vmbp.evaluation.results import Results
 from unfolded_vmbp.evaluation.sweep import Sweep
+from unfolded_vmbp.links import kinds
 from unfolded_vmbp.models.kernel_eligibility import use_compiled
 from unfolded_vmbp.reporting import report, tables
 from unfolded_vmbp.runs import folder, objects, precedence
@@ -40,7 +41,7 @@ def output_of(config: Mapping[str, Any]) -> Path | None:
 def run(given: Mapping[str, Any]) -> Results:
     """Run the sweep that a plain config describes, and write its report if it has a folder."""
     config = _as_it_began(precedence.as_run(given))
-    scenario = objects.scenario(config)
+    scenario = kinds.kind_of(config).scenario(config) or objects.scenario(config)
     plan, output = Plan.from_config(config, scenario), output_of(config)
     config, resolver = plan.link.completed(config), _resolver(config, scenario, plan)
     plots = checks.flag("plots", config.get("plots", True))
@@ -96,6 +97,7 @@ def _resolver(config: Mapping[str, Any], scenario: Scenario, plan: Plan) -> Reso
         config["settings"],
         {registry.name_of(cls): cls for cls in classes},
         plan.soft,
+        plan.link,
     )
 
 
@@ -117,7 +119,7 @@ def _prepare(
     config: Mapping[str, Any], scenario: Scenario, plan: Plan, resolver: Resolver
 ) -> Sweep:
     device = objects.device(config["device"])
-    checks.flag("tune", config["tune"]), checks.integer("tune_vectors", config["tune_vectors"])
+    checks.flag("tune", config["tune"]), plan.link.budget(config, "tune")
     entries = resolver.all(
         checks.as_list(config["checkpoint"]) + checks.as_list(config["detectors"])
     )
@@ -137,7 +139,7 @@ def _tune(sweep: Sweep, config: Mapping[str, Any], earlier: Results | None) -> N
             _log.info("The baselines were not tuned for this link; add tune=true before publishing")
         return
     _log.info("Tuning on validation draws")
-    sweep.entries = tuning.tuned(sweep, int(config["tune_vectors"]), earlier)
+    sweep.entries = tuning.tuned(sweep, sweep.plan.link.budget(config, "tune"), earlier)
     for entry in sweep.entries:
         settings = tuning.settings_of(entry)
         if chosen := [f"{key}={settings[key]}" for key in tuning.choices(entry, sweep.plan)]:

@@ -99,13 +99,13 @@ class CDL(Spatial):
         self,
         model: str = "C",
         delay_spread: RangesLike = 300e-9,
-        angles: RangesLike = (-60, 60),
+        angles: Sequence[float] = (-60, 60),
         **common: Any,
     ) -> None:
         super().__init__(**self._checked(common))
         self.model = checks.choice("channel.model", model, "ABCDE")
         self.delay_spread = Ranges("channel.delay_spread", delay_spread, 0, 1e-4)
-        self.angles = Ranges("channel.angles", angles, -360, 360)
+        self.angles = Ranges("channel.angles", checks.span("channel.angles", angles), -360, 360)
 
     def from_sionna(
         self, rng: np.random.Generator, slots: int, users: range, layers: int, shape: SlotShape

@@ -1,0 +1,8 @@
+# @package _global_
+# What link=pusch sets whatever the experiment.
+iteration_snr_db: null
+detectors:
+  - sionna:lmmse
+  - general/beam_vmbp
+  - {name: general/beam_vmbp, estimator: lmmse}
+  - perfect_csi:general/beam_vmbp
