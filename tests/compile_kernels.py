@@ -3,9 +3,11 @@
 from concurrent.futures import ProcessPoolExecutor
 
 import torch
+from sionna.phy.fec.ldpc import LDPC5GEncoder
 
 import unfolded_vmbp as uv
 from unfolded_vmbp.detectors.core.inputs import prepare
+from unfolded_vmbp.fec.ldpc import LdpcDecoder
 
 # A kernel's variants share its cache index, so no two processes may write one kernel at once.
 _SHARES = (["beam_vmbp", "sphere"], ["gram_vmbp", "vmbp", "lmmse", "vep", "kbest", "cascade"])
@@ -30,3 +32,4 @@ if __name__ == "__main__":
         assert problem.statistics.users and problem.job.run()
     with ProcessPoolExecutor(2) as pool:
         list(pool.map(compile_kernels, _SHARES))
+    LdpcDecoder(LDPC5GEncoder(20, 40))(torch.zeros(40))

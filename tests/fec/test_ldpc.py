@@ -115,6 +115,14 @@ def test_erased_infinite_and_oddly_shaped_input():
     assert [x.shape for x in decoder(llr[:0])] == [(0, 80), (0, 200), (0,)]
 
 
+def test_thirty_sure_checks_of_one_bit_do_not_overflow():
+    encoder = encoder_of(*CODES[5][:4])
+    messages, llr = received(encoder, 3, 0.01)
+    found = LdpcDecoder(encoder)(llr, early_stop=False)
+    assert encoder.pcm.sum(axis=0).max() == 30 and torch.equal(found.message, messages)
+    assert found.valid.all() and found.llr.isfinite().all() and found.llr.abs().min() > 36
+
+
 def test_bad_input_is_refused():
     decoder = LdpcDecoder(encoder_of(*CODES[0][:4]))
     for call, words in [

@@ -61,7 +61,7 @@ class LdpcDecoder:
     def __call__(self, llr: Tensor, iterations: int = 20, early_stop: bool = True) -> Decoded:
         """Decode ``llr [..., n]``, which is log P(1)/P(0), in single precision.
 
-        The input is clipped to ±``LLR_CLIP``. The output is not, so that a sure bit has an
+        The input is clipped to ±``LLR_CLIP``. The output reaches ±69, so that a sure bit has an
         extrinsic value too. With ``early_stop``, a word stops once it meets its parity checks.
         """
         llr = real_llr(llr, self.n)

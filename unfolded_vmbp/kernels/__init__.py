@@ -3,6 +3,7 @@
 Each kernel has a twin, torch code in ``detectors/`` that computes the same. The twin's docstring
 has the method, and the tests hold the kernel to it. Imports point one way:
 ``runtime`` < ``simd`` < ``symbols`` < ``linalg`` < ``message_passing`` and ``search``.
+``ldpc`` needs only the first two, and its twin is Sionna's decoder.
 
 A kernel keeps a vector's K users side by side in SIMD lanes. So one code path serves single
 vectors, batches and blocks, and a block's channel is prepared once. The terms used throughout:

@@ -25,6 +25,7 @@ class Graph(NamedTuple):
     shifts: Indices  # [edges]: a row's lane i checks its column's lane i + shift, cyclically
     column_starts: Indices  # [columns + 1], into ``by_column``
     by_column: Indices  # [edges], the edges in the order of their columns
+    column_shifts: Indices  # [edges], their shifts in that order
 
     def lanes_of(self, bits: Indices) -> Indices:
         """Where the first word has these bits of the code, given a spare group after each node."""
@@ -37,6 +38,7 @@ def graph_of(parity_checks: Any, lifting: int, checks: int) -> Graph:
     words = WIDTH // math.gcd(lifting, WIDTH)
     first_copies = parity_checks[:checks:lifting].tocsr().sorted_indices()
     columns, shifts = np.divmod(first_copies.indices.astype(np.int64), lifting)
+    by_column = columns.argsort(kind="stable")
     return Graph(
         words,
         lifting * words // WIDTH,
@@ -45,5 +47,6 @@ def graph_of(parity_checks: Any, lifting: int, checks: int) -> Graph:
         columns,
         shifts * words,
         np.concatenate([[0], np.bincount(columns).cumsum()]),
-        columns.argsort(kind="stable"),
+        by_column,
+        shifts[by_column] * words,
     )

@@ -1,9 +1,11 @@
 """Flooding sum-product decoding. Its twin is Sionna's ``LDPC5GDecoder``.
 
-Inside, an LLR is log P(0)/P(1). Each node's lanes are followed by a copy of its first group, so a
-cyclic shift is one unaligned load. A word that is done hands its lanes to the next one.
+Every belief and message is the odds P(0)/P(1), so the loops need no exp or log. Each node's lanes
+are followed by a copy of its first group, so a cyclic shift is one unaligned load. A word that is
+done hands its lanes to the next one.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -13,14 +15,13 @@ from unfolded_vmbp.kernels.ldpc.graph import Graph
 from unfolded_vmbp.kernels.runtime.arrays import Floats, Indices
 from unfolded_vmbp.kernels.runtime.compiling import allocator, helper, kernel, routine
 from unfolded_vmbp.kernels.runtime.job import Job
-from unfolded_vmbp.kernels.simd.functions import decay, log
 from unfolded_vmbp.kernels.simd.grids import Grid, grid, load, scratch
 from unfolded_vmbp.kernels.simd.lanes import (
     WIDTH,
     Lanes,
-    absolute,
     below,
     copysign,
+    if_less,
     maximum,
     minimum,
     zeros,
@@ -28,9 +29,13 @@ from unfolded_vmbp.kernels.simd.lanes import (
 
 LLR_CLIP = 20.0
 """The largest LLR that the decoder takes or that a bit tells a check, as in Sionna by default."""
-_SUREST_CHECK = 2.0**24
-"""The largest odds that a check tells a bit: an LLR of 16.6, where Sionna's φ saturates."""
-_ROUNDING = 2.0**-22
+_SUREST_BIT = math.exp(-LLR_CLIP)
+"""The odds against that."""
+_SUREST_CHECK = 2.0**-24
+"""The odds against a check's surest message: an LLR of 16.6, where Sionna's φ saturates."""
+_SUREST_BELIEF = 2.0**-100
+"""It fits single precision, and is still beyond ``LLR_CLIP`` without any one check's message."""
+_ROUNDING = 1 - 2.0**-22
 """Odds this close to 1 are 1, so that an erased bit leaves its checks exactly silent."""
 _ALL_LANES = (1 << WIDTH) - 1
 _SIGN, _ODDS, _EVEN, _ODD = range(4)
@@ -46,11 +51,11 @@ class Code(NamedTuple):
 
 
 class Words(NamedTuple):
-    """The input and the results of W words. Here an LLR is log P(1)/P(0)."""
+    """The input and the results of W words."""
 
-    llr: Floats  # [W, n]
+    odds: Floats  # [W, n]
     message: NDArray[np.bool_]  # [W, k]
-    posterior: Floats  # [W, n]
+    posterior: Floats  # [W, n]: odds in the kernel, and log P(1)/P(0) from ``decode``
     valid: NDArray[np.bool_]  # [W]
 
 
@@ -59,13 +64,15 @@ class _Workspace(NamedTuple):
     beliefs: Floats  # likewise
     to_bits: Floats  # [edges, groups + 1, WIDTH], flat, in the order of the checks' lanes
     begun: Floats  # [WIDTH]: 0 in a word's first iteration, when ``to_bits`` is another word's
+    one: Floats  # [WIDTH], in double precision
     held: Indices  # [words]: which word is in these lanes, or -1
     age: Indices  # [words]: its iterations so far
 
 
 @allocator
-def _aligned(groups: int) -> Floats:
-    memory = np.zeros((groups + 1) * WIDTH, np.float32)
+def _even_odds(groups: int) -> Floats:
+    """Sets of lanes full of ones, from the start of a cache line."""
+    memory = np.ones((groups + 1) * WIDTH, np.float32)
     return memory[(-np.int64(memory.ctypes.data) % 64) // 4 :][: groups * WIDTH]
 
 
@@ -80,53 +87,58 @@ def _shifted(nodes: Floats, node: int, lane: int, groups: int) -> Lanes:
 def _update_checks(graph: Graph, beliefs: Floats, to_bits: Floats, begun: Lanes, row: Grid) -> None:
     """Each check tells each bit the parity of the others.
 
-    A bit's sign is wrong with the odds u = exp(-|LLR|). An even and an odd number of wrong signs
-    have the weights (E, O), which a further bit turns into (E + u·O, O + u·E). The message is
-    log E/O of the bits before and after. All terms are positive, so nothing cancels.
+    A bit's likelier value is wrong with the odds u ≤ 1. An even and an odd number of wrong bits
+    have the weights (E, O), which a further bit turns into (E + u·O, O + u·E). The message is E/O
+    of the bits before and after, or its inverse. All terms are positive, so nothing cancels.
     """
     groups, starts, columns, shifts = graph.groups, graph.row_starts, graph.columns, graph.shifts
     messages, zero = grid(to_bits, (len(columns), groups + 1)), zeros(begun)
+    one, fresh = zero + 1.0, 1.0 - begun
     for r in range(len(starts) - 1):
         first, last = np.uint64(starts[r]), np.uint64(starts[r + 1])
         for g in range(min(groups, (graph.checks + WIDTH - 1) // WIDTH - r * groups)):
+            parity, even, odd = one, one, zero
             for edge in range(first, last):
                 belief = _shifted(beliefs, columns[edge], g * WIDTH + shifts[edge], groups)
-                llr = belief - begun * messages[edge, g]
-                row[edge - first, _SIGN] = copysign(zero + 1.0, llr)
-                row[edge - first, _ODDS] = decay(-minimum(absolute(llr), LLR_CLIP))
-            sign, even, odd = zero + 1.0, zero + 1.0, zero
-            for i in range(np.int64(last - first)):
-                row[i, _EVEN], row[i, _ODD] = even, odd
-                even, odd = even + row[i, _ODDS] * odd, odd + row[i, _ODDS] * even
-                sign *= row[i, _SIGN]
-            even, odd = zero + 1.0, zero
+                own = begun * messages[edge, g] + fresh
+                sign = copysign(one, belief - own)
+                u = maximum(minimum(belief, own) / maximum(belief, own), _SUREST_BIT)
+                bit = row[edge - first]
+                bit[_SIGN], bit[_ODDS], bit[_EVEN], bit[_ODD] = sign, u, even, odd
+                parity, even, odd = parity * sign, even + u * odd, odd + u * even
+            even, odd = one, zero
             for i in range(np.int64(last - first) - 1, -1, -1):
-                agree = even * row[i, _EVEN] + odd * row[i, _ODD]
-                differ = even * row[i, _ODD] + odd * row[i, _EVEN]
-                even, odd = even + row[i, _ODDS] * odd, odd + row[i, _ODDS] * even
-                row[i, _ODDS] = minimum(maximum(agree / differ - _ROUNDING, 1.0), _SUREST_CHECK)
-            for edge in range(first, last):
-                messages[edge, g] = log(row[edge - first, _ODDS]) * (
-                    sign * row[edge - first, _SIGN]
-                )
+                bit = row[i]
+                differ = even * bit[_ODD] + odd * bit[_EVEN]
+                agree = maximum((even * bit[_EVEN] + odd * bit[_ODD]) * _ROUNDING, differ)
+                differ, sign = maximum(differ, agree * _SUREST_CHECK), parity * bit[_SIGN]
+                for_zero = if_less(sign, 0.0, differ, agree)
+                messages[starts[r] + i, g] = for_zero / if_less(sign, 0.0, agree, differ)
+                even, odd = even + bit[_ODDS] * odd, odd + bit[_ODDS] * even
         for edge in range(first, last):
             messages[edge, groups] = messages[edge, 0]
 
 
 @routine
-def _update_bits(graph: Graph, channel: Floats, to_bits: Floats, beliefs: Floats) -> None:
-    """A bit's belief is its channel's LLR plus all its checks' messages."""
+def _update_bits(
+    graph: Graph, channel: Floats, to_bits: Floats, beliefs: Floats, one: Lanes
+) -> None:
+    """A bit's belief is its channel's odds times all its checks' messages.
+
+    The product of up to 30 messages needs the range of ``one``, which is in double precision.
+    """
     groups, starts = graph.groups, graph.column_starts
     shape = (len(starts) - 1, groups + 1)
-    heard, sums = grid(channel, shape), grid(beliefs, shape)
+    heard, products = grid(channel, shape), grid(beliefs, shape)
     for column in range(shape[0]):
-        for i in range(starts[column], starts[column + 1]):
-            edge = graph.by_column[i]
-            back = groups * WIDTH - graph.shifts[edge]
-            so_far = heard[column] if i == starts[column] else sums[column]
-            for g in range(groups):
-                sums[column, g] = so_far[g] + _shifted(to_bits, edge, g * WIDTH + back, groups)
-        sums[column, groups] = sums[column, 0]
+        first, last = np.uint64(starts[column]), np.uint64(starts[column + 1])
+        for g in range(groups):
+            product = one * heard[column, g]
+            for i in range(first, last):
+                lane = (g + groups) * WIDTH - graph.column_shifts[i]
+                product *= _shifted(to_bits, graph.by_column[i], lane, groups)
+            products[column, g] = minimum(maximum(product, _SUREST_BELIEF), 1 / _SUREST_BELIEF)
+        products[column, groups] = products[column, 0]
 
 
 @routine
@@ -141,9 +153,8 @@ def _failing(graph: Graph, beliefs: Floats, asked: int) -> int:
             broken = 0
             for edge in range(starts[r], starts[r + 1]):
                 lane = g * WIDTH + graph.shifts[edge]
-                broken ^= _ALL_LANES ^ below(
-                    0.0, _shifted(beliefs, graph.columns[edge], lane, groups)
-                )
+                belief = _shifted(beliefs, graph.columns[edge], lane, groups)
+                broken ^= _ALL_LANES ^ below(1.0, belief)
             broken &= (1 << present) - 1
             while broken:
                 failing |= broken & asked
@@ -152,32 +163,31 @@ def _failing(graph: Graph, beliefs: Floats, asked: int) -> int:
 
 
 @routine
-def _take(code: Code, llr: Floats, slot: int, channel: Floats, beliefs: Floats) -> bool:
-    """Put a word's LLRs into the lanes ``slot``. Return False if one is NaN."""
+def _take(code: Code, odds: Floats, offset: int, channel: Floats, beliefs: Floats) -> bool:
+    """Put a word's odds into the lanes from ``offset`` on. Return False if one is NaN."""
     graph, numbers = code.graph, True
-    for i in range(len(llr)):
-        numbers &= llr[i] == llr[i]
-        clipped = min(max(llr[i], np.float32(-LLR_CLIP)), np.float32(LLR_CLIP))
-        channel[np.uint64(code.sent[i] + slot)] = -clipped
+    for i in range(len(odds)):
+        numbers &= odds[i] > 0
+        channel[np.uint64(code.sent[i] + offset)] = odds[i]
     for lane in code.fillers:
-        channel[lane + slot] = LLR_CLIP
+        channel[lane + offset] = 1 / _SUREST_BIT
     length = graph.groups * WIDTH
     for first in range(0, len(channel), length + WIDTH):
-        for lane in range(first + slot, first + WIDTH, graph.words):
+        for lane in range(first + offset, first + WIDTH, graph.words):
             channel[lane + length] = channel[lane]
-    for lane in range(slot, len(channel), graph.words):
+    for lane in range(offset, len(channel), graph.words):
         beliefs[np.uint64(lane)] = channel[np.uint64(lane)]
     return numbers
 
 
 @routine
-def _give(code: Code, beliefs: Floats, slot: int, words: Words, word: int) -> None:
-    """Read a word's results from the lanes ``slot``. A tie is a 1, as in Sionna."""
+def _give(code: Code, beliefs: Floats, offset: int, words: Words, word: int) -> None:
+    """Read a word's results from the lanes from ``offset`` on. A tie is a 1, as in Sionna."""
     message, posterior = words.message[word], words.posterior[word]
     for i in range(len(message)):
-        message[i] = beliefs[np.uint64(code.message[i] + slot)] <= 0
+        message[i] = beliefs[np.uint64(code.message[i] + offset)] <= 1
     for i in range(len(posterior)):
-        posterior[i] = -beliefs[np.uint64(code.sent[i] + slot)]
+        posterior[i] = beliefs[np.uint64(code.sent[i] + offset)]
 
 
 @helper
@@ -195,25 +205,25 @@ def _decode_all(
     following, finished = start, start
     while finished < stop:
         asked = 0
-        for slot in range(graph.words):
-            if held[slot] < 0 and following < stop:
-                if not _take(code, words.llr[following], slot, work.channel, work.beliefs):
+        for offset in range(graph.words):
+            if held[offset] < 0 and following < stop:
+                if not _take(code, words.odds[following], offset, work.channel, work.beliefs):
                     return False
-                held[slot], age[slot] = following, 0
+                held[offset], age[offset] = following, 0
                 following += 1
-            for lane in range(slot, WIDTH, graph.words):
-                work.begun[lane] = age[slot] > 0
-            age[slot] += 1
-            if held[slot] >= 0 and (early_stop or age[slot] == iterations):
-                asked |= 1 << slot
+            for lane in range(offset, WIDTH, graph.words):
+                work.begun[lane] = age[offset] > 0
+            age[offset] += 1
+            if held[offset] >= 0 and (early_stop or age[offset] == iterations):
+                asked |= 1 << offset
         _update_checks(graph, work.beliefs, work.to_bits, load(work.begun, 0), row)
-        _update_bits(graph, work.channel, work.to_bits, work.beliefs)
+        _update_bits(graph, work.channel, work.to_bits, work.beliefs, load(work.one, 0))
         valid = asked ^ _failing(graph, work.beliefs, asked)
-        for slot in range(graph.words):
-            if held[slot] >= 0 and (valid >> slot & 1 or age[slot] == iterations):
-                _give(code, work.beliefs, slot, words, held[slot])
-                words.valid[held[slot]] = valid >> slot & 1
-                held[slot] = -1
+        for offset in range(graph.words):
+            if held[offset] >= 0 and (valid >> offset & 1 or age[offset] == iterations):
+                _give(code, work.beliefs, offset, words, held[offset])
+                words.valid[held[offset]] = valid >> offset & 1
+                held[offset] = -1
                 finished += 1
     return True
 
@@ -225,10 +235,11 @@ def _decode(
     graph = code.graph
     columns, node = len(graph.column_starts) - 1, graph.groups + 1
     work = _Workspace(
-        _aligned(columns * node),
-        _aligned(columns * node),
-        _aligned(len(graph.columns) * node),
-        _aligned(1),
+        _even_odds(columns * node),
+        _even_odds(columns * node),
+        _even_odds(len(graph.columns) * node),
+        _even_odds(1),
+        np.ones(WIDTH),
         np.full(graph.words, -1),
         np.zeros(graph.words, np.int64),
     )
@@ -242,8 +253,9 @@ def decode(
     """Decode ``llr [W, n]``, C-contiguous and in single precision. None if it holds a NaN."""
     count, graph = len(llr), code.graph
     message = np.empty((count, len(code.message)), np.bool_)
-    words = Words(llr, message, np.empty_like(llr), np.empty(count, np.bool_))
+    odds = np.exp(-llr.clip(-LLR_CLIP, LLR_CLIP))
+    words = Words(odds, message, np.empty_like(llr), np.empty(count, np.bool_))
     edges = len(graph.columns) * graph.groups * WIDTH // graph.words
     job = Job(count, threads)
     job.add(_decode, 20 * edges * iterations, code, words, iterations, early_stop)
-    return words if job.run() else None
+    return words._replace(posterior=-np.log(words.posterior)) if job.run() else None
