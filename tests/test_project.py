@@ -83,6 +83,12 @@ def test_the_benchmark_runs():
     assert len(re.findall(r"\| [\d.]+ \|$", ratios, re.MULTILINE)) == 17
 
 
+def test_the_decoders_benchmark_runs_and_both_decoders_agree():
+    printed = command("benchmarks/decoder.py", "--quick").stdout
+    counts = re.findall(r"\| (\d+(?: of \d+)?), (\d+(?: of \d+)?) \|$", printed, re.MULTILINE)
+    assert len(counts) == 7 and all(theirs == ours for theirs, ours in counts)
+
+
 @pytest.mark.parametrize("page", ["README.md", "docs/api.md", "docs/python.md"])
 def test_python_snippets_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
