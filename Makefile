@@ -1,11 +1,12 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
+LOWEST := .venv/lowest
 STAMP := $(shell date +%Y-%m-%d_%H-%M-%S)
 RUN := runs/quickstart/$(STAMP)
 RETRAIN := $(patsubst configs/recipe/%.yaml,retrain/%,$(wildcard configs/recipe/*/*.yaml))
 
-.PHONY: run test install checkpoints figures benchmark $(RETRAIN)
+.PHONY: run test test-lowest install checkpoints figures benchmark $(RETRAIN)
 
 run: $(READY)  ## Train a small detector and sweep it against the baselines.
 	$(BIN)/python train.py model=gram_vmbp trainer.max_steps=300 calibration_steps=300 output_dir=$(RUN)/train
@@ -21,6 +22,19 @@ test: $(READY)
 	$(BIN)/mypy
 	OMP_NUM_THREADS=1 $(BIN)/python -m tests.compile_kernels
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
+	$(MAKE) test-lowest
+
+test-lowest: $(LOWEST)/.installed  ## Run a detector on the lowest NumPy, SciPy and Numba allowed.
+	PYTHONPATH=$(LOWEST)/packages NUMBA_CACHE_DIR=$(LOWEST)/kernels OMP_NUM_THREADS=1 \
+		$(BIN)/python -m tests.lowest_versions
+
+$(LOWEST)/.installed: $(READY)
+	rm -rf $(LOWEST)
+	mkdir -p $(LOWEST)
+	$(BIN)/python -m tests.lowest_versions --requirements > $(LOWEST)/requirements.txt
+	$(BIN)/pip install -q --no-compile --no-warn-conflicts --only-binary :all: \
+		--target $(LOWEST)/packages -r $(LOWEST)/requirements.txt
+	touch $@
 
 install: $(READY)
 
