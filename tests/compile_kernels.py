@@ -22,13 +22,13 @@ def calls():
 
 def compile_kernels(names):
     for name in names:
-        for points, given in calls():
-            _ = uv.detector(name, constellation=points).requires_grad_(False)(*given).llr
+        for points, inputs in calls():
+            _ = uv.detector(name, constellation=points).requires_grad_(False)(*inputs).llr
 
 
 if __name__ == "__main__":
-    for _, given in calls():  # the statistics, which both shares start from
-        problem = prepare(*given, None)[0]
+    for _, inputs in calls():  # the statistics, which both shares start from
+        problem = prepare(*inputs, None)[0]
         assert problem.statistics.users and problem.job.run()
     with ProcessPoolExecutor(2) as pool:
         list(pool.map(compile_kernels, _SHARES))

@@ -4,7 +4,7 @@ import multiprocessing
 import os
 import shutil
 import threading
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -16,8 +16,8 @@ from unfolded_vmbp.kernels.runtime import job
 from unfolded_vmbp.kernels.runtime import threads as kernel_threads
 
 
-def decide(name, given):
-    return uv.detector(name).requires_grad_(False)(*given, 0.05).symbols.numpy()
+def decide(name, inputs):
+    return uv.detector(name).requires_grad_(False)(*inputs, 0.05).symbols.numpy()
 
 
 def large_input():
@@ -25,34 +25,38 @@ def large_input():
 
 
 @pytest.mark.parametrize("count", [1, 3])
-def test_as_many_threads_work_as_torch_allows(count, threads):
+def test_as_many_threads_work_as_torch_allows(count, threads, monkeypatch):
     threads(count)
     y, h, _ = link(12, 1)
-    given = uv.Problem(y, h[:, 0], torch.ones(12, 1, 1), torch.zeros(12, 1, 1)).arrays()
-    workers, done, meeting = set(), [], threading.Barrier(count, timeout=60)
+    inputs = uv.Problem(y, h[:, 0], torch.ones(12, 1, 1), torch.zeros(12, 1, 1)).arrays()
+    workers, done, meeting = set(), [], threading.Barrier(count)
+    caller, woken, submit = threading.get_ident(), [], kernel_threads._pool.submit
+    monkeypatch.setattr(kernel_threads._pool, "submit", lambda f: woken.append(f) or submit(f))
 
     def kernel(start, stop, *_):
+        if threading.get_ident() == caller and len(woken) != count - 1:
+            meeting.abort()  # fail at once, where the threads would wait for ever
         if threading.get_ident() not in workers:
             workers.add(threading.get_ident())
             meeting.wait()
         done.extend(range(start, stop))
         return True
 
-    assert job.run(kernel, given, 10**9)
+    assert job.run(kernel, inputs, 10**9)
     assert (len(workers), sorted(done)) == (count, list(range(12)))
 
 
 @pytest.mark.parametrize("name", ["gram_vmbp", "vmbp", "kbest", "cascade", "beam_vmbp", "lmmse"])
 def test_concurrent_callers_get_the_single_threaded_result(name, threads, monkeypatch):
-    given = large_input()
+    inputs = large_input()
     threads(1)
-    expected = decide(name, given)
+    expected = decide(name, inputs)
     threads(3)
     shared = []  # only a call that is split looks for other processors
     other_cpus = kernel_threads._other_cpus
     monkeypatch.setattr(kernel_threads, "_other_cpus", lambda: shared.append(1) or other_cpus())
     with ThreadPoolExecutor(2) as pool:
-        for got in pool.map(decide, [name] * 6, [given] * 6):
+        for got in pool.map(decide, [name] * 6, [inputs] * 6):
             np.testing.assert_array_equal(got, expected)
     assert shared
 
@@ -63,10 +67,10 @@ def test_concurrent_callers_get_the_single_threaded_result(name, threads, monkey
 )
 def test_worker_processes(method, threads):
     threads(2)
-    given = large_input()
-    expected = decide("gram_vmbp", given)
-    with multiprocessing.get_context(method).Pool(1) as pool:
-        got = pool.apply_async(decide, ("gram_vmbp", given)).get(timeout=200)
+    inputs = large_input()
+    expected = decide("gram_vmbp", inputs)
+    with ProcessPoolExecutor(1, multiprocessing.get_context(method)) as pool:
+        got = pool.submit(decide, "gram_vmbp", inputs).result()
     np.testing.assert_array_equal(got, expected)
 
 

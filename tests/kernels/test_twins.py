@@ -1,8 +1,11 @@
 """Each kernel against its torch twin."""
 
 import copy
+import itertools
+import math
 import os
 import pickle
+from unittest import mock
 
 import pytest
 import torch
@@ -20,6 +23,7 @@ from tests.support import (
     perturbed,
     takes,
 )
+from unfolded_vmbp.detectors.search import tree
 from unfolded_vmbp.kernels.search import beam_vmbp
 
 ARGUMENTS = {
@@ -55,6 +59,7 @@ ARGUMENTS = {
     ),
     "cascade": st.fixed_dictionaries({"iterations": st.integers(1, 4), "paths": st.just(8)}),
 }
+SEARCHES = ["kbest", "beam_vmbp", "cascade"]
 LAYOUTS = {
     "blocks": lambda y, h: (y, h),
     "one channel": lambda y, h: (y, h[0, 0]),
@@ -64,6 +69,58 @@ LAYOUTS = {
     "strided": lambda y, h: (y.repeat_interleave(2, -1)[..., ::2], h.mT.contiguous().mT),
     "lazy conjugate": lambda y, h: (y.conj(), h.conj()),
 }
+
+
+def both_paths(detector, *inputs, **options):
+    """The results of the kernel and of torch."""
+    # Torch rounds the ordering's bias to single precision, and the kernels do not. That swaps two
+    # users whose variances agree to eight digits, so here both have it in double precision.
+    tie_break = torch.tensor(tree.TIE_BREAK, dtype=torch.float64)
+    with uv.use_compiled(False), mock.patch.object(tree, "TIE_BREAK", tie_break):
+        expected = detector(*inputs, **options)
+    detector.detect = None  # the torch path cannot stand in unnoticed
+    got = detector(*inputs, **options)
+    del detector.detect
+    return got, expected
+
+
+def close(got, expected, tolerance):
+    """Whether each vector's values agree, relative to the largest value."""
+    largest = expected.abs().max()
+    assert largest < 1e9  # beside an infinite cost, any other value would pass
+    return (got - expected).abs().amax((-1, -2)) < tolerance * (1 + largest)
+
+
+def assert_agreement(agreeing, seed, dtype):
+    """``agreeing(seed)`` draws an input, and says on which of its vectors the two paths agree.
+
+    In single precision, rounding may put a rare vector on the other side of a selection. That is
+    a matter of the draw, so the vector in the same place must agree on the next draw.
+    """
+    differ = ~agreeing(seed)
+    assert differ.sum() <= (0 if dtype == torch.complex128 else 1 + differ.numel() // 50)
+    if differ.any():
+        assert agreeing(seed + 1000)[differ].all()
+
+
+@pytest.mark.parametrize("vectors", [1, 2, 60])
+def test_a_vector_that_is_always_wrong_is_not_put_down_to_rounding(vectors):
+    last_is_wrong = torch.arange(vectors) < vectors - 1
+    assert_agreement(lambda seed: last_is_wrong | (seed > 0), 0, torch.complex64)
+    with pytest.raises(AssertionError):
+        assert_agreement(lambda seed: last_is_wrong, 0, torch.complex64)
+
+
+def decidable(name, dtype, sizes):
+    """``sizes``, with at most four users an antenna for a search in single precision.
+
+    Beyond that, the paths of a dense constellation tie within rounding: with 35 users of 64-PSK on
+    one antenna, torch in single precision differs from torch in double on most vectors.
+    """
+    blocks, length, antennas, users = sizes
+    if dtype == torch.complex64 and name in SEARCHES:
+        antennas = max(antennas, math.ceil(users / 4))
+    return blocks, length, antennas, users
 
 
 @pytest.mark.parametrize("name", ARGUMENTS)
@@ -90,24 +147,20 @@ def test_kernel_matches_torch(
     detector = perturbed(
         uv.detector(name, order=order, **data.draw(ARGUMENTS[name])), 0.1
     ).requires_grad_(False)
-    y, h, _ = link(*sizes, order=order, seed=seed)
-    y, h = LAYOUTS[layout]((scale * y).to(dtype), (scale * h).to(dtype))
-    leading = torch.broadcast_shapes(y.shape[:-1], h.shape[:-2])
-    spread = torch.linspace(1, 3, leading.numel(), dtype=torch.float64).reshape(leading)
-    noise_var = 0.05 * scale**2 * (spread if noise_varies else 1)
-    with uv.use_compiled(False):
-        expected = detector(y, h, noise_var)
-    detector.detect = None  # the torch path cannot stand in unnoticed
-    got = detector(y, h, noise_var)
 
-    reference = expected.logits.log_softmax(-1)
-    error = (got.logits.log_softmax(-1) - reference).abs().amax((-1, -2)) / (
-        1 + reference.abs().max()
-    )
-    agree = (error < tolerance) & (got.symbols == expected.symbols).all(-1)
-    # In single precision, rounding may put a rare vector on the other side of a selection.
-    assert (~agree).sum() <= (0 if dtype == torch.complex128 else 1 + agree.numel() // 50)
-    assert agree.any()
+    def agreeing(seed):
+        y, h, _ = link(*decidable(name, dtype, sizes), order=order, seed=seed)
+        y, h = LAYOUTS[layout]((scale * y).to(dtype), (scale * h).to(dtype))
+        leading = torch.broadcast_shapes(y.shape[:-1], h.shape[:-2])
+        spread = torch.linspace(1, 3, leading.numel(), dtype=torch.float64).reshape(leading)
+        noise_var = 0.05 * scale**2 * (spread if noise_varies else 1)
+        got, expected = both_paths(detector, y, h, noise_var)
+        agree = close(*(out.logits.log_softmax(-1) for out in (got, expected)), tolerance)
+        agree &= (got.symbols == expected.symbols).all(-1)
+        assert agree.any()
+        return agree
+
+    assert_agreement(agreeing, seed, dtype)
 
 
 def assert_twins(name, arguments, points, sizes, prior_kind, seed, dtype=torch.complex128):
@@ -115,25 +168,22 @@ def assert_twins(name, arguments, points, sizes, prior_kind, seed, dtype=torch.c
     if name == "vmbp" and (seed + sizes[0]) % 2:
         detector.add_calibration()
     detector = perturbed(detector, 0.1).requires_grad_(False)
-    y, h, sent = link(*sizes, order=points, seed=seed)
-    prior = None if prior_kind == "none" else decoder_prior(points, sent, seed=seed)
-    if prior_kind == "pilots":
-        prior[:, 0], prior[:, -1, 0, 0] = (
-            known(points, sent[:, 0]),
-            known(points, sent)[:, -1, 0, 0],
+    tolerance = 1e-7 if dtype == torch.complex128 else 3e-3
+
+    def agreeing(seed):
+        y, h, sent = link(*sizes, order=points, seed=seed)
+        prior = None if prior_kind == "none" else decoder_prior(points, sent, seed=seed)
+        if prior_kind == "pilots":
+            prior[:, 0] = known(points, sent[:, 0])
+            prior[:, -1, 0, 0] = known(points, sent)[:, -1, 0, 0]
+        got, expected = both_paths(detector, y.to(dtype), h.to(dtype), 0.05, prior=prior)
+        return (
+            (got.symbols == expected.symbols).all(-1)
+            & close(got.extrinsic, expected.extrinsic, tolerance)
+            & close(*(out.extrinsic_logits.log_softmax(-1) for out in (got, expected)), tolerance)
         )
-    given = (y.to(dtype), h.to(dtype), 0.05)
-    with uv.use_compiled(False):
-        expected = detector(*given, prior=prior)
-    detector.detect = None
-    got, tolerance = detector(*given, prior=prior), 1e-7 if dtype == torch.complex128 else 3e-3
 
-    def close(a, b):
-        return (a - b).abs().amax((-1, -2)) < tolerance * (1 + b.abs().max())
-
-    agree = close(got.extrinsic, expected.extrinsic) & (got.symbols == expected.symbols).all(-1)
-    agree &= close(*(out.extrinsic_logits.log_softmax(-1) for out in (got, expected)))
-    assert (~agree).sum() <= (0 if dtype == torch.complex128 else 1 + agree.numel() // 50)
+    assert_agreement(agreeing, seed, dtype)
 
 
 @pytest.mark.parametrize("name", ARGUMENTS)
@@ -151,7 +201,16 @@ def test_kernel_matches_torch_on_any_constellation_and_prior(
 ):
     kinds = [*CONSTELLATIONS.values(), uv.constellation("64qam"), uv.constellation("bpsk")]
     points = data.draw(st.sampled_from([c for c in kinds if takes(name, c)]))
+    sizes = decidable(name, dtype, sizes)
     assert_twins(name, data.draw(ARGUMENTS[name]), points, sizes, prior_kind, seed, dtype)
+
+
+@pytest.mark.parametrize("name", SEARCHES)
+@pytest.mark.parametrize(("antennas", "users"), [(1, 7), (2, 16), (3, 19), (6, 35)])
+def test_an_overloaded_search_matches_torch_in_single_precision(name, antennas, users):
+    points, sizes = uv.constellation("qpsk"), (25, 4, antennas, users)
+    for prior_kind in ("none", "soft"):
+        assert_twins(name, {}, points, sizes, prior_kind, 0, torch.complex64)
 
 
 @pytest.mark.parametrize("paths", [7, 8, 9, 16, 17])
@@ -161,29 +220,21 @@ def test_the_beam_matches_torch_where_its_kernel_changes_form(paths, points):
         assert_twins("beam_vmbp", {"paths": paths}, uv.constellation(points), sizes, "none", 0)
 
 
-def run_on_odd_sizes():
-    for name in [*ARGUMENTS, "sphere"]:
-        for points in (
-            c for c in [*CONSTELLATIONS.values(), uv.constellation("64qam")] if takes(name, c)
-        ):
-            for sizes in (
-                (1, 1, 1, 1),
-                (3, 3, 9, 7),
-                (2, 5, 29, 16),
-                (5, 1, 37, 17),
-                (1, 2, 67, 33),
-            ):
-                for prior_kind in ("none", "pilots"):
-                    if name != "sphere" or points.order < 64:
-                        assert_twins(name, {}, points, sizes, prior_kind, 0, torch.complex64)
+def run_on_odd_sizes(name):
+    odd_sizes = [(1, 1, 1, 1), (3, 3, 9, 7), (2, 5, 29, 16), (5, 1, 37, 17), (1, 2, 67, 33)]
+    for points in [*CONSTELLATIONS.values(), uv.constellation("64qam")]:
+        if takes(name, points) and (name != "sphere" or points.order < 64):
+            for sizes, prior_kind in itertools.product(odd_sizes, ("none", "pilots")):
+                assert_twins(name, {}, points, sizes, prior_kind, 0, torch.complex64)
 
 
-def test_no_kernel_leaves_its_memory_on_a_processor_without_avx512():
-    script = """
+@pytest.mark.parametrize("name", [*ARGUMENTS, "sphere"])
+def test_no_kernel_leaves_its_memory_on_a_processor_without_avx512(name):
+    script = f"""
 import numba, numpy, pytest
 from tests.kernels.test_twins import run_on_odd_sizes
 from unfolded_vmbp.kernels.simd import grids
-run_on_odd_sizes()
+run_on_odd_sizes({name!r})
 with pytest.raises(IndexError):  # the checks are on
     numba.njit(lambda x: grids.scratch((2,), x).scalar[32])(numpy.zeros(1))
 """
@@ -236,10 +287,10 @@ def test_a_hooked_or_replaced_layer_runs():
 
 def test_vep_loses_nothing_to_single_precision_at_a_high_snr():
     y, h, sent = link(300, 1, antennas=16, users=20, noise_var=1e-7)
-    detector, given = uv.detector("vep", update="moments"), (y.cfloat(), h.cfloat(), 1e-7)
-    with uv.use_compiled(False):
-        expected = (detector(*given).symbols != sent).sum()
-    assert (detector(*given).symbols != sent).sum() <= 1.2 * expected + 10
+    outputs = both_paths(uv.detector("vep", update="moments"), y.cfloat(), h.cfloat(), 1e-7)
+    errors, expected = ((out.symbols != sent).sum() for out in outputs)
+    assert errors <= 1.2 * expected + 10
+    assert expected < sent.numel() / 10  # or a kernel that guessed would pass
 
 
 def test_a_kernel_sees_every_change_to_the_weights():
@@ -248,7 +299,9 @@ def test_a_kernel_sees_every_change_to_the_weights():
     for parameter in (detector.trend, detector.layers[-1].raw):
         before = detector(y, h, 0.1).logits
         parameter.data += 0.1
-        assert not torch.allclose(detector(y, h, 0.1).logits, before)
+        got, expected = both_paths(detector, y, h, 0.1)
+        assert not torch.allclose(got.logits, before)
+        assert_same_beliefs(got.logits, expected.logits, 1e-6)
 
 
 @pytest.mark.parametrize(
@@ -272,9 +325,8 @@ def test_a_kernel_follows_weights_that_have_moved(moved):
         lambda p: p.data.add_(0.1),
     ):
         change(detector.trend)
-        with uv.use_compiled(False):
-            expected = detector(y, h, 0.1).logits
-        assert_same_beliefs(detector(y, h, 0.1).logits, expected, 1e-6)
+        got, expected = both_paths(detector, y, h, 0.1)
+        assert_same_beliefs(got.logits, expected.logits, 1e-6)
 
 
 @pytest.mark.parametrize("paths", [1, 5, 8, 16, 20])
