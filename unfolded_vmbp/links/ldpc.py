@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from unfolded_vmbp import checks, extras
@@ -17,6 +18,8 @@ from unfolded_vmbp.fec.sionna_ldpc import SionnaLdpcDecoder
 
 _KEYS = ("length", "rate", "iterations", "turbo_iterations", "interleaver", "decoder")
 _DECODERS: dict[str, type] = {"compiled": LdpcDecoder, "sionna": SionnaLdpcDecoder}
+_BITS_AT_ONCE = 2**16
+"""The encoder gathers about 25 floats for each message bit; so many of them stay in the cache."""
 
 
 @dataclass(frozen=True)
@@ -83,7 +86,9 @@ class Coding:
 
     def encode(self, messages: Tensor) -> Tensor:
         """``[W, k]`` to ``[W, n]``, as bool."""
-        return _encoder(self.information, self.length)(messages.float()) > 0.5
+        encoder = _encoder(self.information, self.length)
+        parts = messages.split(_BITS_AT_ONCE // self.information)
+        return torch.cat([encoder(part.float()) > 0.5 for part in parts])
 
     def decode(self, llr: Tensor, iterations: int) -> Decoded:
         """Belief propagation on ``llr [W, n]``. A codeword stops once its parity checks are met."""
