@@ -3,7 +3,6 @@
 python benchmarks/decoder.py [--quick] [codewords slot sweep]
 """
 
-import argparse
 from collections.abc import Callable
 from functools import partial
 from operator import truediv
@@ -12,7 +11,7 @@ from typing import Any
 
 import measure
 import torch
-from script import chosen_parts, table
+from script import table, time_parts
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 from sionna.phy.nr import PUSCHConfig, TBDecoder, TBEncoder
 from torch import Tensor
@@ -104,15 +103,5 @@ def sweep(quick: bool) -> None:
     )
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description="The LDPC decoder's benchmark")
-    parser.add_argument("--quick", action="store_true", help="tiny sizes, to check that it runs")
-    parts, arguments = chosen_parts(parser, [codewords, slot, sweep])
-    print(f"torch {torch.__version__}, {torch.get_num_threads()} threads")
-    with torch.no_grad():
-        for part in parts:
-            part(arguments.quick)
-
-
 if __name__ == "__main__":
-    main()
+    time_parts("The LDPC decoder's benchmark", [codewords, slot, sweep])

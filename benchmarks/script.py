@@ -3,6 +3,8 @@
 import argparse
 from collections.abc import Callable, Sequence
 
+import torch
+
 Part = Callable[..., None]
 
 
@@ -22,3 +24,14 @@ def chosen_parts(
     if set(arguments.parts) - set(known):
         parser.error(f"choose parts from: {', '.join(known)}")
     return [known[name] for name in arguments.parts or known], arguments
+
+
+def time_parts(description: str, parts: Sequence[Part]) -> None:
+    """Run the chosen parts of a timing benchmark, each of which takes the flag ``--quick``."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--quick", action="store_true", help="tiny sizes, to check that it runs")
+    chosen, arguments = chosen_parts(parser, parts)
+    print(f"torch {torch.__version__}, {torch.get_num_threads()} threads")
+    with torch.no_grad():
+        for part in chosen:
+            part(arguments.quick)

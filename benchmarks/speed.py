@@ -3,7 +3,6 @@
 python benchmarks/speed.py [--quick] [detection latency growth memory sweep]
 """
 
-import argparse
 import importlib.util
 import time
 import warnings
@@ -14,7 +13,7 @@ from typing import Any
 import measure
 import torch
 from contenders import Call, Input, gram_alone, ours, plain_lmmse, sionna
-from script import chosen_parts, table
+from script import table, time_parts
 
 import unfolded_vmbp as uv
 from unfolded_vmbp.channels.scenario import Scenario
@@ -225,15 +224,5 @@ def sweep(quick: bool) -> None:
     )
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description="The speed benchmark")
-    parser.add_argument("--quick", action="store_true", help="tiny sizes, to check that it runs")
-    parts, arguments = chosen_parts(parser, [detection, latency, growth, memory, sweep])
-    print(f"torch {torch.__version__}, {torch.get_num_threads()} threads")
-    with torch.no_grad():
-        for part in parts:
-            part(arguments.quick)
-
-
 if __name__ == "__main__":
-    main()
+    time_parts("The speed benchmark", [detection, latency, growth, memory, sweep])
