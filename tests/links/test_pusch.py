@@ -1,5 +1,7 @@
 """The slots of link=pusch and what an entry is given, against Sionna and plain formulas."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 import torch
@@ -75,6 +77,19 @@ def test_the_link_equals_a_chain_of_sionnas_blocks_alone(name):
         error = receiver._channel_estimator(y, torch.tensor(no))[0] - h
         nmse = float(error.abs().square().sum() / h.abs().square().sum())
         assert tally.channel_error / tally.channel_energy == pytest.approx(nmse, rel=1e-4)
+
+
+def test_batches_drawn_in_threads_are_those_drawn_alone():
+    case = Case("pusch.mcs=[10,14]", "channel.interferers=1")
+
+    def received(number):
+        rng = stream(0, "evaluation", number)
+        return case.link.draw(case.scenario, rng, "evaluation", case.batch, 1, False).received(1, 1)
+
+    with ThreadPoolExecutor(4) as pool:
+        together = torch.stack(list(pool.map(received, range(4))))
+    assert torch.equal(together, torch.stack([received(number) for number in range(4)]))
+    assert not torch.allclose(together[0], together[1])
 
 
 def test_ebno_is_sionnas():

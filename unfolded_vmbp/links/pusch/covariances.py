@@ -10,7 +10,7 @@ from unfolded_vmbp.channels.base import stream
 from unfolded_vmbp.channels.slots.base import SlotChannel
 from unfolded_vmbp.channels.slots.paths import SlotShape, phasor
 
-_SLOTS_AT_ONCE = 8
+_ANTENNA_PAIRS_AT_ONCE, _MOST_SLOTS = 2**11, 16
 
 
 class Covariances(NamedTuple):
@@ -29,8 +29,10 @@ def measure(channel: SlotChannel, shape: SlotShape, slots: int) -> Covariances:
     """
     space, time, lags = (torch.zeros((), dtype=torch.complex128) for _ in range(3))
     spacings = torch.arange(shape.subcarriers, dtype=torch.float64) * shape.spacing
-    for start in range(0, slots, _SLOTS_AT_ONCE):
-        count = min(_SLOTS_AT_ONCE, slots - start)
+    pairs = channel.antennas * channel.users * channel.layers
+    step = min(_MOST_SLOTS, max(1, _ANTENNA_PAIRS_AT_ONCE // pairs))
+    for start in range(0, slots, step):
+        count = min(step, slots - start)
         paths = channel.draw_users(stream(0, "train", start), count, "train", shape)
         gains = paths.gains.to(torch.complex128) / (slots * paths.gains.shape[1]) ** 0.5
         space = space + torch.einsum("bkntp,bkmtp->nm", gains, gains.conj()) / shape.symbols

@@ -130,7 +130,7 @@ class PuschLink(Link):
         return -(-super().budget(config, name) // self.data_elements) * self.data_elements
 
     def admitted(self, entry: SweepEntry) -> SweepEntry:
-        return replace(entry, options=options.settled(entry))
+        return replace(entry, options=options.settled(entry, self.allocation.dmrs_length))
 
     def tuning_choices(self, entry: SweepEntry) -> dict[str, Sequence[Any]]:
         demaps = not entry.built and "demapping" in entry.detector.arguments
@@ -141,7 +141,8 @@ class PuschLink(Link):
 
     def batches(self, scenario: Scenario, block_length: int, reuse: int) -> Iterator[Batch]:
         keys, elements = self.allocation, self.data_elements
-        coefficients = scenario.channel.antennas * keys.streams * keys.symbols[1] * 12 * keys.prbs
+        subcarriers = 12 * max(keys.prbs, 4)  # under that, a drop's rays take the most memory
+        coefficients = scenario.channel.antennas * keys.streams * keys.symbols[1] * subcarriers
         slots = min(_MOST_SLOTS, max(1, _BATCH_ELEMENTS // coefficients))
         return (Batch(start, slots, elements) for start in itertools.count(0, slots * elements))
 

@@ -2,7 +2,7 @@
 
 Sionna filters along one axis after the other, and solves a system for every row. Along the axis
 that is filtered, all inputs have the same error variance, so one eigendecomposition solves them
-all. Its own ``PUSCHLMMSEChannelEstimator`` would take 70 GB for one 16×4 slot of 273 PRBs.
+all. Its own ``PUSCHLMMSEChannelEstimator`` would take 77 GB for one 16×4 slot of 273 PRBs.
 """
 
 import torch

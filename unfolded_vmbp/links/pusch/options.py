@@ -10,11 +10,12 @@ from unfolded_vmbp.receivers.base import Receiver
 
 _RECEIVER = {"known_noise": False}
 _PERFECT = {"interference_covariance": "element"}
-_ESTIMATORS: dict[str, dict[str, Any]] = {
-    "ls": {"interpolation": "lin"},
-    "lmmse": {"filter_order": "f-t-s", "pilot_noise_scale": 1.0, "covariance_slots": 200},
+_LS = {"interpolation": "lin"}
+_LMMSE = {
+    1: {"filter_order": "f-t-s", "pilot_noise_scale": 2.0, "covariance_slots": 100},
+    2: {"filter_order": "t-f-s", "pilot_noise_scale": 4.0, "covariance_slots": 100},
 }
-"""Each kind of entry's keys, with their defaults."""
+"""Each kind of entry's keys and defaults. L-MMSE's were tuned for each DMRS length."""
 _NAMES = {
     "interference_covariance": ("element", "slot"),
     "interpolation": ("lin", "lin_time_avg", "nn"),
@@ -23,12 +24,12 @@ _NAMES = {
 _TUNED: dict[str, Sequence[Any]] = {
     "interpolation": _NAMES["interpolation"],
     "filter_order": _NAMES["filter_order"],
-    "pilot_noise_scale": (1.0, 1.5, 2.0, 3.0, 4.0, 8.0),
+    "pilot_noise_scale": (1.0, 2.0, 4.0, 8.0, 16.0),
 }
-KEYS = (*_RECEIVER, *_PERFECT, "estimator", *_ESTIMATORS["ls"], *_ESTIMATORS["lmmse"])
+KEYS = (*_RECEIVER, *_PERFECT, "estimator", *_LS, *_LMMSE[1])
 
 
-def settled(entry: SweepEntry) -> dict[str, Any]:
+def settled(entry: SweepEntry, dmrs_length: int) -> dict[str, Any]:
     """The entry's options, checked and with their defaults."""
     defaults: dict[str, Any]
     if isinstance(entry.detector, Receiver):
@@ -41,9 +42,9 @@ def settled(entry: SweepEntry) -> dict[str, Any]:
     elif entry.perfect_csi:
         kind, defaults = "a detector with perfect CSI", _PERFECT
     else:
-        name = checks.choice("estimator", entry.options.get("estimator", "ls"), _ESTIMATORS)
+        name = checks.choice("estimator", entry.options.get("estimator", "ls"), ("ls", "lmmse"))
         kind, defaults = f"a detector with estimator={name}", {"estimator": name}
-        defaults |= _ESTIMATORS[name]
+        defaults |= _LS if name == "ls" else _LMMSE[dmrs_length]
     if foreign := [key for key in entry.options if key not in defaults]:
         raise InputError(
             f"{entry.label}: {foreign[0]} is not a key of {kind}, which has {', '.join(defaults)}"
