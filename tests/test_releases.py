@@ -3,8 +3,10 @@
 import copy
 import importlib
 import json
+import os
 import pickle
 import shutil
+import zipfile
 
 import numpy as np
 import pytest
@@ -12,7 +14,7 @@ import torch
 from omegaconf import OmegaConf
 
 import unfolded_vmbp as uv
-from tests.support import FIXTURES, command, read_csv
+from tests.support import FIXTURES, ROOT, command, link, read_csv
 from unfolded_vmbp import checkpoint, moved, registry
 from unfolded_vmbp.cli.evaluate import evaluate
 from unfolded_vmbp.cli.train import train
@@ -59,6 +61,24 @@ def test_old_paths_serve_every_form_of_import_in_a_new_process():
         " uv.detectors.vmbp.VMBP.__name__, hasattr(uv.detectors, 'nothing'))"
     )
     assert command("-c", script).stdout.split() == ["True", "uma", "VMBP", "False"]
+
+
+def test_a_star_import_brings_the_names_that_have_left_a_module():
+    found = {}
+    for module in ("detectors.base", "detectors.search"):
+        exec(f"from unfolded_vmbp.{module} import *", found)
+    assert found["Detector"] is uv.Detector and found["use_compiled"] is uv.use_compiled
+    assert issubclass(registry.DETECTORS["kbest"], found["TreeSearch"])
+
+
+def test_the_package_imports_from_a_zip_file(tmp_path):
+    with zipfile.ZipFile(archive := tmp_path / "package.zip", "w") as packed:
+        for path in (ROOT / "unfolded_vmbp").rglob("*.py"):
+            packed.write(path, path.relative_to(ROOT))
+    script = "from unfolded_vmbp import bitwise, algebra; print(bitwise.__file__, algebra.__file__)"
+    there = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(archive)}}
+    expected = [str(archive / "unfolded_vmbp" / name) for name in ("bitwise.py", "algebra.py")]
+    assert command("-c", script, **there).stdout.strip() == " ".join(expected)
 
 
 def test_a_patch_at_an_old_path_reaches_the_code(monkeypatch):

@@ -4,6 +4,7 @@
 still answers to the names that have left it.
 """
 
+import copy
 import importlib
 import sys
 from collections.abc import Sequence
@@ -120,8 +121,12 @@ _OLD_MODULES = {key.partition(":")[0] for key in MOVED}
 _PARENTS = {module.rpartition(".")[0] for module in _OLD_MODULES} - {""}
 
 
-def _look_up(module: str, name: str) -> Any:
+def _look_up(found: ModuleType, module: str, name: str) -> Any:
     """``module.name`` as an earlier release had it. It is asked only for names that are missing."""
+    if name == "__all__" and (left := [key for key in MOVED if key.startswith(f"{module}:")]):
+        # What ``from module import *`` takes.
+        present = [each for each in vars(found) if each[0] != "_"]
+        return present + [key.partition(":")[2] for key in left]
     if f"{module}.{name}" in MOVED:
         return importlib.import_module(f"{_PACKAGE}{module}.{name}")
     if f"{module}:{name}" not in MOVED:
@@ -131,7 +136,7 @@ def _look_up(module: str, name: str) -> Any:
 
 
 def _with_old_names(module: ModuleType, path: str) -> ModuleType:
-    vars(module)["__getattr__"] = partial(_look_up, path)
+    vars(module)["__getattr__"] = partial(_look_up, module, path)
     return module
 
 
@@ -150,6 +155,7 @@ class _Importer(MetaPathFinder, Loader):
         spec = PathFinder.find_spec(name, path)
         if spec is not None and spec.loader is not None:
             empty = _with_old_names(ModuleType(name), module)
+            spec.loader = copy.copy(spec.loader)  # a zip file's modules share one loader
             vars(spec.loader)["create_module"] = lambda _: empty
         return spec
 
