@@ -18,6 +18,7 @@ from tests.support import FIXTURES, ROOT, command, link, read_csv
 from unfolded_vmbp import checkpoint, moved, registry
 from unfolded_vmbp.cli.evaluate import evaluate
 from unfolded_vmbp.cli.train import train
+from unfolded_vmbp.constellations.psk import PSK
 from unfolded_vmbp.detectors.message_passing import gram_layer
 
 PATHS = json.loads((FIXTURES / "import_paths.json").read_text())
@@ -86,6 +87,36 @@ def test_a_patch_at_an_old_path_reaches_the_code(monkeypatch):
         patch.setattr("unfolded_vmbp.detectors.gram_layer.DETAIL", 0.5)
         assert gram_layer.DETAIL == 0.5
     assert gram_layer.DETAIL == 0.15
+
+
+def test_a_subclass_may_have_names_that_the_releases_left_free():
+    class Mine(registry.DETECTORS["oampnet"]):
+        def __init__(self, order=8):
+            super().__init__(order, 1)
+            self._prepared = False
+
+        def training_objective(self, found, sent):
+            return (found.symbols != sent).sum()
+
+    short = {"max_steps": 2, "val_check_interval": 2, "enable_progress_bar": False}
+    with uv.use_compiled(False):
+        trained = uv.train(
+            model=Mine, trainer=short, validation_vectors=16, calibration_steps=2, users=2
+        )
+    assert trained.trained_with["finished"] and trained.calibration is not None
+
+
+def test_a_constellations_override_under_its_released_name_is_called():
+    class Shifted(PSK):
+        def before(self, like, prior=None):
+            moments = super().before(like, prior)
+            return moments._replace(mean=moments.mean + 0.5)
+
+    y, h, _ = link()
+    plain, shifted = (
+        registry.GAMP(iterations=1, constellation=cls(8))(y, h, 0.1).llr for cls in (PSK, Shifted)
+    )
+    assert not torch.allclose(plain, shifted, atol=0.1)
 
 
 @pytest.mark.parametrize(

@@ -173,6 +173,12 @@ class Constellation:
 
     before = prior_moments  # its name in 0.2.0
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        """A subclass may override ``prior_moments`` under either name."""
+        super().__init_subclass__(**options)
+        if "before" in vars(cls) and "prior_moments" not in vars(cls):
+            cls.prior_moments = cls.before  # type: ignore[method-assign]
+
     def llr(self, logits: Tensor, prior: Tensor | None = None) -> Tensor:
         """Each bit's extrinsic LLR: from ``logits [..., M]`` and the other bits' priors."""
         by_label = torch.tensor(np.argsort(self._labels), device=logits.device)

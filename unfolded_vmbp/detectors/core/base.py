@@ -85,38 +85,11 @@ class Detector(Model):
             distortion_var: the variance of the Gaussian distortion that each transmitter adds to
                 its symbols, a number or ``[..., K]``. At unit energy it is the EVM squared.
         """
-        problem, layout, restored = self._prepared(
-            y, h, noise_var, csi_error_var, prior, distortion_var
+        problem, layout, restored = _prepared(
+            self, y, h, noise_var, csi_error_var, prior, distortion_var
         )
         with full_precision(problem.y.device):
             return Detection(restored(self.solve(problem)), layout, problem.prior)
-
-    def _prepared(
-        self,
-        y: Array,
-        h: Array,
-        noise_var: Array,
-        csi_error_var: Array | None,
-        prior: Array | None,
-        distortion_var: Array | None,
-    ) -> tuple[Problem, Layout, Callable[[Estimate], Estimate]]:
-        """The call as a problem in white noise, its layout, and what undoes the whitening."""
-        points = self.sent_constellation
-        problem, layout = prepare(y, h, noise_var, csi_error_var, prior, points.bits)
-        if distortion_var is None:
-            return problem, layout, _unchanged
-        distortion = prepare_distortion(distortion_var, layout, problem)
-        matters = distortion.requires_grad or distortion.is_meta or distortion.any()
-        if not (matters and problem.y.numel()):
-            return problem, layout, _unchanged
-        if not self.joint and max(problem.noise_var.shape[1], distortion.shape[1]) > 1:
-            h = split_blocks(h, problem.y, noise_var, distortion_var)
-            problem, layout = prepare(y, h, noise_var, csi_error_var, prior, points.bits)
-            distortion = prepare_distortion(distortion_var, layout, problem)
-        energy = points.energy if self.joint or self.uses_csi_error else 0
-        with full_precision(problem.y.device):
-            whitening = Whitening.of(problem, distortion, energy)
-        return whitening.problem, layout, whitening.restored
 
     def solve(self, problem: Problem) -> Estimate:
         """Detect with a compiled kernel if the call allows one, and otherwise in torch."""
@@ -206,8 +179,8 @@ class IterativeDetector(Detector):
         distortion_var: Array | None = None,
     ) -> list[Detection]:
         """Like the call itself, with a result for each of iterations 0 to ``iterations``."""
-        problem, layout, restored = self._prepared(
-            y, h, noise_var, csi_error_var, prior, distortion_var
+        problem, layout, restored = _prepared(
+            self, y, h, noise_var, csi_error_var, prior, distortion_var
         )
         with full_precision(problem.y.device):
             if problem.y.numel() == 0:
@@ -224,3 +197,31 @@ class IterativeDetector(Detector):
             elif problem.y.numel() and (last := self._from_kernel(problem)):
                 results[-1] = Detection(restored(last), layout, problem.prior)
         return results
+
+
+def _prepared(
+    detector: Detector,
+    y: Array,
+    h: Array,
+    noise_var: Array,
+    csi_error_var: Array | None,
+    prior: Array | None,
+    distortion_var: Array | None,
+) -> tuple[Problem, Layout, Callable[[Estimate], Estimate]]:
+    """The call as a problem in white noise, its layout, and what undoes the whitening."""
+    points = detector.sent_constellation
+    problem, layout = prepare(y, h, noise_var, csi_error_var, prior, points.bits)
+    if distortion_var is None:
+        return problem, layout, _unchanged
+    distortion = prepare_distortion(distortion_var, layout, problem)
+    matters = distortion.requires_grad or distortion.is_meta or distortion.any()
+    if not (matters and problem.y.numel()):
+        return problem, layout, _unchanged
+    if not detector.joint and max(problem.noise_var.shape[1], distortion.shape[1]) > 1:
+        h = split_blocks(h, problem.y, noise_var, distortion_var)
+        problem, layout = prepare(y, h, noise_var, csi_error_var, prior, points.bits)
+        distortion = prepare_distortion(distortion_var, layout, problem)
+    energy = points.energy if detector.joint or detector.uses_csi_error else 0
+    with full_precision(problem.y.device):
+        whitening = Whitening.of(problem, distortion, energy)
+    return whitening.problem, layout, whitening.restored

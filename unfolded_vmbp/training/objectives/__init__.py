@@ -22,6 +22,8 @@ def objective_of(model: Model) -> type[Objective] | None:
     objective.
     """
     declared = [vars(cls).get("training_objective", "") for cls in type(model).__mro__]
+    # A user's class may have a method of that name.
+    declared = [each if isinstance(each, str | type | None) else "" for each in declared]
     found = None if declared[0] is None else next(filter(None, declared), None)
     return (
         OBJECTIVES[checks.choice("objective", found, OBJECTIVES)]
