@@ -11,6 +11,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from torch.nn.utils import prune
 
 import unfolded_vmbp as uv
 from tests.support import (
@@ -291,6 +292,21 @@ def test_vep_loses_nothing_to_single_precision_at_a_high_snr():
     errors, expected = ((out.symbols != sent).sum() for out in outputs)
     assert errors <= 1.2 * expected + 10
     assert expected < sent.numel() / 10  # or a kernel that guessed would pass
+
+
+def test_a_kernel_sees_weights_that_are_no_longer_parameters():
+    y, h, _ = link()
+    pruned, plain = (uv.load("rayleigh/gram_vmbp") for _ in range(2))
+    raw = plain.layers[-1].raw.detach()
+    del plain.layers[-1].raw
+    plain.layers[-1].raw = raw
+    before = [detector(y, h, 0.1).logits for detector in (pruned, plain)]
+    prune.l1_unstructured(pruned, "trend", 0.9)
+    plain.layers[-1].raw = raw + 0.1
+    for detector, old in zip((pruned, plain), before, strict=True):
+        got, expected = both_paths(detector, y, h, 0.1)
+        assert not torch.allclose(expected.logits, old, atol=0.01)
+        assert_same_beliefs(got.logits, expected.logits, 1e-6)
 
 
 def test_a_kernel_sees_every_change_to_the_weights():

@@ -20,6 +20,11 @@ def parameters_of(module: nn.Module) -> list[Tensor]:
     return [p for each in modules_of(module) for p in each._parameters.values() if p is not None]
 
 
+def _has_other_tensors(module: nn.Module) -> bool:
+    """Whether a buffer or a plain tensor may stand in for a parameter, as after torch's pruning."""
+    return bool(module._buffers) or any(isinstance(v, Tensor) for v in vars(module).values())
+
+
 class WeightCache:
     """For each module, the last result that was computed from its weights."""
 
@@ -29,10 +34,14 @@ class WeightCache:
     def get(self, module: nn.Module, settings: Hashable, compute: Callable[[], Any]) -> Any:
         """``compute()``, which may depend on the weights and on ``settings`` alone."""
         # By value, since a write through .data leaves no other trace.
-        key = settings, [parameter.tolist() for parameter in parameters_of(module)]
+        parts = modules_of(module)
+        named = [item for each in parts for item in each._parameters.items()]
+        key = settings, [(name, p.tolist()) for name, p in named if p is not None]
         kept = self._kept.get(module)
         if kept is None or kept[0] != key:
-            kept = self._kept[module] = key, compute()
+            kept = key, compute()
+            if not any(map(_has_other_tensors, parts)):
+                self._kept[module] = kept
         return kept[1]
 
 
