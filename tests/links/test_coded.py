@@ -66,6 +66,17 @@ def test_stopping_on_the_parity_checks_decodes_as_sionna_does_without(decoder):
     assert right[found.valid].all() and found.valid.sum() > 0.9 * right.sum()
 
 
+def test_a_users_detector_that_takes_no_prior_is_recorded_without_turbo_passes():
+    class Deaf(type(uv.detector("lmmse"))):
+        takes_prior = False
+
+    keys = {"link": "coded", "code": {"length": 96}, "antennas": 4, "users": 2, "block_length": 8}
+    results = uv.sweep(
+        detectors=[Deaf(4), "lmmse"], turbo_passes=1, snr_db=0, max_vectors=48, **keys
+    )
+    assert [row["turbo_passes"] for row in results.rows] == [0, 1]
+
+
 def test_threads_that_share_sionnas_decoder_get_their_own_messages(monkeypatch):
     encoder, both, call = LDPC5GEncoder(120, 200), threading.Barrier(2), LDPC5GDecoder.call
 

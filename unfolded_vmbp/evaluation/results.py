@@ -173,8 +173,10 @@ class Results:
         ]
 
     def _takes_prior(self, label: str) -> bool:
-        baseline = SIONNA_BASELINES.get(self.detectors[label]["detector"])
-        return baseline is None or baseline.takes_prior
+        identity = self.detectors[label]
+        if baseline := SIONNA_BASELINES.get(identity["detector"]):
+            return baseline.takes_prior
+        return identity.get("soft", {}).get("takes_prior", True)
 
     def _row(self, label: str, point: Point, tally: Tally) -> Row:
         bits = self.link.information_bits(tally, self.constellation)

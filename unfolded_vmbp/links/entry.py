@@ -74,6 +74,8 @@ class SweepEntry:
         if isinstance(detector, Calibratable) and detector.calibration is not None:
             readout = [name for name in weights if name.startswith("calibration.")]
             soft["readout"] = _digest(map(weights.pop, readout))
+        if not (self.takes_prior or isinstance(detector, SionnaBaseline)):  # whose name says it
+            soft["takes_prior"] = False
         arguments = json.dumps(_present_arguments(detector), default=_described)
         optional = {
             "revision": type(detector).revision,
