@@ -63,7 +63,7 @@ def _on_its_scenario(
         low, high = training["snr_db"]
         snrs = np.unique(np.linspace(low, high, 7).round(1)).tolist()
         inherited |= {"snr_db": snrs, "ebno_db": None, "iteration_snr_db": snrs[len(snrs) * 2 // 3]}
-        if own["link"] == "coded":
+        if kinds.kind_of(own).decodes:
             del inherited["iteration_snr_db"]
     if training["csi_error_var"][1] and not any(checks.as_list(own["csi_error_var"])):
         inherited |= {key: sorted(set(training[key])) for key in ("csi_error_var", "block_length")}
