@@ -16,6 +16,7 @@ from omegaconf import OmegaConf
 import unfolded_vmbp as uv
 from tests.support import FIXTURES, ROOT, command, link, read_csv
 from unfolded_vmbp import checkpoint, moved, registry
+from unfolded_vmbp.channels.models.mixed import Mixed
 from unfolded_vmbp.cli.evaluate import evaluate
 from unfolded_vmbp.cli.train import train
 from unfolded_vmbp.constellations.psk import PSK
@@ -157,6 +158,14 @@ def test_a_pickled_module_of_the_first_release_trains_and_sweeps():
     assert module.trained_with["finished"] and module.trend.shape == before.shape
     results = uv.sweep(detectors=[module], snr_db=0, max_vectors=64, iteration_snr_db=None, **size)
     assert results.detectors["gram_vmbp"]["arguments"]["order"] == 4
+
+
+def test_a_mixed_channel_with_the_first_releases_attributes_draws():
+    whole, old = (Mixed([8, 16], [0.2, 0.5], 10) for _ in range(2))
+    del old.scattered_range, old.most_scattered, old.sector_range, old.cluster_range
+    loaded = pickle.loads(pickle.dumps(old))
+    draws = (each.draw(np.random.default_rng(0), 4, "train") for each in (whole, loaded))
+    np.testing.assert_array_equal(*draws)
 
 
 def test_pickled_channels_and_sweep_results_open():

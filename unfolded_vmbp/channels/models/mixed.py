@@ -1,7 +1,9 @@
 """A broad mix of sizes, loads, correlation and user powers, to train for unseen channels."""
 
+import inspect
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -46,6 +48,13 @@ class Mixed(ChannelModel):
         self.cluster_range = checks.span("channel.cluster_range", cluster_range, low=1e-6)
         most = round(self.antenna_range[1])
         super().__init__(most, max(1, int(most * self.load_range[1])), power_spread_db == 0)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle of 0.1.0 lacks the optional arguments, whose defaults are what it drew with."""
+        parameters = inspect.signature(Mixed).parameters.values()
+        vars(self).update(
+            {p.name: p.default for p in parameters if p.default is not p.empty} | state
+        )
 
     def draw(self, rng: np.random.Generator, count: int, split: str) -> Complex:
         antennas = round(math.exp(rng.uniform(*np.log(self.antenna_range))))
