@@ -28,6 +28,7 @@ from unfolded_vmbp.detectors.message_passing.vmbp import VMBP
 from unfolded_vmbp.detectors.search.beam_vmbp import BeamVMBP
 from unfolded_vmbp.models.base import Model
 from unfolded_vmbp.receivers.base import Receiver
+from unfolded_vmbp.receivers.slot_vmbp.network import SlotVMBP
 
 DETECTORS: dict[str, type[Detector]] = {
     "vmbp": VMBP,
@@ -48,7 +49,7 @@ DETECTORS: dict[str, type[Detector]] = {
     "oampnet": OAMPNet,
     "mmnet": MMNet,
 }
-RECEIVERS: dict[str, type[Receiver]] = {}
+RECEIVERS: dict[str, type[Receiver]] = {"slot_vmbp": SlotVMBP}
 MODELS: Mapping[str, type[Model]] = ChainMap[str, Any](DETECTORS, RECEIVERS)
 """Every model that a checkpoint or a config can name."""
 TRAINING_AIDS = ("noise_floor", "error_share")

@@ -1,0 +1,95 @@
+"""A channel layer: the Gaussian posterior of the coefficients, given the symbols' moments.
+
+With A = [m_k·Φ_k]_k, each element's weight w, and b the share of a symbol's variance v that counts:
+
+    G = AᴴwA + b·blockdiag_k(Φ_kᴴ·w·v_k·Φ_k),   z = Aᴴw·y,   P = (G + I)⁻¹,   c = P·z
+
+One factorisation serves all antennas, and separates streams that share their pilot elements.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfolded_vmbp import algebra
+
+
+class Fit(NamedTuple):
+    """The posterior of the coefficients. S' is 1 if all sub-bands have the same pilots, else S.
+
+    Attributes:
+        design: A, ``[B, S', E, K·r]``.
+        precision: G + I, ``[B, S', K·r, K·r]``.
+        covariance: P, likewise.
+        mean: c, ``[B, S, K, r, N]``.
+    """
+
+    design: Tensor
+    precision: Tensor
+    covariance: Tensor
+    mean: Tensor
+
+    @property
+    def own_covariance(self) -> Tensor:
+        """P_kk, each stream's block of P, ``[B, S', K, r, r]``."""
+        return _blocks(self.covariance, self.mean.shape[2])
+
+    @property
+    def learned(self) -> Tensor:
+        """1 - diag P, the share of each coefficient's variance that is removed, ``[B, S', K, r]``."""
+        variance = algebra.diagonal(self.covariance).unflatten(-1, self.mean.shape[2:4])
+        return (1 - variance).clamp(0, 1)
+
+    def residual(self, y: Tensor, mean: Tensor) -> Tensor:
+        """y - A·c for any coefficients ``mean``, ``[B, S, E, N]``."""
+        return y - times(self.design, mean.flatten(2, 3))
+
+    def moments(self) -> tuple[Tensor, Tensor]:
+        """Σ c·cᴴ over the antennas and sub-bands, and its expectation, both ``[B, K, r, r]``."""
+        _, bands, _, size, antennas = self.mean.shape
+        by_stream = self.mean.permute(0, 2, 3, 1, 4).flatten(3)
+        identity = torch.eye(size, dtype=self.mean.dtype, device=self.mean.device)
+        expected = (identity - self.own_covariance.mean(dim=1)) * (bands * antennas)
+        return by_stream @ by_stream.mH, expected
+
+
+def fit_channel(
+    y: Tensor, basis: Tensor, mean: Tensor, weight: Tensor, variance: Tensor | None = None
+) -> Fit:
+    """The posterior from ``y [B, S, E, N]`` and the ``basis`` Φ ``[B, K, E, r]``.
+
+    Args:
+        mean: m, ``[B or 1, S', E, K]``.
+        weight: w, one over the variance of what m·h leaves unexplained, ``[B, S', E]``.
+        variance: b·v, ``[B, S', E, K]``.
+    """
+    streams, size = basis.shape[1], basis.shape[3]
+    design = (basis.transpose(1, 2).contiguous().unsqueeze(1) * mean.unsqueeze(-1)).flatten(3)
+    weighted = (design * weight.unsqueeze(-1)).mH
+    gram = weighted @ design
+    if variance is not None:
+        share = (variance * weight.unsqueeze(-1)).mT.unsqueeze(-1)
+        own = basis.unsqueeze(1).mH @ (basis.unsqueeze(1) * share)
+        gram = gram.clone()
+        _blocks(gram, streams).add_(own)
+    load = 1 + algebra.rounding_load(weight.dtype, streams * size) * algebra.diagonal(gram)
+    precision = gram + torch.diag_embed(load)
+    covariance = torch.cholesky_inverse(torch.linalg.cholesky_ex(precision).L)
+    found = times(covariance, times(weighted, y))
+    return Fit(design, precision, covariance, found.unflatten(2, (streams, size)))
+
+
+def times(matrix: Tensor, x: Tensor) -> Tensor:
+    """``[B, S or 1, m, n]`` times ``[B, S, n, N]``; a matrix that sub-bands share is not copied."""
+    bands, antennas = x.shape[1], x.shape[3]
+    if matrix.shape[1] == bands:
+        return matrix @ x
+    product = matrix[:, 0] @ x.transpose(1, 2).flatten(2)
+    return product.unflatten(2, (bands, antennas)).transpose(1, 2)
+
+
+def _blocks(matrix: Tensor, streams: int) -> Tensor:
+    """A view of the diagonal blocks: ``[..., K·r, K·r]`` to ``[..., K, r, r]``."""
+    split = matrix.unflatten(-1, (streams, -1)).unflatten(-3, (streams, -1))
+    return split.diagonal(dim1=-4, dim2=-2).movedim(-1, -3)

@@ -1,0 +1,168 @@
+"""The receiver: its layers in their order."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from unfolded_vmbp import checks
+from unfolded_vmbp.constellations import ConstellationLike
+from unfolded_vmbp.detectors.search.beam_vmbp import BeamVMBP
+from unfolded_vmbp.receivers.base import Receiver
+from unfolded_vmbp.receivers.grid import Grid
+from unfolded_vmbp.receivers.reception import SlotEstimate
+from unfolded_vmbp.receivers.slot import Slot
+from unfolded_vmbp.receivers.slot_vmbp import scalars
+from unfolded_vmbp.receivers.slot_vmbp.layers import (
+    Answer,
+    State,
+    Switches,
+    joint_layer,
+    pilot_layer,
+)
+from unfolded_vmbp.receivers.slot_vmbp.noise import Noise, Whitening
+from unfolded_vmbp.receivers.slot_vmbp.observation import LEAST_NOISE, Observation
+from unfolded_vmbp.receivers.slot_vmbp.profiles import Profiles
+from unfolded_vmbp.receivers.slot_vmbp.scalars import JointScalars, PilotScalars
+from unfolded_vmbp.receivers.slot_vmbp.subbands import SubBands
+from unfolded_vmbp.receivers.slot_vmbp.symbol_layer import channel_at
+
+_CHUNK_ELEMENTS = 2**19
+_STARTING_NOISE = 0.5
+"""Of the pilots' received power. From a low start the profiles would be fitted to the noise."""
+
+
+class SlotVMBP(Receiver):
+    """Joint channel estimation and detection on any grid, with no statistics given.
+
+    Pilot layers learn each stream's delay and Doppler profile, and the noise. Each joint layer then
+    fits the channel to the pilots and to the last layer's symbols, and runs the beam on it.
+
+    Args:
+        iterations: the joint layers after the first, which has only the pilots to fit.
+        pilot_iterations: the pilot layers.
+        paths: the beam's width.
+        max_doppler: the largest Doppler shift and frequency offset, in cycles an OFDM symbol.
+        delays: the earliest and the latest path, in shares of a symbol without its cyclic prefix.
+        subband: the subcarriers that are fitted together; None chooses by the number of streams.
+        profiles, space, interference, distortion: whether each is learned from the slot.
+        leave_one_out: whether an element is detected on the channel that the others give.
+    """
+
+    training_objective = "slot"
+
+    def __init__(
+        self,
+        order: int | None = None,
+        iterations: int = 2,
+        pilot_iterations: int = 4,
+        paths: int = 16,
+        max_doppler: float = 0.04,
+        delays: Sequence[float] = (-0.05, 0.27),
+        subband: int | None = None,
+        profiles: bool = True,
+        space: bool = True,
+        interference: bool = True,
+        distortion: bool = True,
+        leave_one_out: bool = True,
+        constellation: ConstellationLike | None = None,
+    ) -> None:
+        super().__init__(order, constellation)
+        self.iterations = checks.integer("iterations", iterations, minimum=0)
+        self.pilot_iterations = checks.integer("pilot_iterations", pilot_iterations, minimum=0)
+        self.max_doppler = checks.number("max_doppler", max_doppler, 0, 0.5)
+        self.delays = checks.span("delays", delays, -1)
+        if self.delays[1] - self.delays[0] > 1:
+            raise checks.InputError(f"delays must span at most one symbol, got {delays!r}")
+        self.subband = None if subband is None else checks.integer("subband", subband)
+        self.switches = Switches(
+            checks.flag("profiles", profiles),
+            checks.flag("space", space),
+            checks.flag("interference", interference),
+            checks.flag("distortion", distortion),
+            checks.flag("leave_one_out", leave_one_out),
+        )
+        self.start = scalars.StartingProfiles()
+        self.pilot_layers = scalars.Schedule(self.pilot_iterations, scalars.PILOT_START)
+        self.joint_layers = scalars.Schedule(self.iterations + 1, scalars.JOINT_START)
+        self.beam = BeamVMBP(paths=paths, constellation=self.sent_constellation)
+
+    def learned_values(self) -> dict[str, Tensor]:
+        """Each layer's scalars where both measures of the load are zero, and the start."""
+        load = torch.zeros(2)
+        with torch.no_grad():
+            found = {"start/doppler": self.start.doppler, "start/delay": self.start.delay}
+            for kind, names, schedule in (
+                ("pilot", PilotScalars._fields, self.pilot_layers),
+                ("joint", JointScalars._fields, self.joint_layers),
+            ):
+                found |= {f"{kind}_{n}": x for n, x in zip(names, schedule(load).T, strict=True)}
+            return {name: x.detach() for name, x in found.items()}
+
+    def receive(self, slot: Slot) -> SlotEstimate:
+        bands = SubBands.of(slot.grid, self.subband, slot.y)
+        load = _load(slot.grid, slot.y.shape[1]).to(slot.y.real)
+        size = bands.active.numel() * (slot.y.shape[1] + 16 * slot.grid.streams)
+        step = max(1, _CHUNK_ELEMENTS // size)
+        parts = (slot.part(slice(start, start + step)) for start in range(0, len(slot.y), step))
+        return SlotEstimate.join([self._unfold(part, bands, load) for part in parts])
+
+    def _unfold(self, slot: Slot, bands: SubBands, load: Tensor) -> SlotEstimate:
+        seen = Observation.of(slot, bands, self.max_doppler, self.delays)
+        state = self._starting_state(seen)
+        for layer, row in enumerate(self.pilot_layers(load)):
+            state = pilot_layer(seen, state, PilotScalars(*row), self.switches, first=not layer)
+        answer = None
+        for row in self.joint_layers(load):
+            if answer is not None:
+                llr = answer.llr if seen.prior is None else answer.llr + seen.prior
+                like = llr[..., 0].to(seen.y.dtype)
+                state = state._replace(data=self.sent_constellation.prior_moments(like, llr))
+            state, answer = joint_layer(seen, state, JointScalars(*row), self.switches, self.beam)
+        assert answer is not None
+        return _estimate(slot, seen, state.noise, answer)
+
+    def _starting_state(self, seen: Observation) -> State:
+        received, gain = seen.pilot_levels()
+        doppler, delay = self.start(seen.time, seen.frequency)
+        profiles = Profiles(doppler.expand(*gain.shape, -1), delay * (gain.unsqueeze(-1) + 1e-9))
+        variance = (_STARTING_NOISE * received).clamp_min(LEAST_NOISE)
+        if seen.noise_var is not None and not self.pilot_iterations:
+            variance = seen.noise_var.clamp_min(LEAST_NOISE)
+        noise = Noise(variance[:, None].expand(seen.y.shape[:2]))
+        return State(profiles, noise, Whitening(None, None))
+
+
+def _load(grid: Grid, antennas: int) -> Tensor:
+    """How crowded the antennas and the pilots are, each about zero on a usual 5G uplink."""
+    pilots_a_subcarrier = float((grid.pilots != 0).any(dim=0).sum()) / grid.shape[1]
+    measures = [3 * grid.streams / antennas, grid.streams / pilots_a_subcarrier / 1.5]
+    return torch.tensor([math.log(x) for x in measures], dtype=torch.float64).clamp(-1.5, 1.5)
+
+
+def _estimate(slot: Slot, seen: Observation, noise: Noise, answer: Answer) -> SlotEstimate:
+    """The last layer's answer on the grid, at the scale of the input."""
+    bands, scale, (symbols, width) = (
+        seen.bands,
+        seen.scale,
+        (slot.y.shape[2], len(seen.frequency.vectors)),
+    )
+    basis, coefficients = answer.basis, answer.coefficients * scale[:, None, None, None, None]
+
+    def channel() -> Tensor:
+        places = torch.arange(symbols * width, device=scale.device)
+        h = channel_at(basis.at(places // width, places % width), coefficients)
+        by_subcarrier = h.unflatten(2, (symbols, width)).permute(0, 4, 5, 2, 1, 3)
+        band, offset = bands.subcarrier_source // width, bands.subcarrier_source % width
+        return by_subcarrier[..., band, offset]
+
+    noise_var = noise.total * scale**2 if slot.noise_var is None else slot.noise_var.to(scale)
+    none = scale.new_zeros(len(scale), slot.grid.streams)
+    return SlotEstimate(
+        bands.by_element(answer.symbols),
+        bands.by_element(answer.llr),
+        channel,
+        noise_var,
+        none if noise.distortion is None else noise.distortion,
+    )

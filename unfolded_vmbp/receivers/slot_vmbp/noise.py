@@ -1,0 +1,180 @@
+"""What a channel layer's residual says of the noise, interference and transmitters' distortion.
+
+An element's residual has the covariance σ²·I + J + H·D·Hᴴ: white noise, interference of a low rank,
+and what each stream adds to its own symbols. σ² and J are measured in each sub-band.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfolded_vmbp import algebra
+from unfolded_vmbp.algebra import abs2
+from unfolded_vmbp.models.precision import widened
+
+_POOLED = 8.0
+"""The whole slot's residual counts as so many elements in each sub-band, which may have few."""
+_SIGNIFICANT = 4.0
+"""A distortion counts once its estimate is so many standard deviations above zero."""
+_MOST_DISTORTION = 0.3
+
+
+class Noise(NamedTuple):
+    """The estimate. Whitening leaves white noise as it is, and turns interference down to σ².
+
+    Attributes:
+        variance: σ², ``[B, S]``.
+        interference: J/σ², ``[B, S, N, N]``; None if there is none.
+        distortion: D, ``[B, K]``; None if there is none.
+    """
+
+    variance: Tensor
+    interference: Tensor | None = None
+    distortion: Tensor | None = None
+
+    @property
+    def total(self) -> Tensor:
+        """The mean power of noise and interference at an antenna, ``[B]``."""
+        if self.interference is None:
+            return self.variance.mean(dim=1)
+        return (self.variance * (1 + algebra.diagonal(self.interference).mean(dim=-1))).mean(dim=1)
+
+    def whitening(self, pooled: bool) -> "Whitening":
+        """For each sub-band, or with ``pooled`` one for the slot."""
+        if self.interference is None:
+            return Whitening(None, None)
+        excess = self.interference
+        if pooled:
+            weight = (self.variance / self.variance.sum(dim=1, keepdim=True)).detach()
+            excess = (excess * weight[..., None, None]).sum(dim=1, keepdim=True)
+        values, vectors = torch.linalg.eigh(widened(excess))
+        root = (1 + values.clamp_min(0)).sqrt().unsqueeze(-2)
+        return Whitening(*(((vectors * x) @ vectors.mH).to(excess) for x in (1 / root, root)))
+
+
+class Whitening(NamedTuple):
+    """(I + J/σ²)^-½ and its inverse, ``[B, S or 1, N, N]``; None for I."""
+
+    matrix: Tensor | None
+    inverse: Tensor | None
+
+    def apply(self, x: Tensor) -> Tensor:
+        """Whiten ``[B, S, ..., N]``."""
+        return _across_antennas(self.matrix, x)
+
+    def undo(self, x: Tensor) -> Tensor:
+        """Whitened values ``[B, S, ..., N]`` as the antennas have them."""
+        return _across_antennas(self.inverse, x)
+
+
+def _across_antennas(matrix: Tensor | None, x: Tensor) -> Tensor:
+    return x if matrix is None else (x.flatten(2, -2) @ matrix.mT).reshape(x.shape)
+
+
+class Scatter(NamedTuple):
+    """Σ r·rᴴ over each sub-band, ``[B, S, N, N]``, and the free samples in that sum, ``[B, S]``."""
+
+    matrix: Tensor
+    count: Tensor
+
+    @classmethod
+    def of(cls, residual: Tensor, count: Tensor, added: Tensor | float = 0) -> "Scatter":
+        """From ``residual [B, S, E, N]``, and whatever is to be ``added`` to the sum."""
+        matrix = residual.mT @ residual.conj() + added
+        share = _POOLED / count.sum(dim=1, keepdim=True).clamp_min(_POOLED) * (count.shape[1] > 1)
+        pooled = matrix.sum(dim=1, keepdim=True) * share[..., None, None]
+        return cls(matrix + pooled, count + share * count.sum(dim=1, keepdim=True))
+
+
+def noise_of(
+    scatter: Scatter,
+    live: Tensor,
+    before: Tensor,
+    margin: float | None,
+    explained: Tensor | None = None,
+) -> Noise:
+    """σ² and J: the eigenvalues that sampling explains are flattened, and the others are J.
+
+    Args:
+        live: how many antennas receive anything, ``[B, 1]``.
+        before: the last σ², ``[B, S]``. It counts as one sample, for a fit that leaves none free.
+        margin: a factor on the largest eigenvalue that noise explains; None looks for no J.
+        explained: the mean of H·D·Hᴴ, ``[B, S, N, N]``, which is neither noise nor interference.
+    """
+    count = scatter.count.clamp_min(1e-3)
+    sample = scatter.matrix / count[..., None, None]
+    power, rank = algebra.diagonal(sample).sum(dim=-1), torch.zeros_like(count)
+    interference = None
+    if margin is not None:
+        with torch.no_grad():
+            edge = margin * (1 + (live.sqrt() + 1.5) / count.sqrt()) ** 2
+            values, vectors = (x.flip(-1) for x in torch.linalg.eigh(widened(sample)))
+            values = values.to(count).clamp_min(0)
+            # Each eigenvalue is held against the mean of those below it.
+            others = live.unsqueeze(-1) - 1 - torch.arange(values.shape[-1], device=live.device)
+            below = (values.flip(-1).cumsum(dim=-1).flip(-1) - values) / others.clamp_min(1)
+            stands_out = (values > edge.unsqueeze(-1) * below) & (others > 0)
+            stands_out &= (
+                torch.arange(values.shape[-1], device=live.device) < count.unsqueeze(-1) / 3
+            )
+            spiked = stands_out.flip(-1).cummax(dim=-1).values.flip(-1)
+            rank, spikes = spiked.sum(dim=-1), (values * spiked).sum(dim=-1)
+            rest = (values * ~spiked).sum(dim=-1)
+        # The same value as `rest`, without the cancellation, and with the gradient of the trace.
+        power = rest + (power - power.detach()) * (spikes == 0)
+    free = (live - rank) * (count - rank).clamp_min(0)
+    variance = (power * count + before) / (free + 1)
+    if margin is not None and rank.any():
+        with torch.no_grad():
+            interference = _interference(sample, variance, explained, edge, live / count)
+    return Noise(variance, interference)
+
+
+def _interference(
+    sample: Tensor, variance: Tensor, explained: Tensor | None, edge: Tensor, ratio: Tensor
+) -> Tensor | None:
+    """J/σ²: what stands out of ``sample`` against σ²·I + ``explained``. ``ratio`` is N/samples."""
+    scale = widened(variance)[..., None, None] + 1e-30
+    model = torch.eye(sample.shape[-1], dtype=scale.dtype.to_complex(), device=sample.device)
+    root = torch.linalg.cholesky_ex(model + (0 if explained is None else explained / scale)).L
+    half = torch.linalg.solve_triangular(root, sample / scale, upper=False)
+    values, vectors = torch.linalg.eigh(torch.linalg.solve_triangular(root, half.mH, upper=False))
+    spiked = values > edge.unsqueeze(-1)
+    if not spiked.any():
+        return None
+    # A sample's eigenvalue overstates the true one, and its eigenvector is partly astray.
+    ratio = ratio.unsqueeze(-1)
+    excess = values - 1 - ratio
+    true = ((excess + (excess**2 - 4 * ratio).clamp_min(0).sqrt()) / 2).clamp_min(1e-6)
+    aligned = ((1 - ratio / true**2) / (1 + ratio / true)).clamp_min(0)
+    directions = root @ vectors
+    return ((directions * (true * aligned * spiked).unsqueeze(-2)) @ directions.mH).to(sample)
+
+
+def distortion_of(
+    residual: Tensor, h: Tensor, variance: Tensor, sent: Tensor, weight: Tensor
+) -> Tensor:
+    """D ``[B, K]``, from what zero forcing leaves of each stream beyond its noise.
+
+    Args:
+        residual, h: whitened, at some of the elements: ``[B, E, N]`` and ``[B, E, K, N]``.
+        variance: σ², ``[B, E]``.
+        sent: whether the stream sends there, ``[B, E, K]``.
+        weight: how far the element is to be trusted, ``[B, E]``.
+    """
+    h = widened(h) * (sent * variance.rsqrt().unsqueeze(-1)).unsqueeze(-1)
+    gram = h.conj() @ h.mT
+    load = 1 / _MOST_DISTORTION + 1e-9 * algebra.diagonal(gram)
+    inverse = algebra.loaded_inverse(gram, load)
+    matched = h.conj() @ (widened(residual) * variance.rsqrt().unsqueeze(-1)).unsqueeze(-1)
+    # With T = (G + load)⁻¹·G, the estimate has the power Σ_j |T_kj|²·D_j, and T·G⁻¹·Tᴴ of noise.
+    gain = (1 - load * algebra.diagonal(inverse)).clamp_min(1e-9)
+    noise = (algebra.diagonal(inverse) - (abs2(inverse) * load.unsqueeze(-2)).sum(dim=-1)) / gain**2
+    excess = abs2((inverse @ matched).squeeze(-1)) / gain**2 - noise
+    usable, found = sent * weight.unsqueeze(-1) * (gain > 0.5), torch.zeros_like(excess[:, :1])
+    for _ in range(3):  # each element counts by one over its variance, which depends on D
+        precision = usable / (noise + found + 1e-12) ** 2
+        total = precision.sum(dim=1, keepdim=True) + 1e-12
+        found = ((precision * excess).sum(dim=1, keepdim=True) / total).clamp(0, _MOST_DISTORTION)
+    return torch.where(found * total.sqrt() > _SIGNIFICANT, found, 0)[:, 0].to(variance)

@@ -1,0 +1,181 @@
+"""The channel's prior over time and frequency: a Doppler and a delay profile for each stream.
+
+Within a sub-band, stream k's channel at each antenna has the covariance S_t,k ⊗ S_f,k, with
+S_f,k = Σ_τ p_k(τ)·b(τ)·b(τ)ᴴ over a range of delays, and S_t,k likewise over Dopplers. Its leading
+eigenvectors, scaled by the roots of their eigenvalues, are the basis Φ_k. So h_k = Φ_k·c_k, and the
+coefficients c_k have the prior CN(0, I).
+"""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfolded_vmbp.models.precision import widened
+
+_OVERSAMPLING = 3
+_LEAST_SINGULAR_VALUE = 3e-4
+_LEAST_SNR = 0.1
+"""A basis function is dropped if a whole sub-band of known symbols would give it a lower SNR."""
+_MOST_COLUMNS, _FEWEST_A_STREAM = 480, 16
+"""These bound the size of a solve, whatever the grid."""
+_TINY = 1e-12
+
+
+class Axis(NamedTuple):
+    """The complex exponentials along time or frequency, as b(ν) = vectors·steering[:, ν].
+
+    Attributes:
+        rates: ν in cycles a sample, ``[G]``.
+        vectors: an orthonormal basis of them, ``[samples, L]``.
+        steering: ``[L, G]``. It is real, since the samples are counted from their middle.
+    """
+
+    rates: Tensor
+    vectors: Tensor
+    steering: Tensor
+
+    @classmethod
+    def of(cls, samples: int, low: float, high: float, like: Tensor) -> "Axis":
+        """For rates from ``low`` to ``high``, in the precision and on the device of ``like``."""
+        rates, vectors, steering = _exponentials(samples, low, high)
+        return cls(rates.to(like.real), vectors.to(like), steering.to(like.real))
+
+
+@lru_cache(maxsize=16)
+def _exponentials(samples: int, low: float, high: float) -> tuple[Tensor, Tensor, Tensor]:
+    with torch.inference_mode(False):  # what is kept may later serve a call with gradients
+        count = math.ceil(abs(high - low) * samples * _OVERSAMPLING) + 8
+        rates = torch.linspace(low, high, count, dtype=torch.float64)
+        places = torch.arange(samples, dtype=torch.float64) - (samples - 1) / 2
+        angles = 2 * math.pi * places[:, None] * rates
+        # exp(jθ) is cos θ + sin θ, mixed with its mirror image by a unitary matrix.
+        left, values, right = torch.linalg.svd(angles.cos() + angles.sin(), full_matrices=False)
+        kept = values > _LEAST_SINGULAR_VALUE * values[0]
+        vectors = ((1 + 1j) * left + (1 - 1j) * left.flip(0)) / 2
+        return rates, vectors[:, kept], (values[:, None] * right)[kept]
+
+
+class Factor(NamedTuple):
+    """One axis's part of the basis functions.
+
+    Attributes:
+        values: ``[B, K, samples, r]``.
+        atoms: each exponential of the axis in the coordinates of c, ``[B, K, r, G]``.
+        index: which of the axis's eigenvectors each function has, ``[B, K, r]``.
+    """
+
+    values: Tensor
+    atoms: Tensor
+    index: Tensor
+
+
+class Basis(NamedTuple):
+    """Φ_k[t, f, i] = time[t, i]·frequency[f, i]. A stream that needs fewer than r has zeros.
+
+    Attributes:
+        power: each function's mean power over a sub-band, ``[B, K, r]``.
+        dropped: the mean power that the basis leaves out, ``[B, K]``.
+    """
+
+    time: Factor
+    frequency: Factor
+    power: Tensor
+    dropped: Tensor
+
+    def at(self, symbol: Tensor, offset: Tensor) -> Tensor:
+        """Φ at the elements with these OFDM symbols and subcarriers, ``[B, K, E, r]``."""
+        return self.time.values[:, :, symbol] * self.frequency.values[:, :, offset]
+
+
+class Profiles(NamedTuple):
+    """Each stream's power by Doppler ``[B, K, G_t]``, which sums to one, and by delay."""
+
+    doppler: Tensor
+    delay: Tensor
+
+    @property
+    def power(self) -> Tensor:
+        """E|h|² of each stream, ``[B, K]``."""
+        return self.delay.sum(dim=-1)
+
+    def basis(self, time: Axis, frequency: Axis, noise_var: Tensor) -> Basis:
+        """The basis functions that matter in noise of the variance ``[B]``."""
+        over_time, over_band = _Root.of(time, self.doppler), _Root.of(frequency, self.delay)
+        energy = (over_time.values.unsqueeze(-1) * over_band.values.unsqueeze(-2)).flatten(-2)
+        matters = energy > _LEAST_SNR * noise_var[:, None, None]
+        most = max(_MOST_COLUMNS // energy.shape[1], _FEWEST_A_STREAM)
+        kept, index = energy.topk(min(max(int(matters.sum(dim=-1).max()), 1), most))
+        used = matters.gather(-1, index)
+        size = over_band.values.shape[-1]
+        power = kept * used / (len(time.vectors) * len(frequency.vectors))
+        return Basis(
+            over_time.factor(time, index // size, used),
+            over_band.factor(frequency, index % size, used),
+            power,
+            (self.power - power.sum(dim=-1)).clamp_min(0),
+        )
+
+    def updated(
+        self,
+        basis: Basis,
+        seen: Tensor,
+        expected: Tensor,
+        steps: tuple[Tensor, Tensor],
+        inertia: Tensor,
+    ) -> "Profiles":
+        """MacKay's update, which climbs the slot's likelihood: p ← p·(seen/expected)^α.
+
+        Args:
+            seen: Σ c·cᴴ over the antennas and sub-bands, ``[B, K, r, r]``.
+            expected: what that sum would be if the profiles were right: Σ (I - P).
+            steps: α for the Dopplers and for the delays.
+            inertia: what is added to both, so that a tap with little evidence stays as it is.
+        """
+        both = torch.stack([seen.real, expected.real])
+
+        def update(profile: Tensor, own: Factor, other: Factor, step: Tensor) -> Tensor:
+            paired = other.index.unsqueeze(-1) == other.index.unsqueeze(-2)
+            found, due = (profile * (own.atoms * ((both * paired) @ own.atoms)).sum(-2)).clamp_min(
+                0
+            )
+            ratio = (found + inertia) / (due + inertia)
+            return profile * torch.exp((step * ratio.log()).clamp(-5, 5))
+
+        doppler = update(self.doppler, basis.time, basis.frequency, steps[0]) + _TINY
+        delay = update(self.delay, basis.frequency, basis.time, steps[1]) + _TINY
+        return Profiles(doppler / doppler.sum(dim=-1, keepdim=True), delay)
+
+
+class _Root(NamedTuple):
+    """A covariance along one axis as root·rootᵀ, with the columns of root its scaled eigenvectors."""
+
+    values: Tensor  # [B, K, L]
+    root: Tensor  # [B, K, L, L]
+    inverse: Tensor
+
+    @classmethod
+    def of(cls, axis: Axis, profile: Tensor) -> "_Root":
+        covariance = (axis.steering * profile.unsqueeze(-2)) @ axis.steering.T
+        values, vectors = (x.to(profile) for x in torch.linalg.eigh(widened(covariance.detach())))
+        values = values.maximum(torch.finfo(values.dtype).eps * values[..., -1:])
+        scale = values.sqrt().unsqueeze(-2)
+        root, inverse = vectors * scale, (vectors / scale).mT
+        if not covariance.requires_grad:
+            return cls(values, root, inverse)
+        # Eigenvectors have no gradient where eigenvalues meet. A symmetric square root has one.
+        change = vectors.mT @ (covariance - covariance.detach()) @ vectors
+        slope = change / (scale + scale.mT)
+        return cls(
+            values + change.diagonal(dim1=-2, dim2=-1),
+            root + vectors @ slope,
+            inverse - (slope / scale.mT) @ inverse,
+        )
+
+    def factor(self, axis: Axis, index: Tensor, used: Tensor) -> Factor:
+        """The columns ``index [B, K, r]``, with zeros for those that are not ``used``."""
+        root = self.root.take_along_dim(index.unsqueeze(-2), dim=-1) * used.unsqueeze(-2)
+        inverse = self.inverse.take_along_dim(index.unsqueeze(-1), dim=-2) * used.unsqueeze(-1)
+        return Factor(axis.vectors @ root.to(axis.vectors), inverse @ axis.steering, index)

@@ -1,0 +1,81 @@
+"""A symbol layer: a detector, on the channel that all the *other* elements give.
+
+A channel that was fitted to an element agrees with that element's wrong decisions, which would then
+never be corrected. With e_k the variance of ĥ_k there, the element's own pull is taken out again:
+
+    ĥ_k ← ĥ_k - (y - Ĥ·m)·e_k·m_k*·w/(1 - w·Σ_k e_k·|m_k|²)
+
+The detector counts what is unknown of the channel as noise: σ² + c·E|x|²·Σ_k e_k.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfolded_vmbp.algebra import abs2
+from unfolded_vmbp.detectors.core.base import Detector
+
+_CHUNK_ELEMENTS = 2**20
+_MOST_LEVERAGE = 0.8
+
+
+class SymbolInput(NamedTuple):
+    """All of the data elements, whitened, ``[B, S, D', ...]``.
+
+    Attributes:
+        y: ``[B, S, D', N]``.
+        coefficients: c, ``[B, S, K, r, N]``.
+        noise_var: σ² with the channel's error, ``[B, S, D']``.
+        residual, pull: y - Ĥ·m, and the share of it in each ĥ_k, ``[B, S, D', K]``. None if the
+            fit has not seen the data.
+        prior: ``[B, S, D', K, bits]``.
+    """
+
+    y: Tensor
+    coefficients: Tensor
+    noise_var: Tensor
+    residual: Tensor | None
+    pull: Tensor | None
+    prior: Tensor | None
+
+
+def error_variance(basis: Tensor, covariance: Tensor) -> Tensor:
+    """e = diag(Φ·P_kk·Φᴴ) ``[B, S', E, K]``, from ``[B, K, E, r]`` and ``[B, S', K, r, r]``."""
+    bands, size = covariance.shape[1], covariance.shape[-1]
+    product = (basis @ covariance.permute(0, 2, 3, 1, 4).flatten(3)).unflatten(-1, (bands, size))
+    pairs = torch.view_as_real(product).flatten(-2), torch.view_as_real(basis).flatten(-2)
+    return (pairs[0] @ pairs[1].unsqueeze(-1))[..., 0].permute(0, 3, 2, 1).clamp_min(0)
+
+
+def own_pull(error: Tensor, mean: Tensor, weight: Tensor) -> Tensor:
+    """e_k·m_k*·w/(1 - w·Σ_k e_k·|m_k|²), for ``error`` and ``mean`` ``[..., K]``."""
+    gain = error * weight.unsqueeze(-1)
+    leverage = (gain * abs2(mean)).sum(dim=-1, keepdim=True)
+    return mean.conj() * (gain / (1 - leverage.clamp_max(_MOST_LEVERAGE)))
+
+
+def channel_at(basis: Tensor, coefficients: Tensor) -> Tensor:
+    """Φ·c, ``[B, S, E, N, K]``, from ``[B, K, E, r]`` and ``[B, S, K, r, N]``."""
+    bands, antennas = coefficients.shape[1], coefficients.shape[-1]
+    product = basis @ coefficients.permute(0, 2, 3, 1, 4).flatten(3)
+    return product.unflatten(-1, (bands, antennas)).permute(0, 3, 2, 4, 1)
+
+
+def detect(
+    detector: Detector, basis: Tensor, given: SymbolInput, distortion: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """The symbols ``[B, S, D', K]`` and their extrinsic LLRs, a few sub-bands at a time."""
+    slots, bands, elements, antennas = given.y.shape
+    step = max(1, _CHUNK_ELEMENTS // max(1, slots * elements * antennas * basis.shape[1]))
+    told = {} if distortion is None else {"distortion_var": distortion[:, None, None]}
+    symbols, llr = [], []
+    for start in range(0, bands, step):
+        part = SymbolInput(*(x if x is None else x[:, start : start + step] for x in given))  # type: ignore[arg-type]
+        h = channel_at(basis, part.coefficients).contiguous()
+        if part.residual is not None and part.pull is not None:
+            h = h.addcmul(part.residual.unsqueeze(-1), part.pull.unsqueeze(-2), value=-1)
+        found = detector(part.y, h, part.noise_var, prior=part.prior, **told)
+        symbols.append(found.symbols)
+        llr.append(found.extrinsic)
+    return torch.cat(symbols, dim=1), torch.cat(llr, dim=1)
