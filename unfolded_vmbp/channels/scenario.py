@@ -13,6 +13,7 @@ from unfolded_vmbp.channels.models.aoa import FixedAngles, RandomAngles
 from unfolded_vmbp.channels.models.iid import IID
 from unfolded_vmbp.channels.models.kronecker import Kronecker
 from unfolded_vmbp.channels.models.mixed import Mixed
+from unfolded_vmbp.channels.models.mixed_slots import MixedSlots
 from unfolded_vmbp.channels.models.rayleigh import Rayleigh
 from unfolded_vmbp.channels.models.rician import Rician
 from unfolded_vmbp.channels.models.tr38901 import CDL, UMa, UMi
@@ -28,6 +29,7 @@ CHANNELS: dict[str, type[ChannelModel]] = {
     "aoa_fixed": FixedAngles,
     "aoa_random": RandomAngles,
     "mixed": Mixed,
+    "mixed_slots": MixedSlots,
     "uma": UMa,
     "umi": UMi,
     "cdl": CDL,
@@ -42,6 +44,7 @@ _TITLES = {
     "aoa_fixed": "fixed AoA",
     "aoa_random": "random AoA",
     "mixed": "mixed channels",
+    "mixed_slots": "mixed slots",
     "uma": "3GPP UMa",
     "umi": "3GPP UMi",
     "cdl": "3GPP CDL-{model}",

@@ -45,13 +45,12 @@ class Fit(NamedTuple):
         """y - A·c for any coefficients ``mean``, ``[B, S, E, N]``."""
         return y - times(self.design, mean.flatten(2, 3))
 
-    def moments(self) -> tuple[Tensor, Tensor]:
-        """Σ c·cᴴ over the antennas and sub-bands, and its expectation, both ``[B, K, r, r]``."""
-        _, bands, _, size, antennas = self.mean.shape
+    def moments(self) -> tuple[Tensor, Tensor, int]:
+        """Σ c·cᴴ over the antennas and sub-bands, the mean of I - P_kk, and the sum's terms."""
         by_stream = self.mean.permute(0, 2, 3, 1, 4).flatten(3)
-        identity = torch.eye(size, dtype=self.mean.dtype, device=self.mean.device)
-        expected = (identity - self.own_covariance.mean(dim=1)) * (bands * antennas)
-        return by_stream @ by_stream.mH, expected
+        identity = torch.eye(by_stream.shape[2]).to(by_stream)
+        learned = identity - self.own_covariance.mean(dim=1)
+        return by_stream @ by_stream.mH, learned, by_stream.shape[3]
 
 
 def fit_channel(

@@ -19,8 +19,8 @@ from unfolded_vmbp.receivers.slot_vmbp.noise import (
     noise_of,
 )
 from unfolded_vmbp.receivers.slot_vmbp.observation import LEAST_NOISE, Observation
-from unfolded_vmbp.receivers.slot_vmbp.profiles import Basis, Profiles
-from unfolded_vmbp.receivers.slot_vmbp.scalars import JointScalars, PilotScalars
+from unfolded_vmbp.receivers.slot_vmbp.profiles import Basis, Profiles, Update
+from unfolded_vmbp.receivers.slot_vmbp.scalars import JointScalars
 
 _PILOT_MARGIN = 2.5
 """Without the spatial prior, a fit leaves some signal in its residual, which looks like weak
@@ -63,11 +63,16 @@ class Answer(NamedTuple):
 
 
 def pilot_layer(
-    seen: Observation, state: State, values: PilotScalars, switches: Switches, first: bool
+    seen: Observation,
+    state: State,
+    noise_scale: Tensor,
+    rule: Update,
+    switches: Switches,
+    first: bool,
 ) -> State:
     """Fit the channel to the pilots, and learn the profiles and the noise from that fit."""
     bands, pilots = seen.bands, slice(seen.bands.pilot_count)
-    noise_var = values.noise_scale * state.noise.variance.mean(dim=1)
+    noise_var = noise_scale * state.noise.variance.mean(dim=1)
     basis = state.profiles.basis(seen.time, seen.frequency, noise_var)
     y = state.whitening.apply(seen.y[:, :, pilots])
     weight = (1 / noise_var)[:, None, None].expand(-1, *bands.pilots.shape[:2])
@@ -77,17 +82,23 @@ def pilot_layer(
     scatter = Scatter.of(state.whitening.undo(fit.residual(y, fit.mean)), free.clamp_min(0))
     margin = _PILOT_MARGIN if switches.interference and not first else None
     noise = _noise(seen, scatter, state.noise, margin)
-    return _next(state, basis, fit, values, switches, noise)
+    return _next(state, basis, fit, noise_var, rule, switches, noise)
 
 
 def joint_layer(
-    seen: Observation, state: State, values: JointScalars, switches: Switches, detector: Detector
+    seen: Observation,
+    state: State,
+    noise_scale: Tensor,
+    rule: Update | None,
+    values: JointScalars,
+    switches: Switches,
+    detector: Detector,
 ) -> tuple[State, Answer]:
     """Fit the channel to all that is known of the symbols, and detect them again on it."""
     bands, points = seen.bands, detector.sent_constellation
     mean, variance = known = seen.symbols(state.data)
     fitted, data = slice(mean.shape[2]), slice(bands.pilot_count, None)
-    noise_var = values.noise_scale * state.noise.variance.mean(dim=1)
+    noise_var = noise_scale * state.noise.variance.mean(dim=1)
     basis = state.profiles.basis(seen.time, seen.frequency, noise_var)
     functions = basis.at(bands.symbol, bands.offset)
 
@@ -122,27 +133,30 @@ def joint_layer(
     given = symbol_layer.SymbolInput(
         whitening.apply(seen.y[:, :, data]),
         whitening.apply(coefficients),
-        noise.variance.unsqueeze(-1) + values.error_scale * unfitted,
+        values.beam_noise_scale * noise.variance.unsqueeze(-1) + values.error_scale * unfitted,
         *own,
         seen.prior,
     )
     symbols, llr = symbol_layer.detect(detector, functions[:, :, data], given, noise.distortion)
     answer = Answer(symbols, values.llr_scale * llr, basis, coefficients)
-    return _next(state, basis, fit, values, switches, noise), answer
+    if rule is None:  # no layer follows
+        return state._replace(noise=noise), answer
+    return _next(state, basis, fit, noise_var, rule, switches, noise), answer
 
 
 def _next(
     state: State,
     basis: Basis,
     fit: Fit,
-    values: PilotScalars | JointScalars,
+    assumed_noise: Tensor,
+    rule: Update,
     switches: Switches,
     noise: Noise,
 ) -> State:
     profiles, whitening = state.profiles, noise.whitening(pooled=True)
     if switches.profiles:
-        steps = (values.doppler_step, values.delay_step)
-        profiles = profiles.updated(basis, *fit.moments(), steps, values.inertia)
+        ratio = (noise.variance.mean(dim=1) / assumed_noise).clamp_max(1)
+        profiles = profiles.updated(basis, *fit.moments(), ratio, rule)
     if whitening.matrix is not None or state.whitening.matrix is not None:
         # A stream's power changes with the whitening.
         before, after = (

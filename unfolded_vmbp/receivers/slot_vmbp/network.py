@@ -1,6 +1,5 @@
 """The receiver: its layers in their order."""
 
-import math
 from collections.abc import Sequence
 
 import torch
@@ -10,7 +9,6 @@ from unfolded_vmbp import checks
 from unfolded_vmbp.constellations import ConstellationLike
 from unfolded_vmbp.detectors.search.beam_vmbp import BeamVMBP
 from unfolded_vmbp.receivers.base import Receiver
-from unfolded_vmbp.receivers.grid import Grid
 from unfolded_vmbp.receivers.reception import SlotEstimate
 from unfolded_vmbp.receivers.slot import Slot
 from unfolded_vmbp.receivers.slot_vmbp import scalars
@@ -23,8 +21,8 @@ from unfolded_vmbp.receivers.slot_vmbp.layers import (
 )
 from unfolded_vmbp.receivers.slot_vmbp.noise import Noise, Whitening
 from unfolded_vmbp.receivers.slot_vmbp.observation import LEAST_NOISE, Observation
-from unfolded_vmbp.receivers.slot_vmbp.profiles import Profiles
-from unfolded_vmbp.receivers.slot_vmbp.scalars import JointScalars, PilotScalars
+from unfolded_vmbp.receivers.slot_vmbp.profiles import Profiles, Update
+from unfolded_vmbp.receivers.slot_vmbp.scalars import JointScalars
 from unfolded_vmbp.receivers.slot_vmbp.subbands import SubBands
 from unfolded_vmbp.receivers.slot_vmbp.symbol_layer import channel_at
 
@@ -84,25 +82,26 @@ class SlotVMBP(Receiver):
             checks.flag("leave_one_out", leave_one_out),
         )
         self.start = scalars.StartingProfiles()
-        self.pilot_layers = scalars.Schedule(self.pilot_iterations, scalars.PILOT_START)
-        self.joint_layers = scalars.Schedule(self.iterations + 1, scalars.JOINT_START)
+        layers = self.pilot_iterations + self.iterations + 1
+        self.noise_scales = scalars.Schedule(layers, scalars.NOISE_START)
+        self.updates = scalars.Schedule(layers - 1, scalars.UPDATE_START)
+        self.joint_scalars = scalars.Schedule(self.iterations + 1, scalars.JOINT_START)
         self.beam = BeamVMBP(paths=paths, constellation=self.sent_constellation)
 
     def learned_values(self) -> dict[str, Tensor]:
-        """Each layer's scalars where both measures of the load are zero, and the start."""
-        load = torch.zeros(2)
-        with torch.no_grad():
-            found = {"start/doppler": self.start.doppler, "start/delay": self.start.delay}
-            for kind, names, schedule in (
-                ("pilot", PilotScalars._fields, self.pilot_layers),
-                ("joint", JointScalars._fields, self.joint_layers),
-            ):
-                found |= {f"{kind}_{n}": x for n, x in zip(names, schedule(load).T, strict=True)}
-            return {name: x.detach() for name, x in found.items()}
+        """Each layer's scalars on a usual load, and the starting profiles at their knots."""
+        found: dict[str, Tensor] = {
+            "start_doppler": self.start.doppler,
+            "start_delay": self.start.delay,
+        }
+        for schedule in (self.noise_scales, self.updates, self.joint_scalars):
+            usual = schedule(schedule.raw.new_zeros(scalars.LOAD_MEASURES))
+            found |= dict(zip(schedule.start, usual.T, strict=True))
+        return {name: x.detach() for name, x in found.items()}
 
     def receive(self, slot: Slot) -> SlotEstimate:
         bands = SubBands.of(slot.grid, self.subband, slot.y)
-        load = _load(slot.grid, slot.y.shape[1]).to(slot.y.real)
+        load = scalars.load_of(bands, slot.y.shape[1]).to(slot.y.real)
         size = bands.active.numel() * (slot.y.shape[1] + 16 * slot.grid.streams)
         step = max(1, _CHUNK_ELEMENTS // size)
         parts = (slot.part(slice(start, start + step)) for start in range(0, len(slot.y), step))
@@ -111,15 +110,18 @@ class SlotVMBP(Receiver):
     def _unfold(self, slot: Slot, bands: SubBands, load: Tensor) -> SlotEstimate:
         seen = Observation.of(slot, bands, self.max_doppler, self.delays)
         state = self._starting_state(seen)
-        for layer, row in enumerate(self.pilot_layers(load)):
-            state = pilot_layer(seen, state, PilotScalars(*row), self.switches, first=not layer)
-        answer = None
-        for row in self.joint_layers(load):
+        rules = [*(Update(*row) for row in self.updates(load)), None]
+        noise_scales, switches, answer = self.noise_scales(load)[:, 0], self.switches, None
+        for layer, rule in enumerate(rules[: self.pilot_iterations]):
+            assert rule is not None
+            state = pilot_layer(seen, state, noise_scales[layer], rule, switches, first=not layer)
+        for layer, row in enumerate(self.joint_scalars(load), self.pilot_iterations):
             if answer is not None:
                 llr = answer.llr if seen.prior is None else answer.llr + seen.prior
                 like = llr[..., 0].to(seen.y.dtype)
                 state = state._replace(data=self.sent_constellation.prior_moments(like, llr))
-            state, answer = joint_layer(seen, state, JointScalars(*row), self.switches, self.beam)
+            values = (noise_scales[layer], rules[layer], JointScalars(*row))
+            state, answer = joint_layer(seen, state, *values, switches, self.beam)
         assert answer is not None
         return _estimate(slot, seen, state.noise, answer)
 
@@ -132,13 +134,6 @@ class SlotVMBP(Receiver):
             variance = seen.noise_var.clamp_min(LEAST_NOISE)
         noise = Noise(variance[:, None].expand(seen.y.shape[:2]))
         return State(profiles, noise, Whitening(None, None))
-
-
-def _load(grid: Grid, antennas: int) -> Tensor:
-    """How crowded the antennas and the pilots are, each about zero on a usual 5G uplink."""
-    pilots_a_subcarrier = float((grid.pilots != 0).any(dim=0).sum()) / grid.shape[1]
-    measures = [3 * grid.streams / antennas, grid.streams / pilots_a_subcarrier / 1.5]
-    return torch.tensor([math.log(x) for x in measures], dtype=torch.float64).clamp(-1.5, 1.5)
 
 
 def _estimate(slot: Slot, seen: Observation, noise: Noise, answer: Answer) -> SlotEstimate:

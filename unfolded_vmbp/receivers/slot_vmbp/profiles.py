@@ -21,6 +21,7 @@ _LEAST_SNR = 0.1
 """A basis function is dropped if a whole sub-band of known symbols would give it a lower SNR."""
 _MOST_COLUMNS, _FEWEST_A_STREAM = 480, 16
 """These bound the size of a solve, whatever the grid."""
+_LEAST_FACTOR = 0.01
 _TINY = 1e-12
 
 
@@ -119,34 +120,61 @@ class Profiles(NamedTuple):
         )
 
     def updated(
-        self,
-        basis: Basis,
-        seen: Tensor,
-        expected: Tensor,
-        steps: tuple[Tensor, Tensor],
-        inertia: Tensor,
+        self, basis: Basis, scatter: Tensor, learned: Tensor, count: int, noise_ratio: Tensor, rule: "Update"
     ) -> "Profiles":
-        """MacKay's update, which climbs the slot's likelihood: p ← p·(seen/expected)^α.
+        """MacKay's update, which climbs the slot's likelihood: p ← p·(found/due)^α.
+
+        Of a tap whose exponential is B in the coordinates of c, found is tr(B·Σ c·cᴴ), and due is
+        what that would be if the profiles were right. A weak tap, of which the fit has learned
+        only the share ℓ, moves little by that ratio. So α grows as 1/(ℓ + δ), as in Fisher scoring.
 
         Args:
-            seen: Σ c·cᴴ over the antennas and sub-bands, ``[B, K, r, r]``.
-            expected: what that sum would be if the profiles were right: Σ (I - P).
-            steps: α for the Dopplers and for the delays.
-            inertia: what is added to both, so that a tap with little evidence stays as it is.
+            scatter: Σ c·cᴴ over the antennas and sub-bands, ``[B, K, r, r]``.
+            learned: the mean of I - P_kk over the sub-bands, likewise.
+            count: the terms of that sum.
+            noise_ratio: σ² as now measured, over the σ² of the fit, ``[B]``. A fit that assumed
+                too much noise must not take what it then misses for a lack of paths.
         """
-        both = torch.stack([seen.real, expected.real])
+        matrices = torch.stack([scatter, count * learned, count * learned @ learned]).real
 
         def update(profile: Tensor, own: Factor, other: Factor, step: Tensor) -> Tensor:
             paired = other.index.unsqueeze(-1) == other.index.unsqueeze(-2)
-            found, due = (profile * (own.atoms * ((both * paired) @ own.atoms)).sum(-2)).clamp_min(
-                0
-            )
-            ratio = (found + inertia) / (due + inertia)
-            return profile * torch.exp((step * ratio.log()).clamp(-5, 5))
+            traces = (own.atoms * ((matrices * paired) @ own.atoms)).sum(dim=-2)
+            found, due, squared = (profile * traces).clamp_min(0)
+            expected = torch.lerp(squared, due, noise_ratio[:, None, None])
+            ratio = (found + rule.inertia) / (expected + rule.inertia)
+            step = step * (1 + rule.caution) / (squared / (due + _TINY) + rule.caution)
+            # A power of a large ratio would overshoot, so a tap grows along that curve's tangent.
+            factor = ratio.clamp_max(1) ** step + step * (ratio - 1).clamp_min(0)
+            return profile * factor.clamp(_LEAST_FACTOR, 1 / _LEAST_FACTOR) + _TINY
 
-        doppler = update(self.doppler, basis.time, basis.frequency, steps[0]) + _TINY
-        delay = update(self.delay, basis.frequency, basis.time, steps[1]) + _TINY
+        doppler = update(self.doppler, basis.time, basis.frequency, rule.doppler_step)
+        delay = update(self.delay, basis.frequency, basis.time, rule.delay_step)
+        doppler, delay = _smoothed(doppler, rule.doppler_blur), _smoothed(delay, rule.delay_blur)
         return Profiles(doppler / doppler.sum(dim=-1, keepdim=True), delay)
+
+
+class Update(NamedTuple):
+    """The learned settings of ``Profiles.updated``.
+
+    Attributes:
+        doppler_step, delay_step: α of a tap that is learned in full.
+        caution: δ.
+        inertia: what is added to found and due, so that a tap with little evidence stays.
+        doppler_blur, delay_blur: the weight of a tap's neighbours in it afterwards.
+    """
+
+    doppler_step: Tensor
+    delay_step: Tensor
+    caution: Tensor
+    inertia: Tensor
+    doppler_blur: Tensor
+    delay_blur: Tensor
+
+
+def _smoothed(profile: Tensor, weight: Tensor) -> Tensor:
+    padded = torch.cat([profile[..., :1], profile, profile[..., -1:]], dim=-1)
+    return (profile + weight * (padded[..., :-2] + padded[..., 2:])) / (1 + 2 * weight)
 
 
 class _Root(NamedTuple):

@@ -1,61 +1,69 @@
 """What ``slot_vmbp`` learns: a few scalars a layer, and where the profiles start.
 
-Each scalar is exp(a + b·load), with load the logarithms of K/N and of the pilots' scarcity. So no
+Each scalar is exp(a + b·load), with three measures of the load. So no
 parameter's shape depends on the grid, the antennas or the streams.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from unfolded_vmbp.receivers.slot_vmbp.profiles import Axis
+from unfolded_vmbp.receivers.slot_vmbp.profiles import Axis, Update
+from unfolded_vmbp.receivers.slot_vmbp.subbands import SubBands
 
-_SLOPE = 0.3
+LOAD_MEASURES = 3
+_SLOPE = 0.4
 """The load's coefficients count this much beside the constants, and so learn more slowly."""
-
-
-class PilotScalars(NamedTuple):
-    """Of a layer that sees the pilots alone. Each is a tensor, or a number to start from."""
-
-    noise_scale: Any  # on σ² in the fit
-    doppler_step: Any  # α of the Doppler profiles
-    delay_step: Any  # α of the delay profiles
-    inertia: Any  # the evidence below which a tap of a profile stays as it is
 
 
 class JointScalars(NamedTuple):
     """Of a layer that fits the channel and detects the symbols on it."""
 
-    noise_scale: Any
-    doppler_step: Any
-    delay_step: Any
-    inertia: Any
-    variance_as_noise: Any  # a: the share of the symbols' uncertainty that is noise to the fit
-    variance_in_gram: Any  # b: the share of it that is added to G
-    spatial_doubt: Any  # see space.refine
-    spatial_floor: Any
-    own_share: Any  # how much of an element's own pull on the channel is taken out
-    error_scale: Any  # c: the channel's error variance counts as so much noise to the beam
-    llr_scale: Any  # on the beam's LLRs: one over the temperature
+    variance_as_noise: Tensor  # a: the share of the symbols' uncertainty that is noise to the fit
+    variance_in_gram: Tensor  # b: the share of it that is added to G
+    spatial_doubt: Tensor  # see space.refine
+    spatial_floor: Tensor
+    own_share: Tensor  # how much of an element's own pull on the channel is taken out
+    beam_noise_scale: Tensor  # on σ² in the beam
+    error_scale: Tensor  # c: the channel's error variance counts as so much noise to the beam
+    llr_scale: Tensor  # on the beam's LLRs: one over the temperature
 
 
-PILOT_START = PilotScalars(1.0, 1.0, 1.0, 0.02)
-JOINT_START = JointScalars(1.0, 1.0, 1.0, 0.02, 0.7, 0.3, 1.5, 0.03, 1.0, 1.0, 1.0)
+NOISE_START = {"noise_scale": 1.1}
+UPDATE_START = dict(zip(Update._fields, (1.0, 1.0, 1.0, 0.02, 0.02, 0.05), strict=True))
+JOINT_START = dict(zip(JointScalars._fields, (0.7, 0.3, 1.5, 0.1, 1.0, 1.0, 1.0, 1.0), strict=True))
 
 
 class Schedule(nn.Module):
-    """The scalars of several layers of one kind."""
+    """Named scalars for each of several layers."""
 
-    def __init__(self, layers: int, start: tuple[float, ...]) -> None:
+    def __init__(self, layers: int, start: Mapping[str, float]) -> None:
         super().__init__()
-        self.start = tuple(start)
-        self.raw = nn.Parameter(torch.zeros(layers, len(start), 3))
+        self.start = dict(start)
+        self.raw = nn.Parameter(torch.zeros(layers, len(start), 1 + LOAD_MEASURES))
 
     def forward(self, load: Tensor) -> Tensor:
-        """``[layers, scalars]``, for the two measures of ``load [2]``."""
+        """``[layers, scalars]`` at this ``load``."""
         features = torch.cat([torch.ones_like(load[:1]), _SLOPE * load])
-        return load.new_tensor(self.start) * (self.raw.to(load) @ features).exp()
+        return load.new_tensor(list(self.start.values())) * (self.raw.to(load) @ features).exp()
+
+
+def load_of(bands: SubBands, antennas: int) -> Tensor:
+    """How crowded the antennas and the pilots are, and how many channels share a profile.
+
+    Each measure is a logarithm that is about zero on a usual 5G uplink, and is bounded, so that
+    the scalars stay on known ground.
+    """
+    (count, width), streams = bands.subcarriers.shape, bands.pilots.shape[-1]
+    pilots_a_subcarrier = float(bands.active[:, : bands.pilot_count].sum()) / (count * width)
+    measures = [
+        3 * streams / antennas,
+        streams / pilots_a_subcarrier / 1.5,
+        (antennas * count / 24) ** 0.5,
+    ]
+    return torch.tensor(measures, dtype=torch.float64).log().clamp(-1.5, 1.5)
 
 
 class StartingProfiles(nn.Module):

@@ -17,9 +17,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from unfolded_vmbp import algebra
 from unfolded_vmbp.receivers.slot_vmbp.channel_layer import Fit, times
 
-_STEPS = 4
+_STEPS = 5
+_MOST_DIP = 0.99
+"""A factor keeps its eigenvalues above one minus this."""
 _TINY = 1e-20
 
 
@@ -51,26 +54,27 @@ def refine(fit: Fit, doubt: Tensor, floor: Tensor) -> Refined:
 
     Args:
         doubt: how many times its sampling noise a factor must differ from I to count.
-        floor: a factor's least eigenvalue, as a share of their mean.
+        floor: the weight of I that is mixed into R_k.
     """
     learned = fit.learned
-    factors, trusted = _covariances(fit.mean, learned, doubt, floor)
+    factors, trusted = _covariances(fit.mean, learned, doubt)
     if not trusted:
         return Refined(fit.mean, torch.ones_like(learned))
-    inverse, spectrum = torch.linalg.inv(factors[0]), torch.linalg.eigvalsh(factors[0])
+    covariance, spectrum = factors[0], torch.linalg.eigvalsh(factors[0])
     for factor in factors[1:]:
-        inverse = torch.einsum("bkij,bkmn->bkimjn", inverse, torch.linalg.inv(factor))
-        inverse = inverse.flatten(4).flatten(2, 3)
+        covariance = torch.einsum("bkij,bkmn->bkimjn", covariance, factor).flatten(4).flatten(2, 3)
         spectrum = (spectrum.unsqueeze(-1) * torch.linalg.eigvalsh(factor).unsqueeze(-2)).flatten(2)
+    inverse = algebra.loaded_inverse(
+        covariance / (1 + floor), (floor / (1 + floor)).expand_as(spectrum)
+    )
+    spectrum = (spectrum + floor) / (1 + floor)
     # Along an eigenvector of R, the variance is 1/(γ + 1/λ) in place of 1/(γ + 1).
     share = learned.unsqueeze(-1)
     shrink = (1 / (share + (1 - share) / spectrum[:, None, :, None])).mean(dim=-1)
     return Refined(_conjugate_gradients(fit, inverse), shrink)
 
 
-def _covariances(
-    mean: Tensor, learned: Tensor, doubt: Tensor, floor: Tensor
-) -> tuple[list[Tensor], bool]:
+def _covariances(mean: Tensor, learned: Tensor, doubt: Tensor) -> tuple[list[Tensor], bool]:
     """The factors ``[B, K, n, n]``, of mean eigenvalue one, and whether any differs from I.
 
     A coefficient of which the share ℓ is learned has E c·cᴴ = ℓ²·R + ℓ·(1 - ℓ)·I.
@@ -93,7 +97,7 @@ def _covariances(
         trust = (1 - doubt * size**2 / (count * distance + 1e-6)).clamp_min(0)
         deviation = deviation * trust[..., None, None]
         lowest = torch.linalg.eigvalsh(deviation)[..., 0]
-        scale = (1 - floor) / (-lowest).clamp_min(1 - floor)
+        scale = _MOST_DIP / (-lowest).clamp_min(_MOST_DIP)
         factors.append(identity + deviation * scale[..., None, None])
         trusted = trusted or bool(trust.any())
     return factors, trusted

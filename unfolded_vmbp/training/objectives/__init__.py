@@ -6,12 +6,14 @@ from unfolded_vmbp.training.objectives.base import Objective
 from unfolded_vmbp.training.objectives.calibrated import CalibratedObjective, GramObjective
 from unfolded_vmbp.training.objectives.cross_entropy import CrossEntropyObjective
 from unfolded_vmbp.training.objectives.pruning import PruningObjective
+from unfolded_vmbp.training.objectives.slot import SlotObjective
 
 OBJECTIVES: dict[str, type[Objective]] = {
     "cross_entropy": CrossEntropyObjective,
     "calibrated": CalibratedObjective,
     "gram": GramObjective,
     "pruning": PruningObjective,
+    "slot": SlotObjective,
 }
 
 

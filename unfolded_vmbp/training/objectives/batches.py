@@ -10,7 +10,7 @@ from torch import Tensor
 from unfolded_vmbp.channels.base import stream
 from unfolded_vmbp.channels.scenario import Scenario
 from unfolded_vmbp.detectors.core.base import Detector
-from unfolded_vmbp.links.draws import Draw, draw_blocks
+from unfolded_vmbp.links.draws import draw_blocks
 from unfolded_vmbp.training.recipe import Recipe
 
 DESCENT, CALIBRATION, TORCH = 0, 1, 2
@@ -78,13 +78,15 @@ def training_batch(
         error_var,
         draw.symbols,
         draw.h,
-        _decoder_prior(draw, rng) if prior_share and rng.random() < prior_share else None,
+        decoder_prior(draw.constellation.labels[draw.symbols], rng)
+        if prior_share and rng.random() < prior_share
+        else None,
     )
 
 
-def _decoder_prior(draw: Draw, rng: np.random.Generator) -> Tensor:
+def decoder_prior(bits: Tensor, rng: np.random.Generator) -> Tensor:
     """LLRs as a decoder gives them: N(±μ, 2μ), with μ spread over the blocks and users."""
-    signs = 2 * draw.constellation.labels[draw.symbols].numpy() - 1
+    signs = 2 * bits.numpy() - 1
     (blocks, _, users, _), (weakest, strongest) = signs.shape, _PRIOR_MEANS
     level = rng.uniform(math.log(weakest), math.log(strongest), size=(blocks, 1, 1, 1))
     mean = np.exp(level + rng.standard_normal((blocks, 1, users, 1)))
