@@ -7,6 +7,8 @@ With A = [m_k·Φ_k]_k, each element's weight w, and b the share of a symbol's v
 One factorisation serves all antennas, and separates streams that share their pilot elements.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -20,13 +22,11 @@ class Fit(NamedTuple):
 
     Attributes:
         design: A, ``[B, S', E, K·r]``.
-        precision: G + I, ``[B, S', K·r, K·r]``.
-        covariance: P, likewise.
+        covariance: P, ``[B, S', K·r, K·r]``.
         mean: c, ``[B, S, K, r, N]``.
     """
 
     design: Tensor
-    precision: Tensor
     covariance: Tensor
     mean: Tensor
 
@@ -73,19 +73,22 @@ def fit_channel(
         gram = gram.clone()
         _blocks(gram, streams).add_(own)
     load = 1 + algebra.rounding_load(weight.dtype, streams * size) * algebra.diagonal(gram)
-    precision = gram + torch.diag_embed(load)
-    covariance = torch.cholesky_inverse(torch.linalg.cholesky_ex(precision).L)
-    found = times(covariance, times(weighted, y))
-    return Fit(design, precision, covariance, found.unflatten(2, (streams, size)))
+    factor = torch.linalg.cholesky_ex(gram + torch.diag_embed(load)).L
+    # Not P·z, which loses its digits at a high SNR.
+    found = by_band(lambda lower, z: torch.cholesky_solve(z, lower), factor, times(weighted, y))
+    return Fit(design, torch.cholesky_inverse(factor), found.unflatten(2, (streams, size)))
 
 
-def times(matrix: Tensor, x: Tensor) -> Tensor:
-    """``[B, S or 1, m, n]`` times ``[B, S, n, N]``; a matrix that sub-bands share is not copied."""
+def by_band(operation: Callable[[Tensor, Tensor], Tensor], matrix: Tensor, x: Tensor) -> Tensor:
+    """Apply ``[B, S or 1, m, n]`` to ``[B, S, n, N]``; a matrix that all share is not copied."""
     bands, antennas = x.shape[1], x.shape[3]
     if matrix.shape[1] == bands:
-        return matrix @ x
-    product = matrix[:, 0] @ x.transpose(1, 2).flatten(2)
-    return product.unflatten(2, (bands, antennas)).transpose(1, 2)
+        return operation(matrix, x)
+    result = operation(matrix[:, 0], x.transpose(1, 2).flatten(2))
+    return result.unflatten(2, (bands, antennas)).transpose(1, 2)
+
+
+times = partial(by_band, torch.matmul)
 
 
 def _blocks(matrix: Tensor, streams: int) -> Tensor:

@@ -43,10 +43,12 @@ class State(NamedTuple):
     """What a layer hands to the next.
 
     Attributes:
+        start: the profiles that every stream began with.
         whitening: the slot's. The profiles describe the channel behind it.
         data: the moments of the data symbols, ``[B, S, E - P, K]``, once they have been detected.
     """
 
+    start: Profiles
     profiles: Profiles
     noise: Noise
     whitening: Whitening
@@ -111,15 +113,19 @@ def joint_layer(
     y = state.whitening.apply(seen.y[:, :, fitted])
     in_gram = None if state.data is None else values.variance_in_gram * variance
     fit = fit_channel(y, functions[:, :, fitted], mean, weight, in_gram)
-    coefficients, covariance = fit.mean, fit.own_covariance
+    coefficients, covariance, learned = fit.mean, fit.own_covariance, fit.learned
     if switches.space:
         coefficients, shrink = space.refine(fit, values.spatial_doubt, values.spatial_floor)
         covariance = covariance * (shrink.unsqueeze(-1) * shrink.unsqueeze(-2)).sqrt()
+        learned = learned * shrink
     error = symbol_layer.error_variance(functions, covariance)
     coefficients = state.whitening.undo(coefficients) * seen.alive[:, None, None, None]
     residual = fit.residual(seen.y[:, :, fitted], coefficients)
 
-    leverage = ((error[:, :, fitted] * abs2(mean)).sum(dim=-1) * weight).clamp_max(1)
+    # Errors of streams that share a pilot cancel there, so these shares are scaled to their true sum.
+    leverage = (error[:, :, fitted] * abs2(mean)).sum(dim=-1) * weight
+    spent = learned.sum(dim=(-2, -1)) / (leverage.sum(dim=-1) + 1e-12)
+    leverage = (leverage * spent.unsqueeze(-1)).clamp_max(1)
     evidence = _Evidence(basis, functions[:, :, fitted], coefficients, residual, leverage, known)
     noise = _impairments(seen, state, evidence, switches)
 
@@ -138,7 +144,8 @@ def joint_layer(
         seen.prior,
     )
     symbols, llr = symbol_layer.detect(detector, functions[:, :, data], given, noise.distortion)
-    answer = Answer(symbols, values.llr_scale * llr, basis, coefficients)
+    llr = values.llr_limit * torch.tanh(llr * (values.llr_scale / values.llr_limit))
+    answer = Answer(symbols, llr, basis, coefficients)
     if rule is None:  # no layer follows
         return state._replace(noise=noise), answer
     return _next(state, basis, fit, noise_var, rule, switches, noise), answer
@@ -156,7 +163,7 @@ def _next(
     profiles, whitening = state.profiles, noise.whitening(pooled=True)
     if switches.profiles:
         ratio = (noise.variance.mean(dim=1) / assumed_noise).clamp_max(1)
-        profiles = profiles.updated(basis, *fit.moments(), ratio, rule)
+        profiles = profiles.updated(basis, *fit.moments(), ratio, rule).tilted(state.start, rule)
     if whitening.matrix is not None or state.whitening.matrix is not None:
         # A stream's power changes with the whitening.
         before, after = (
@@ -164,7 +171,7 @@ def _next(
             for x in (fit.mean, whitening.apply(state.whitening.undo(fit.mean)))
         )
         profiles = profiles._replace(delay=profiles.delay * (after / before))
-    return State(profiles, noise, whitening)
+    return State(state.start, profiles, noise, whitening)
 
 
 def _noise(

@@ -127,13 +127,13 @@ class SlotVMBP(Receiver):
 
     def _starting_state(self, seen: Observation) -> State:
         received, gain = seen.pilot_levels()
-        doppler, delay = self.start(seen.time, seen.frequency)
+        doppler, delay = start = self.start(seen.time, seen.frequency)
         profiles = Profiles(doppler.expand(*gain.shape, -1), delay * (gain.unsqueeze(-1) + 1e-9))
         variance = (_STARTING_NOISE * received).clamp_min(LEAST_NOISE)
         if seen.noise_var is not None and not self.pilot_iterations:
             variance = seen.noise_var.clamp_min(LEAST_NOISE)
         noise = Noise(variance[:, None].expand(seen.y.shape[:2]))
-        return State(profiles, noise, Whitening(None, None))
+        return State(start, profiles, noise, Whitening(None, None))
 
 
 def _estimate(slot: Slot, seen: Observation, noise: Noise, answer: Answer) -> SlotEstimate:

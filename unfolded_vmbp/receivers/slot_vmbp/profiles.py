@@ -21,7 +21,7 @@ _LEAST_SNR = 0.1
 """A basis function is dropped if a whole sub-band of known symbols would give it a lower SNR."""
 _MOST_COLUMNS, _FEWEST_A_STREAM = 480, 16
 """These bound the size of a solve, whatever the grid."""
-_LEAST_FACTOR = 0.01
+_LEAST_FACTOR, _LEAST_SHARE = 0.01, 1e-9
 _TINY = 1e-12
 
 
@@ -153,6 +153,17 @@ class Profiles(NamedTuple):
         doppler, delay = _smoothed(doppler, rule.doppler_blur), _smoothed(delay, rule.delay_blur)
         return Profiles(doppler / doppler.sum(dim=-1, keepdim=True), delay)
 
+    def tilted(self, start: "Profiles", rule: "Update") -> "Profiles":
+        """The profiles times a small power of the starting ones.
+
+        Pilots cannot tell a stream's late tap from an early one of a stream with another cover code.
+        The update restores a tap that is needed, so the tilt settles only such ties.
+        """
+        doppler = self.doppler * start.doppler**rule.doppler_tilt
+        delay = self.delay * start.delay**rule.delay_tilt
+        delay = delay * (self.power / delay.sum(dim=-1)).unsqueeze(-1)
+        return Profiles(doppler / doppler.sum(dim=-1, keepdim=True), delay)
+
 
 class Update(NamedTuple):
     """The learned settings of ``Profiles.updated``.
@@ -162,6 +173,7 @@ class Update(NamedTuple):
         caution: δ.
         inertia: what is added to found and due, so that a tap with little evidence stays.
         doppler_blur, delay_blur: the weight of a tap's neighbours in it afterwards.
+        doppler_tilt, delay_tilt: see ``Profiles.tilted``.
     """
 
     doppler_step: Tensor
@@ -170,6 +182,8 @@ class Update(NamedTuple):
     inertia: Tensor
     doppler_blur: Tensor
     delay_blur: Tensor
+    doppler_tilt: Tensor
+    delay_tilt: Tensor
 
 
 def _smoothed(profile: Tensor, weight: Tensor) -> Tensor:
@@ -186,15 +200,16 @@ class _Root(NamedTuple):
 
     @classmethod
     def of(cls, axis: Axis, profile: Tensor) -> "_Root":
-        covariance = (axis.steering * profile.unsqueeze(-2)) @ axis.steering.T
-        values, vectors = (x.to(profile) for x in torch.linalg.eigh(widened(covariance.detach())))
-        values = values.maximum(torch.finfo(values.dtype).eps * values[..., -1:])
+        steering = widened(axis.steering)
+        covariance = (steering * widened(profile).unsqueeze(-2)) @ steering.T
+        values, vectors = (x.to(profile) for x in torch.linalg.eigh(covariance.detach()))
+        values = values.maximum(_LEAST_SHARE * values[..., -1:])
         scale = values.sqrt().unsqueeze(-2)
         root, inverse = vectors * scale, (vectors / scale).mT
         if not covariance.requires_grad:
             return cls(values, root, inverse)
         # Eigenvectors have no gradient where eigenvalues meet. A symmetric square root has one.
-        change = vectors.mT @ (covariance - covariance.detach()) @ vectors
+        change = vectors.mT @ (covariance - covariance.detach()).to(vectors) @ vectors
         slope = change / (scale + scale.mT)
         return cls(
             values + change.diagonal(dim1=-2, dim2=-1),

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from unfolded_vmbp.receivers.slot_vmbp.profiles import Axis, Update
+from unfolded_vmbp.receivers.slot_vmbp.profiles import Axis, Profiles, Update
 from unfolded_vmbp.receivers.slot_vmbp.subbands import SubBands
 
 LOAD_MEASURES = 3
@@ -29,11 +29,12 @@ class JointScalars(NamedTuple):
     beam_noise_scale: Tensor  # on σ² in the beam
     error_scale: Tensor  # c: the channel's error variance counts as so much noise to the beam
     llr_scale: Tensor  # on the beam's LLRs: one over the temperature
+    llr_limit: Tensor  # the largest LLR: no estimated channel is free of surprises
 
 
 NOISE_START = {"noise_scale": 1.1}
-UPDATE_START = dict(zip(Update._fields, (1.0, 1.0, 1.0, 0.02, 0.02, 0.05), strict=True))
-JOINT_START = dict(zip(JointScalars._fields, (0.7, 0.3, 1.5, 0.1, 1.0, 1.0, 1.0, 1.0), strict=True))
+UPDATE_START = dict(zip(Update._fields, (1.2, 1.2, 0.7, 0.02, 0.02, 0.05, 0.02, 0.1), strict=True))
+JOINT_START = dict(zip(JointScalars._fields, (0.7, 0.3, 1.5, 0.1, 1.0, 1.0, 1.0, 1.0, 20.0), strict=True))
 
 
 class Schedule(nn.Module):
@@ -70,18 +71,18 @@ class StartingProfiles(nn.Module):
     """Most paths are early and slow. The log-densities are linear between learned knots."""
 
     DOPPLERS = (0.0, 0.003, 0.008, 0.016, 0.04)
-    DELAYS = (-0.05, -0.015, 0.0, 0.015, 0.04, 0.08, 0.15, 0.27)
+    DELAYS = (-0.05, -0.015, 0.0, 0.015, 0.04, 0.08, 0.14, 0.2, 0.27)
 
     def __init__(self) -> None:
         super().__init__()
         self.doppler = nn.Parameter(torch.tensor([0.0, -0.1, -0.7, -2.5, -5.5]))
-        self.delay = nn.Parameter(torch.tensor([-4.0, -1.5, 0.0, -0.5, -1.5, -3.0, -4.5, -5.5]))
+        self.delay = nn.Parameter(torch.tensor([-4.0, -1.5, 0.0, -0.5, -1.5, -3.0, -4.5, -6.0, -7.5]))
 
-    def forward(self, time: Axis, frequency: Axis) -> tuple[Tensor, Tensor]:
-        """The shares of the power at the axes' Dopplers and delays."""
+    def forward(self, time: Axis, frequency: Axis) -> Profiles:
+        """The shares of the power at the axes' Dopplers and delays, for any stream."""
         doppler = _interpolated(time.rates.abs(), self.DOPPLERS, self.doppler)
         delay = _interpolated(-frequency.rates, self.DELAYS, self.delay)
-        return doppler.softmax(dim=0), delay.softmax(dim=0)
+        return Profiles(doppler.softmax(dim=0), delay.softmax(dim=0))
 
 
 def _interpolated(x: Tensor, knots: tuple[float, ...], values: Tensor) -> Tensor:
