@@ -15,6 +15,10 @@ import torch
 from torch import Tensor
 
 from unfolded_vmbp import algebra
+from unfolded_vmbp.models.precision import widened
+
+_SINGLE_PRECISION_GRAM = 1e5
+"""Where G may be larger than this, its rounding in single precision would rival the prior's I."""
 
 
 class Fit(NamedTuple):
@@ -65,18 +69,26 @@ def fit_channel(
     """
     streams, size = basis.shape[1], basis.shape[3]
     design = (basis.transpose(1, 2).contiguous().unsqueeze(1) * mean.unsqueeze(-1)).flatten(3)
-    weighted = (design * weight.unsqueeze(-1)).mH
-    gram = weighted @ design
+    largest = (algebra.abs2(mean).mT @ weight.unsqueeze(-1)).amax() * algebra.abs2(
+        basis[..., 0]
+    ).amax()
+    exact = widened(design) if largest > _SINGLE_PRECISION_GRAM else design
+    weighted = (exact * weight.unsqueeze(-1)).mH
+    gram = weighted @ exact
     if variance is not None:
         share = (variance * weight.unsqueeze(-1)).mT.unsqueeze(-1)
         own = basis.unsqueeze(1).mH @ (basis.unsqueeze(1) * share)
         gram = gram.clone()
         _blocks(gram, streams).add_(own)
-    load = 1 + algebra.rounding_load(weight.dtype, streams * size) * algebra.diagonal(gram)
+    load = 1 + torch.finfo(gram.dtype).eps * algebra.diagonal(gram)
     factor = torch.linalg.cholesky_ex(gram + torch.diag_embed(load)).L
     # Not P·z, which loses its digits at a high SNR.
-    found = by_band(lambda lower, z: torch.cholesky_solve(z, lower), factor, times(weighted, y))
-    return Fit(design, torch.cholesky_inverse(factor), found.unflatten(2, (streams, size)))
+    found = by_band(
+        lambda lower, z: torch.cholesky_solve(z, lower), factor, times(weighted, y.to(gram))
+    )
+    return Fit(
+        design, torch.cholesky_inverse(factor).to(y), found.to(y).unflatten(2, (streams, size))
+    )
 
 
 def by_band(operation: Callable[[Tensor, Tensor], Tensor], matrix: Tensor, x: Tensor) -> Tensor:

@@ -120,7 +120,13 @@ class Profiles(NamedTuple):
         )
 
     def updated(
-        self, basis: Basis, scatter: Tensor, learned: Tensor, count: int, noise_ratio: Tensor, rule: "Update"
+        self,
+        basis: Basis,
+        scatter: Tensor,
+        learned: Tensor,
+        count: int,
+        noise_ratio: Tensor,
+        rule: "Update",
     ) -> "Profiles":
         """MacKay's update, which climbs the slot's likelihood: p ← p·(found/due)^α.
 

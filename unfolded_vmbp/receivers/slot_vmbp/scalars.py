@@ -34,7 +34,9 @@ class JointScalars(NamedTuple):
 
 NOISE_START = {"noise_scale": 1.1}
 UPDATE_START = dict(zip(Update._fields, (1.2, 1.2, 0.7, 0.02, 0.02, 0.05, 0.02, 0.1), strict=True))
-JOINT_START = dict(zip(JointScalars._fields, (0.7, 0.3, 1.5, 0.1, 1.0, 1.0, 1.0, 1.0, 20.0), strict=True))
+JOINT_START = dict(
+    zip(JointScalars._fields, (0.7, 0.3, 1.5, 0.1, 1.0, 1.0, 1.0, 1.0, 20.0), strict=True)
+)
 
 
 class Schedule(nn.Module):
@@ -76,7 +78,9 @@ class StartingProfiles(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self.doppler = nn.Parameter(torch.tensor([0.0, -0.1, -0.7, -2.5, -5.5]))
-        self.delay = nn.Parameter(torch.tensor([-4.0, -1.5, 0.0, -0.5, -1.5, -3.0, -4.5, -6.0, -7.5]))
+        self.delay = nn.Parameter(
+            torch.tensor([-4.0, -1.5, 0.0, -0.5, -1.5, -3.0, -4.5, -6.0, -7.5])
+        )
 
     def forward(self, time: Axis, frequency: Axis) -> Profiles:
         """The shares of the power at the axes' Dopplers and delays, for any stream."""
