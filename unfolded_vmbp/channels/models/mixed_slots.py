@@ -121,10 +121,8 @@ class MixedSlots(ChannelModel):
         if offset:
             delays += rng.uniform(-1, 1) * self.offsets[0]
             dopplers += rng.uniform(-1, 1) * self.offsets[1]
-        if array is None:
-            gains = gaussian(rng, antennas, layers, *power.shape)
-        else:
-            gains = _on_array(rng, array, layers)
+        shape_of_gains = (antennas, layers, *power.shape)
+        gains = gaussian(rng, *shape_of_gains) if array is None else _on_array(rng, array, layers)
         over_time = np.exp(2j * np.pi * dopplers[..., None] * np.arange(shape[0]))
         taps = np.einsum("nlcr,crt->nltc", gains * np.sqrt(power), over_time, optimize=True)
         over_band = np.exp(-2j * np.pi * delays[:, None] * np.arange(shape[1]))

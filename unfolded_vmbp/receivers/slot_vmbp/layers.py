@@ -11,6 +11,7 @@ from unfolded_vmbp.constellations import Moments
 from unfolded_vmbp.detectors.core.base import Detector
 from unfolded_vmbp.receivers.slot_vmbp import space, symbol_layer
 from unfolded_vmbp.receivers.slot_vmbp.channel_layer import Fit, fit_channel
+from unfolded_vmbp.receivers.slot_vmbp.design import Design, channel_at
 from unfolded_vmbp.receivers.slot_vmbp.noise import (
     Noise,
     Scatter,
@@ -78,10 +79,10 @@ def pilot_layer(
     basis = state.profiles.basis(seen.time, seen.frequency, noise_var)
     y = state.whitening.apply(seen.y[:, :, pilots])
     weight = (1 / noise_var)[:, None, None].expand(-1, *bands.pilots.shape[:2])
-    at_pilots = basis.at(bands.symbol[pilots], bands.offset[pilots])
-    fit = fit_channel(y, at_pilots, bands.pilots.unsqueeze(0), weight)
+    design = Design(basis, bands.symbol[pilots], bands.offset[pilots], bands.pilots.unsqueeze(0))
+    fit = fit_channel(y, design, weight)
     free = bands.active[:, pilots].sum(dim=-1) - fit.learned.sum(dim=(-2, -1))
-    scatter = Scatter.of(state.whitening.undo(fit.residual(y, fit.mean)), free.clamp_min(0))
+    scatter = Scatter.of(state.whitening.undo(y - design.times(fit.mean)), free.clamp_min(0))
     margin = _PILOT_MARGIN if switches.interference and not first else None
     noise = _noise(seen, scatter, state.noise, margin)
     return _next(state, basis, fit, noise_var, rule, switches, noise)
@@ -112,17 +113,21 @@ def joint_layer(
     weight = 1 / (noise_var[:, None, None] + (unknown * power).sum(dim=-1))
     y = state.whitening.apply(seen.y[:, :, fitted])
     in_gram = None if state.data is None else values.variance_in_gram * variance
-    fit = fit_channel(y, functions[:, :, fitted], mean, weight, in_gram)
+    places = bands.symbol[fitted], bands.offset[fitted]
+    design = Design(basis, *places, mean, functions[:, :, fitted])
+    fit = fit_channel(y, design, weight, in_gram)
     coefficients, covariance, learned = fit.mean, fit.own_covariance, fit.learned
     if switches.space:
         coefficients, shrink = space.refine(fit, values.spatial_doubt, values.spatial_floor)
         covariance = covariance * (shrink.unsqueeze(-1) * shrink.unsqueeze(-2)).sqrt()
         learned = learned * shrink
+    if state.data is not None:  # with data, all sub-bands know their channel about equally well
+        covariance = covariance.mean(dim=1, keepdim=True)
     error = symbol_layer.error_variance(functions, covariance)
     coefficients = state.whitening.undo(coefficients) * seen.alive[:, None, None, None]
-    residual = fit.residual(seen.y[:, :, fitted], coefficients)
+    residual = seen.y[:, :, fitted] - design.times(coefficients)
 
-    # Errors of streams that share a pilot cancel there, so these shares are scaled to their true sum.
+    # Errors of streams that share a pilot cancel there, so these are scaled to their true sum.
     leverage = (error[:, :, fitted] * abs2(mean)).sum(dim=-1) * weight
     spent = learned.sum(dim=(-2, -1)) / (leverage.sum(dim=-1) + 1e-12)
     leverage = (leverage * spent.unsqueeze(-1)).clamp_max(1)
@@ -131,7 +136,8 @@ def joint_layer(
 
     # To the detector, what is unknown of the channel is noise.
     unfitted = (error[:, :, data] + basis.dropped[:, None, None]).sum(dim=-1) * points.energy
-    whitening, own = noise.whitening(pooled=False), (None, None)
+    whitening = noise.whitening(pooled=False)
+    own: tuple[Tensor | None, Tensor | None] = (None, None)
     if state.data is not None and switches.leave_one_out:
         share = values.own_share * error[:, :, data]
         pull = symbol_layer.own_pull(share, mean[:, :, data], weight[:, :, data])
@@ -182,11 +188,11 @@ def _noise(
     explained: Tensor | None = None,
 ) -> Noise:
     """A σ² that was given stands, unless the slot plainly has more."""
-    live = seen.alive.sum(dim=-1, keepdim=True).clamp_min(1).to(scatter.count)
+    live = seen.alive.sum(dim=-1, keepdim=True).clamp_min(1).to(scatter.samples)
     noise = noise_of(scatter, live, before.variance, margin, explained)
     variance = noise.variance.clamp_min(LEAST_NOISE)
     if seen.noise_var is not None:
-        plainly = variance * torch.exp(-4 * (live * scatter.count.detach() + 1).rsqrt())
+        plainly = variance * torch.exp(-4 * (live * scatter.samples.detach() + 1).rsqrt())
         variance = plainly.maximum(seen.noise_var[:, None]).clamp_min(LEAST_NOISE)
     if noise.interference is None:
         return Noise(variance)
@@ -239,7 +245,7 @@ def _impairments(seen: Observation, state: State, fit: _Evidence, switches: Swit
             (slice(None), slice(None), slice(0, None, step)),
         )
         with torch.no_grad():
-            h = symbol_layer.channel_at(fit.functions[some], whitening.apply(fit.coefficients)).mT
+            h = channel_at(fit.functions[some], whitening.apply(fit.coefficients)).mT
             unbiased = (1 - fit.leverage[some]).clamp_min(0.1).rsqrt().unsqueeze(-1)
             residual = whitening.apply(fit.residual[some]) * unbiased
             level = noise.variance.unsqueeze(-1).expand(residual.shape[:3])

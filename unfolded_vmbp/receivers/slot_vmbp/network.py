@@ -12,6 +12,7 @@ from unfolded_vmbp.receivers.base import Receiver
 from unfolded_vmbp.receivers.reception import SlotEstimate
 from unfolded_vmbp.receivers.slot import Slot
 from unfolded_vmbp.receivers.slot_vmbp import scalars
+from unfolded_vmbp.receivers.slot_vmbp.design import channel_at
 from unfolded_vmbp.receivers.slot_vmbp.layers import (
     Answer,
     State,
@@ -24,7 +25,6 @@ from unfolded_vmbp.receivers.slot_vmbp.observation import LEAST_NOISE, Observati
 from unfolded_vmbp.receivers.slot_vmbp.profiles import Profiles, Update
 from unfolded_vmbp.receivers.slot_vmbp.scalars import JointScalars
 from unfolded_vmbp.receivers.slot_vmbp.subbands import SubBands
-from unfolded_vmbp.receivers.slot_vmbp.symbol_layer import channel_at
 
 _CHUNK_ELEMENTS = 2**19
 _STARTING_NOISE = 0.5

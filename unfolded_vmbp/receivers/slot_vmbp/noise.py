@@ -76,7 +76,7 @@ class Scatter(NamedTuple):
     """Σ r·rᴴ over each sub-band, ``[B, S, N, N]``, and the free samples in that sum, ``[B, S]``."""
 
     matrix: Tensor
-    count: Tensor
+    samples: Tensor
 
     @classmethod
     def of(cls, residual: Tensor, count: Tensor, added: Tensor | float = 0) -> "Scatter":
@@ -102,14 +102,14 @@ def noise_of(
         margin: a factor on the largest eigenvalue that noise explains; None looks for no J.
         explained: the mean of H·D·Hᴴ, ``[B, S, N, N]``, which is neither noise nor interference.
     """
-    count = scatter.count.clamp_min(1e-3)
+    count = scatter.samples.clamp_min(1e-3)
     sample = scatter.matrix / count[..., None, None]
     power, rank = algebra.diagonal(sample).sum(dim=-1), torch.zeros_like(count)
     interference = None
     if margin is not None:
         with torch.no_grad():
             edge = margin * (1 + (live.sqrt() + 1.5) / count.sqrt()) ** 2
-            values, vectors = (x.flip(-1) for x in torch.linalg.eigh(widened(sample)))
+            values = torch.linalg.eigvalsh(widened(sample)).flip(-1)
             values = values.to(count).clamp_min(0)
             # Each eigenvalue is held against the mean of those below it.
             others = live.unsqueeze(-1) - 1 - torch.arange(values.shape[-1], device=live.device)

@@ -66,7 +66,7 @@ class Observation(NamedTuple):
         )
 
     def pilot_levels(self) -> tuple[Tensor, Tensor]:
-        """The received power on the pilots ``[B]``, and each stream's gain if that is all signal."""
+        """The received power on the pilots ``[B]``, and each stream's gain if it is signal."""
         bands = self.bands
         received = abs2(self.y[:, :, : bands.pilot_count]).mean(dim=-1)
         sent = abs2(bands.pilots).expand(received.shape[1], -1, -1)

@@ -65,12 +65,14 @@ class Factor(NamedTuple):
     Attributes:
         values: ``[B, K, samples, r]``.
         atoms: each exponential of the axis in the coordinates of c, ``[B, K, r, G]``.
-        index: which of the axis's eigenvectors each function has, ``[B, K, r]``.
+        distinct: the axis's leading scaled eigenvectors, ``[B, K, samples, at most r]``.
+        which: the one of them that each function has, ``[B, K, r]``.
     """
 
     values: Tensor
     atoms: Tensor
-    index: Tensor
+    distinct: Tensor
+    which: Tensor
 
 
 class Basis(NamedTuple):
@@ -144,7 +146,7 @@ class Profiles(NamedTuple):
         matrices = torch.stack([scatter, count * learned, count * learned @ learned]).real
 
         def update(profile: Tensor, own: Factor, other: Factor, step: Tensor) -> Tensor:
-            paired = other.index.unsqueeze(-1) == other.index.unsqueeze(-2)
+            paired = other.which.unsqueeze(-1) == other.which.unsqueeze(-2)
             traces = (own.atoms * ((matrices * paired) @ own.atoms)).sum(dim=-2)
             found, due, squared = (profile * traces).clamp_min(0)
             expected = torch.lerp(squared, due, noise_ratio[:, None, None])
@@ -162,7 +164,7 @@ class Profiles(NamedTuple):
     def tilted(self, start: "Profiles", rule: "Update") -> "Profiles":
         """The profiles times a small power of the starting ones.
 
-        Pilots cannot tell a stream's late tap from an early one of a stream with another cover code.
+        Pilots cannot tell one stream's late tap from an early tap under another cover code.
         The update restores a tap that is needed, so the tilt settles only such ties.
         """
         doppler = self.doppler * start.doppler**rule.doppler_tilt
@@ -198,7 +200,7 @@ def _smoothed(profile: Tensor, weight: Tensor) -> Tensor:
 
 
 class _Root(NamedTuple):
-    """A covariance along one axis as root·rootᵀ, with the columns of root its scaled eigenvectors."""
+    """One axis's covariance as root·rootᵀ. The columns of root are its scaled eigenvectors."""
 
     values: Tensor  # [B, K, L]
     root: Tensor  # [B, K, L, L]
@@ -208,8 +210,8 @@ class _Root(NamedTuple):
     def of(cls, axis: Axis, profile: Tensor) -> "_Root":
         steering = widened(axis.steering)
         covariance = (steering * widened(profile).unsqueeze(-2)) @ steering.T
-        values, vectors = (x.to(profile) for x in torch.linalg.eigh(covariance.detach()))
-        values = values.maximum(_LEAST_SHARE * values[..., -1:])
+        values, vectors = (x.flip(-1).to(profile) for x in torch.linalg.eigh(covariance.detach()))
+        values = values.maximum(_LEAST_SHARE * values[..., :1])
         scale = values.sqrt().unsqueeze(-2)
         root, inverse = vectors * scale, (vectors / scale).mT
         if not covariance.requires_grad:
@@ -225,6 +227,8 @@ class _Root(NamedTuple):
 
     def factor(self, axis: Axis, index: Tensor, used: Tensor) -> Factor:
         """The columns ``index [B, K, r]``, with zeros for those that are not ``used``."""
-        root = self.root.take_along_dim(index.unsqueeze(-2), dim=-1) * used.unsqueeze(-2)
+        index = index * used
+        distinct = axis.vectors @ self.root[..., : int(index.max()) + 1].to(axis.vectors)
+        values = distinct.take_along_dim(index.unsqueeze(-2), dim=-1) * used.unsqueeze(-2)
         inverse = self.inverse.take_along_dim(index.unsqueeze(-1), dim=-2) * used.unsqueeze(-1)
-        return Factor(axis.vectors @ root.to(axis.vectors), inverse @ axis.steering, index)
+        return Factor(values, inverse @ axis.steering, distinct, index)

@@ -18,7 +18,8 @@ import torch
 from torch import Tensor
 
 from unfolded_vmbp import algebra
-from unfolded_vmbp.receivers.slot_vmbp.channel_layer import Fit, times
+from unfolded_vmbp.receivers.slot_vmbp.channel_layer import Fit
+from unfolded_vmbp.receivers.slot_vmbp.design import times
 
 _STEPS = 5
 _MOST_DIP = 0.99

@@ -44,7 +44,7 @@ class SubBands(NamedTuple):
     def of(cls, grid: Grid, width: int | None, like: Tensor) -> "SubBands":
         """Sub-bands of at most ``width`` subcarriers, in the precision and place of ``like``."""
         subcarriers = _cut(grid.shape[1], width or _usual_width(grid.streams))
-        count, width = subcarriers.shape
+        width = subcarriers.shape[1]
         pilots = grid.pilots[:, :, subcarriers].permute(2, 1, 3, 0).flatten(1, 2)
         data = grid.data
         numbers = torch.where(data, data.flatten().cumsum(0).view_as(data) - 1, -1)

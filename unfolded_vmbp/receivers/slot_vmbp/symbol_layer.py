@@ -15,6 +15,7 @@ from torch import Tensor
 
 from unfolded_vmbp.algebra import abs2
 from unfolded_vmbp.detectors.core.base import Detector
+from unfolded_vmbp.receivers.slot_vmbp.design import channel_at
 
 _CHUNK_ELEMENTS = 2**20
 _MOST_LEVERAGE = 0.8
@@ -42,10 +43,9 @@ class SymbolInput(NamedTuple):
 
 def error_variance(basis: Tensor, covariance: Tensor) -> Tensor:
     """e = diag(Φ·P_kk·Φᴴ) ``[B, S', E, K]``, from ``[B, K, E, r]`` and ``[B, S', K, r, r]``."""
-    bands, size = covariance.shape[1], covariance.shape[-1]
-    product = (basis @ covariance.permute(0, 2, 3, 1, 4).flatten(3)).unflatten(-1, (bands, size))
-    pairs = torch.view_as_real(product).flatten(-2), torch.view_as_real(basis).flatten(-2)
-    return (pairs[0] @ pairs[1].unsqueeze(-1))[..., 0].permute(0, 3, 2, 1).clamp_min(0)
+    functions = basis.unsqueeze(1)
+    product = torch.view_as_real(functions @ covariance) * torch.view_as_real(functions)
+    return product.flatten(-2).sum(dim=-1).mT.clamp_min(0)
 
 
 def own_pull(error: Tensor, mean: Tensor, weight: Tensor) -> Tensor:
@@ -53,13 +53,6 @@ def own_pull(error: Tensor, mean: Tensor, weight: Tensor) -> Tensor:
     gain = error * weight.unsqueeze(-1)
     leverage = (gain * abs2(mean)).sum(dim=-1, keepdim=True)
     return mean.conj() * (gain / (1 - leverage.clamp_max(_MOST_LEVERAGE)))
-
-
-def channel_at(basis: Tensor, coefficients: Tensor) -> Tensor:
-    """Φ·c, ``[B, S, E, N, K]``, from ``[B, K, E, r]`` and ``[B, S, K, r, N]``."""
-    bands, antennas = coefficients.shape[1], coefficients.shape[-1]
-    product = basis @ coefficients.permute(0, 2, 3, 1, 4).flatten(3)
-    return product.unflatten(-1, (bands, antennas)).permute(0, 3, 2, 4, 1)
 
 
 def detect(

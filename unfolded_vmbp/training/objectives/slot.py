@@ -44,7 +44,7 @@ class SlotObjective(Objective):
         super().__init__(model, scenario, recipe, mix)
         if not isinstance(scenario.channel, MixedSlots):
             raise InputError(
-                f"{registry.name_of(type(model))} is trained on whole slots, and this channel gives "
+                f"{registry.name_of(type(model))} is trained on whole slots, and this channel has "
                 "single matrices. Use experiment=general, whose channel.* keys set the mix of slots"
             )
         self.channel = scenario.channel
