@@ -2,6 +2,7 @@
 # What link=pusch sets whatever the experiment.
 iteration_snr_db: null
 detectors:
+  - general/slot_vmbp
   - sionna:lmmse
   - general/beam_vmbp
   - {name: general/beam_vmbp, estimator: lmmse}

@@ -175,7 +175,7 @@ def test_sub_bands_cover_the_grid_and_keep_the_order_of_the_data(subcarriers, wi
 def test_gradients_are_the_finite_differences(monkeypatch):
     monkeypatch.setattr(profiles, "_LEAST_SNR", 0)  # dropping a function is a step
     grid = comb_grid(np.random.default_rng(0), 2, symbols=4, subcarriers=6, pilot_symbols=(0, 3))
-    sent = send(1, 4, snr_db=6, points="qpsk", grid=grid)
+    sent = send(1, 4, snr_db=0, points="qpsk", grid=grid)
     rx = uv.receiver(
         "slot_vmbp", constellation="qpsk", iterations=1, pilot_iterations=2, space=False
     )
@@ -183,7 +183,7 @@ def test_gradients_are_the_finite_differences(monkeypatch):
     inputs = [y, *(p for name, p in rx.named_parameters() if not name.startswith("beam."))]
 
     def loss():
-        return rx(y, grid).llr.tanh().sum()
+        return rx(y, grid).llr.div(20).square().sum()
 
     for x, gradient in zip(inputs, torch.autograd.grad(loss(), inputs), strict=True):
         step, values = 1e-5 * gradient / gradient.norm(), []

@@ -149,7 +149,10 @@ def _tune(sweep: Sweep, config: Mapping[str, Any], earlier: Results | None) -> N
 def _warn_of_mismatch(
     label: str, trained: Mapping[str, Any] | None, used: Mapping[str, Any]
 ) -> None:
-    if trained is None or trained["channel"]["kind"] == "mixed":  # it is meant for any channel
+    if trained is None or trained["channel"]["kind"] in (
+        "mixed",
+        "mixed_slots",
+    ):  # it is meant for any channel
         return
     # Loading has already warned of another constellation. Other drops count as the same channel.
     same = {key: used.get(key) for key in ("order", "constellation")}

@@ -9,7 +9,7 @@ constellation: 16qam
 constellations: [16qam, qpsk, 16qam, 64qam]
 prior_share: 0.15
 snr_db: [5, 11]           # a stream's SINR behind L-MMSE with perfect CSI: where a decoder works
-batch_size: 1200          # data elements, in whole slots
+batch_size: 1500          # data elements, in whole slots
 learning_rate: 0.03
 validation_vectors: 40000
-trainer: {max_steps: 600, val_check_interval: 100, gradient_clip_val: 0.1}
+trainer: {max_steps: 500, val_check_interval: 100, gradient_clip_val: 0.1}

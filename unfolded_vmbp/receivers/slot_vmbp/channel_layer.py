@@ -1,8 +1,8 @@
 """A channel layer: the Gaussian posterior of the coefficients, given the symbols' moments.
 
-With A = [m_k·Φ_k]_k, each element's weight w, and b the share of a symbol's variance v that counts:
+With A = [m_k·Φ_k]_k, each element's weight w, and b the share of its symbols' covariance Σ that counts:
 
-    G = AᴴwA + b·blockdiag_k(Φ_kᴴ·w·v_k·Φ_k),   z = Aᴴw·y,   P = (G + I)⁻¹,   c = P·z
+    G = AᴴwA + b·[Φ_kᴴ·w·Σ_jk·Φ_j]_kj,   z = Aᴴw·y,   P = (G + I)⁻¹,   c = P·z
 
 One factorisation serves all antennas, and separates streams that share their pilot elements.
 """
@@ -50,18 +50,18 @@ class Fit(NamedTuple):
         return by_stream @ by_stream.mH, learned, by_stream.shape[3]
 
 
-def fit_channel(y: Tensor, design: Design, weight: Tensor, variance: Tensor | None = None) -> Fit:
+def fit_channel(y: Tensor, design: Design, weight: Tensor, covariance: Tensor | None = None) -> Fit:
     """The posterior from ``y [B, S, E, N]``.
 
     Args:
         weight: w, one over the variance of what m·h leaves unexplained, ``[B, S', E]``.
-        variance: b·v, ``[B, S', E, K]``.
+        covariance: b·Σ, ``[B, S', E, K, K]``.
     """
     evidence = (algebra.abs2(design.mean).mT @ weight.unsqueeze(-1))[..., 0].amax(dim=1)
     exact = y
     if (evidence * design.basis.power[..., 0]).amax() > _SINGLE_PRECISION_GRAM:
         exact, design = widened(y), design.widened()
-    gram = design.gram(weight, variance)
+    gram = design.gram(weight, covariance)
     load = 1 + torch.finfo(gram.dtype).eps * algebra.diagonal(gram)
     factor = torch.linalg.cholesky_ex(gram + torch.diag_embed(load)).L
     matched = design.adjoint(exact * weight.unsqueeze(-1))

@@ -45,8 +45,8 @@ class Design:
         found = (self.functions.mH @ by_stream.flatten(3)).flatten(1, 2)
         return found.unflatten(-1, (y.shape[1], y.shape[3])).transpose(1, 2)
 
-    def gram(self, weight: Tensor, variance: Tensor | None) -> Tensor:
-        """AᴴwA + blockdiag_k(Φ_kᴴ·w·v_k·Φ_k), ``[B, S', K·r, K·r]``.
+    def gram(self, weight: Tensor, covariance: Tensor | None) -> Tensor:
+        """E AᴴwA ``[B, S', K·r, K·r]``, if the symbols have the ``covariance [B, S', E, K, K]``.
 
         The basis functions share a few vectors over time. So the sum is over time first, and then
         over the subcarriers, which takes a tenth of the work.
@@ -55,8 +55,8 @@ class Design:
         symbols, places = self.symbol.unique(return_inverse=True)
         mean, width = self.mean.permute(0, 3, 1, 2), band.values.shape[2]
         pairs = (mean.conj() * weight.unsqueeze(1)).unsqueeze(2) * mean.unsqueeze(1)
-        if variance is not None:
-            pairs.diagonal(dim1=1, dim2=2).add_(variance * weight.unsqueeze(-1))
+        if covariance is not None:
+            pairs = pairs + (covariance * weight[..., None, None]).permute(0, 4, 3, 1, 2)
         on_grid = pairs.new_zeros(*pairs.shape[:4], width * len(symbols))
         on_grid = on_grid.index_add(-1, self.offset * len(symbols) + places, pairs)
         # The axes are now slot, stream k, stream j, and then those that are named.

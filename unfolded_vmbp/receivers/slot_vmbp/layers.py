@@ -47,6 +47,7 @@ class State(NamedTuple):
         start: the profiles that every stream began with.
         whitening: the slot's. The profiles describe the channel behind it.
         data: the moments of the data symbols, ``[B, S, E - P, K]``, once they have been detected.
+        correlation: that of the streams' errors at each element then, ``[B, S, E, K, K]``.
     """
 
     start: Profiles
@@ -54,6 +55,7 @@ class State(NamedTuple):
     noise: Noise
     whitening: Whitening
     data: Moments | None = None
+    correlation: Tensor | None = None
 
 
 class Answer(NamedTuple):
@@ -112,7 +114,12 @@ def joint_layer(
         unknown = unknown + sends * state.noise.distortion[:, None, None]
     weight = 1 / (noise_var[:, None, None] + (unknown * power).sum(dim=-1))
     y = state.whitening.apply(seen.y[:, :, fitted])
-    in_gram = None if state.data is None else values.variance_in_gram * variance
+    in_gram = None
+    if state.correlation is not None:
+        deviation = (values.variance_in_gram * variance + 1e-12).sqrt()
+        identity = torch.eye(mean.shape[-1]).to(mean)
+        correlation = identity + values.correlation_share.tanh() * (state.correlation - identity)
+        in_gram = correlation * (deviation.unsqueeze(-1) * deviation.unsqueeze(-2))
     places = bands.symbol[fitted], bands.offset[fitted]
     design = Design(basis, *places, mean, functions[:, :, fitted])
     fit = fit_channel(y, design, weight, in_gram)
@@ -154,7 +161,12 @@ def joint_layer(
     answer = Answer(symbols, llr, basis, coefficients)
     if rule is None:  # no layer follows
         return state._replace(noise=noise), answer
-    return _next(state, basis, fit, noise_var, rule, switches, noise), answer
+    level = given.noise_var.mean(dim=-1) / points.energy
+    correlation = symbol_layer.error_correlation(
+        basis, given.coefficients, level, bands.symbol, bands.offset
+    )
+    following = _next(state, basis, fit, noise_var, rule, switches, noise)
+    return following._replace(correlation=correlation), answer
 
 
 def _next(
@@ -217,6 +229,8 @@ def _impairments(seen: Observation, state: State, fit: _Evidence, switches: Swit
     mean, variance = fit.symbols
     active, antennas = seen.bands.active[:, : mean.shape[2]], seen.y.shape[-1]
     gain = antennas * state.profiles.power / state.noise.variance.mean(dim=1, keepdim=True)
+    if state.noise.distortion is not None:
+        gain = gain / (1 + gain * state.noise.distortion)
     trust = (active / (1 + (variance * gain[:, None, None]).sum(dim=-1)) ** 2).detach()
     free = trust * (1 - fit.leverage)
     sends = (abs2(mean) + variance > 0).expand(*trust.shape, -1)
@@ -249,7 +263,14 @@ def _impairments(seen: Observation, state: State, fit: _Evidence, switches: Swit
             unbiased = (1 - fit.leverage[some]).clamp_min(0.1).rsqrt().unsqueeze(-1)
             residual = whitening.apply(fit.residual[some]) * unbiased
             level = noise.variance.unsqueeze(-1).expand(residual.shape[:3])
-            parts = (residual, h, level, sends[some], free[some])
+            parts = (
+                residual,
+                h,
+                level,
+                variance.expand(sends.shape)[some],
+                sends[some],
+                free[some],
+            )
             return distortion_of(*(x.flatten(1, 2) for x in parts))
 
     def beside(distortion: Tensor) -> Noise:

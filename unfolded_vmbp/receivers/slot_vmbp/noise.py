@@ -153,13 +153,14 @@ def _interference(
 
 
 def distortion_of(
-    residual: Tensor, h: Tensor, variance: Tensor, sent: Tensor, weight: Tensor
+    residual: Tensor, h: Tensor, variance: Tensor, doubt: Tensor, sent: Tensor, weight: Tensor
 ) -> Tensor:
     """D ``[B, K]``, from what zero forcing leaves of each stream beyond its noise.
 
     Args:
         residual, h: whitened, at some of the elements: ``[B, E, N]`` and ``[B, E, K, N]``.
         variance: σ², ``[B, E]``.
+        doubt: the symbols' variances, which a residual against their means lacks, ``[B, E, K]``.
         sent: whether the stream sends there, ``[B, E, K]``.
         weight: how far the element is to be trusted, ``[B, E]``.
     """
@@ -171,7 +172,7 @@ def distortion_of(
     # With T = (G + load)⁻¹·G, the estimate has the power Σ_j |T_kj|²·D_j, and T·G⁻¹·Tᴴ of noise.
     gain = (1 - load * algebra.diagonal(inverse)).clamp_min(1e-9)
     noise = (algebra.diagonal(inverse) - (abs2(inverse) * load.unsqueeze(-2)).sum(dim=-1)) / gain**2
-    excess = abs2((inverse @ matched).squeeze(-1)) / gain**2 - noise
+    excess = abs2((inverse @ matched).squeeze(-1)) / gain**2 + doubt - noise
     usable, found = sent * weight.unsqueeze(-1) * (gain > 0.5), torch.zeros_like(excess[:, :1])
     for _ in range(3):  # each element counts by one over its variance, which depends on D
         precision = usable / (noise + found + 1e-12) ** 2

@@ -14,7 +14,7 @@ from unfolded_vmbp.receivers.slot_vmbp.profiles import Axis, Profiles, Update
 from unfolded_vmbp.receivers.slot_vmbp.subbands import SubBands
 
 LOAD_MEASURES = 3
-_SLOPE = 0.4
+_SLOPE = 0.25
 """The load's coefficients count this much beside the constants, and so learn more slowly."""
 
 
@@ -30,13 +30,27 @@ class JointScalars(NamedTuple):
     error_scale: Tensor  # c: the channel's error variance counts as so much noise to the beam
     llr_scale: Tensor  # on the beam's LLRs: one over the temperature
     llr_limit: Tensor  # the largest LLR: no estimated channel is free of surprises
+    correlation_share: Tensor  # tanh of it: how much of L-MMSE's correlation the errors have
 
 
 NOISE_START = {"noise_scale": 1.1}
-UPDATE_START = dict(zip(Update._fields, (1.2, 1.2, 0.7, 0.02, 0.02, 0.05, 0.02, 0.1), strict=True))
-JOINT_START = dict(
-    zip(JointScalars._fields, (0.7, 0.3, 1.5, 0.1, 1.0, 1.0, 1.0, 1.0, 20.0), strict=True)
-)
+UPDATE_START = {
+    "doppler_step": 1.2,
+    "delay_step": 1.2,
+    "caution": 0.7,
+    "inertia": 0.02,
+    "doppler_blur": 0.02,
+    "delay_blur": 0.05,
+    "doppler_tilt": 0.02,
+    "delay_tilt": 0.1,
+}
+JOINT_START = dict.fromkeys(JointScalars._fields, 1.0) | {
+    "variance_as_noise": 0.7,
+    "spatial_doubt": 1.5,
+    "spatial_floor": 0.1,
+    "llr_limit": 20.0,
+    "correlation_share": 2.0,
+}
 
 
 class Schedule(nn.Module):

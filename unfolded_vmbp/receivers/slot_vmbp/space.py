@@ -94,14 +94,19 @@ def _covariances(mean: Tensor, learned: Tensor, doubt: Tensor) -> tuple[list[Ten
         # Relative to the stream's power, if that is higher than its profile says.
         noise = (learned * (1 - learned)).sum(dim=-1).mean(dim=1) * (bands * antennas / size)
         deviation = scatter / ((level - noise) / (count + 1e-3)).clamp_min(0.7)[..., None, None]
-        distance = torch.view_as_real(deviation).square().sum(dim=(-3, -2, -1))
-        trust = (1 - doubt * size**2 / (count * distance + 1e-6)).clamp_min(0)
-        deviation = deviation * trust[..., None, None]
+        deviation = _significant(deviation, count, doubt)
         lowest = torch.linalg.eigvalsh(deviation)[..., 0]
         scale = _MOST_DIP / (-lowest).clamp_min(_MOST_DIP)
         factors.append(identity + deviation * scale[..., None, None])
-        trusted = trusted or bool(trust.any())
+        trusted = trusted or bool(deviation.any())
     return factors, trusted
+
+
+def _significant(deviation: Tensor, samples: Tensor, doubt: Tensor) -> Tensor:
+    """A covariance's ``deviation [..., n, n]``, less the share of it that sampling explains."""
+    distance = torch.view_as_real(deviation).square().sum(dim=(-3, -2, -1))
+    trust = 1 - doubt * deviation.shape[-1] ** 2 / (samples * distance + 1e-6)
+    return deviation * trust.clamp_min(0)[..., None, None]
 
 
 def _conjugate_gradients(fit: Fit, inverse: Tensor) -> Tensor:

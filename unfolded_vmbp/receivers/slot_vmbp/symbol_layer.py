@@ -8,6 +8,8 @@ never be corrected. With e_k the variance of ĥ_k there, the element's own pull 
 The detector counts what is unknown of the channel as noise: σ² + c·E|x|²·Σ_k e_k.
 """
 
+from unfolded_vmbp import algebra
+from unfolded_vmbp.receivers.slot_vmbp.profiles import Basis
 from typing import NamedTuple
 
 import torch
@@ -19,6 +21,7 @@ from unfolded_vmbp.receivers.slot_vmbp.design import channel_at
 
 _CHUNK_ELEMENTS = 2**20
 _MOST_LEVERAGE = 0.8
+_SYMBOLS_ALIKE = 7
 
 
 class SymbolInput(NamedTuple):
@@ -72,3 +75,28 @@ def detect(
         symbols.append(found.symbols)
         llr.append(found.extrinsic)
     return torch.cat(symbols, dim=1), torch.cat(llr, dim=1)
+
+
+def error_correlation(
+    basis: Basis, coefficients: Tensor, noise_var: Tensor, symbol: Tensor, offset: Tensor
+) -> Tensor:
+    """How the streams' errors go together at these elements, ``[B, S, E, K, K]``.
+
+    The detector gives only each symbol's variance. Errors of streams with close channels cancel at
+    the antennas, and a fit that took them for independent would pull those channels apart. So they
+    get the correlation of L-MMSE's errors, which is computed for every few OFDM symbols.
+
+    Args:
+        noise_var: σ² over the symbols' energy, ``[B, S]``.
+    """
+    symbols, width = basis.time.values.shape[2], basis.frequency.values.shape[2]
+    middles = torch.arange(0, symbols, _SYMBOLS_ALIKE, device=symbol.device) + _SYMBOLS_ALIKE // 2
+    places = torch.arange(len(middles) * width, device=symbol.device)
+    functions = basis.at(middles.clamp_max(symbols - 1)[places // width], places % width)
+    gram = algebra.gram(channel_at(functions, coefficients).flatten(0, 2).contiguous())
+    gram = gram.unflatten(0, (*noise_var.shape, -1))
+    load = noise_var[..., None, None] + 1e-4 * algebra.diagonal(gram)
+    covariance = algebra.loaded_inverse(gram, load)
+    scale = algebra.diagonal(covariance).rsqrt()
+    correlation = covariance * (scale.unsqueeze(-1) * scale.unsqueeze(-2))
+    return correlation[:, :, symbol // _SYMBOLS_ALIKE * width + offset]
