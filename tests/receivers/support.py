@@ -85,7 +85,11 @@ def send(
     symbols = rng.integers(points.order, size=(slots, grid.data_elements, grid.streams))
     x = np.repeat(grid.pilots.numpy()[None], slots, axis=0)
     x[:, :, grid.data.numpy()] = points.points.numpy()[symbols].swapaxes(1, 2)
-    x += np.sqrt(np.reshape(distortion, (-1, 1, 1))) * gaussian(rng, *x.shape) * (x != 0)
+    x += (
+        np.sqrt(np.reshape(distortion, (-1, 1, 1)))
+        * gaussian(rng, *x.shape)
+        * x.any(axis=-1, keepdims=True)
+    )
     noise = gaussian(rng, slots, antennas, *grid.shape)
     for _ in range(interferers):
         signature = gaussian(rng, slots, antennas, 1, 1)

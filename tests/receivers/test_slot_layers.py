@@ -88,21 +88,18 @@ def test_a_channel_layer_is_the_gaussian_posterior(antennas, alike):
             np.testing.assert_allclose(error[0, own, :, k], left, atol=1e-3)
 
 
-def test_the_gram_matrix_with_uncertain_symbols():
+def test_the_gram_matrix_is_the_mean_over_uncertain_symbols():
     found, mean, weight, _ = problem(2)
-    basis, variance = (
-        found.basis(TIME, BAND, torch.tensor([1.0], dtype=torch.float64)),
-        mean.real.abs(),
-    )
-    phi = basis.at(SYMBOL, OFFSET)[0]
-    gram = Design(basis, SYMBOL, OFFSET, mean).gram(weight, variance)
+    basis = found.basis(TIME, BAND, torch.tensor([1.0], dtype=torch.float64))
+    phi, error = basis.at(SYMBOL, OFFSET)[0], problem(3)[1]
+    spread = error.unsqueeze(-1) * error.conj().unsqueeze(-2)
+    gram = Design(basis, SYMBOL, OFFSET, mean).gram(weight, spread)
     for s in range(3):
-        a = torch.cat([mean[0, s, :, k, None] * phi[k] for k in range(K)], dim=1)
-        w = weight[0, s, :, None]
-        own = torch.block_diag(
-            *(phi[k].mH @ (w * variance[0, s, :, k, None] * phi[k]) for k in range(K))
-        )
-        torch.testing.assert_close(gram[0, s], a.mH @ (w * a) + own)
+        expected = 0
+        for x in (mean + error, mean - error):
+            a = torch.cat([x[0, s, :, k, None] * phi[k] for k in range(K)], dim=1)
+            expected += a.mH @ (weight[0, s, :, None] * a) / 2
+        torch.testing.assert_close(gram[0, s], expected)
 
 
 def test_the_profiles_update_is_mackays():

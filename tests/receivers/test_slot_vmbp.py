@@ -53,7 +53,6 @@ def test_a_preamble_and_pilot_tones_follow_a_frequency_offset():
 @pytest.mark.parametrize(
     ("part", "case", "gain"),
     [
-        ({"iterations": 0}, {"snr_db": 10, "antennas": 8, "streams": 4, "doppler": 0.02}, 0.01),
         ({"profiles": False}, {"snr_db": 2, "antennas": 8, "streams": 4, "delay": 0.005}, 0.005),
         ({"space": False}, {"snr_db": -9, "antennas": 64, "streams": 4, "sector": 0.1}, 0.01),
         ({"interference": False}, {"snr_db": 6, "antennas": 8, "interferers": 2}, 0.3),
@@ -64,6 +63,14 @@ def test_a_preamble_and_pilot_tones_follow_a_frequency_offset():
 def test_each_part_gains_where_it_is_meant_to(part, case, gain):
     sent = send(4, **case)
     assert gmi(sent) > gmi(sent, **part) + gain
+
+
+def test_the_joint_layers_gain_on_a_fast_channel():
+    sent, found = send(4, 8, 4, 10, doppler=0.02), []
+    for iterations in (0, 2):
+        rx = uv.receiver("slot_vmbp", constellation="16qam", iterations=iterations)
+        found.append(sent.gmi(rx.requires_grad_(False)(sent.y, sent.grid).llr))
+    assert found[1] > found[0] + 0.01
 
 
 def test_distortion_is_measured_for_each_stream_and_not_taken_for_interference():

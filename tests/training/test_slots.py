@@ -63,9 +63,8 @@ def test_the_sampled_gradient_is_the_whole_one_on_average():
     noise = torch.ones(1, 1, 200, requires_grad=True)
 
     def slope(detector):
-        return torch.autograd.grad(detector(y, h, noise, prior=None).extrinsic.abs().sum(), noise)[
-            0
-        ].sum()
+        size = detector(y, h, noise, prior=None).extrinsic.abs().sum()
+        return torch.autograd.grad(size, noise)[0].sum().item()
 
-    sampled = torch.stack([slope(slot._SampledGradient(beam)) for _ in range(30)])
+    sampled = np.array([slope(slot._SampledGradient(beam)) for _ in range(30)])
     assert sampled.std() > 0 and sampled.mean() == pytest.approx(slope(beam), rel=0.05)

@@ -11,13 +11,12 @@ from unfolded_vmbp.constellations import Moments
 from unfolded_vmbp.detectors.core.base import Detector
 from unfolded_vmbp.receivers.slot_vmbp import space, symbol_layer
 from unfolded_vmbp.receivers.slot_vmbp.channel_layer import Fit, fit_channel
-from unfolded_vmbp.receivers.slot_vmbp.design import Design, channel_at
+from unfolded_vmbp.receivers.slot_vmbp.design import Design
+from unfolded_vmbp.receivers.slot_vmbp.impairments import STRIP, Residual, measured_noise
 from unfolded_vmbp.receivers.slot_vmbp.noise import (
     Noise,
     Scatter,
     Whitening,
-    distortion_of,
-    noise_of,
 )
 from unfolded_vmbp.receivers.slot_vmbp.observation import LEAST_NOISE, Observation
 from unfolded_vmbp.receivers.slot_vmbp.profiles import Basis, Profiles, Update
@@ -26,7 +25,6 @@ from unfolded_vmbp.receivers.slot_vmbp.scalars import JointScalars
 _PILOT_MARGIN = 2.5
 """Without the spatial prior, a fit leaves some signal in its residual, which looks like weak
 interference. So a pilot layer believes only in interference that stands out this much more."""
-_DISTORTION_ELEMENTS = 256
 
 
 @dataclass(frozen=True)
@@ -84,9 +82,10 @@ def pilot_layer(
     design = Design(basis, bands.symbol[pilots], bands.offset[pilots], bands.pilots.unsqueeze(0))
     fit = fit_channel(y, design, weight)
     free = bands.active[:, pilots].sum(dim=-1) - fit.learned.sum(dim=(-2, -1))
-    scatter = Scatter.of(state.whitening.undo(y - design.times(fit.mean)), free.clamp_min(0))
+    residual = state.whitening.undo(y - design.times(fit.mean))
+    scatter = Scatter.of(residual.mT @ residual.conj(), free.clamp_min(0))
     margin = _PILOT_MARGIN if switches.interference and not first else None
-    noise = _noise(seen, scatter, state.noise, margin)
+    noise = measured_noise(seen, scatter, state.noise.variance, margin)
     return _next(state, basis, fit, noise_var, rule, switches, noise)
 
 
@@ -101,28 +100,94 @@ def joint_layer(
 ) -> tuple[State, Answer]:
     """Fit the channel to all that is known of the symbols, and detect them again on it."""
     bands, points = seen.bands, detector.sent_constellation
-    mean, variance = known = seen.symbols(state.data)
-    fitted, data = slice(mean.shape[2]), slice(bands.pilot_count, None)
     noise_var = noise_scale * state.noise.variance.mean(dim=1)
     basis = state.profiles.basis(seen.time, seen.frequency, noise_var)
     functions = basis.at(bands.symbol, bands.offset)
+    channel = _fit_channel(seen, state, basis, functions, noise_var, values, switches)
+    residual, data = channel.residual, slice(bands.pilot_count, None)
+    noise = residual.impairments(switches.interference, switches.distortion)
 
+    # To the detector, what is unknown of the channel is noise.
+    unfitted = (channel.error[:, :, data] + basis.dropped[:, None, None]).sum(dim=-1)
+    unfitted = values.error_scale * points.energy * channel.white_share * unfitted
+    own: tuple[Tensor | None, Tensor | None] = (None, None)
+    if state.data is not None and switches.leave_one_out:
+        share = values.own_share * channel.error[:, :, data]
+        pull = symbol_layer.own_pull(
+            share, residual.design.mean[:, :, data], channel.weight[:, :, data]
+        )
+        own = (residual.values[:, :, data], pull)
+    level = values.beam_noise_scale * noise.variance.unsqueeze(-1) + unfitted
+    given = symbol_layer.SymbolInput(seen.y[:, :, data], level, *own, seen.prior)
+    strips = residual.in_strips(noise)
+    symbols, llr = symbol_layer.detect_in_strips(
+        detector,
+        functions[:, :, data],
+        residual.coefficients,
+        given,
+        strips,
+        bands.offset[data] // STRIP,
+    )
+    llr = values.llr_limit * torch.tanh(llr * (values.llr_scale / values.llr_limit))
+    answer = Answer(symbols, llr, basis, residual.coefficients)
+    if rule is None:  # no layer follows
+        return state._replace(noise=noise), answer
+    correlation = symbol_layer.error_correlation(
+        basis,
+        noise.whitening(pooled=False).apply(residual.coefficients),
+        level.sum(dim=-1) / (max(level.shape[-1], 1) * points.energy) + LEAST_NOISE,
+        bands.symbol,
+        bands.offset,
+    )
+    following = _next(state, basis, channel.fit, noise_var, rule, switches, noise)
+    return following._replace(correlation=correlation), answer
+
+
+class _Channel(NamedTuple):
+    """The first half of a joint layer.
+
+    Attributes:
+        fit: without the spatial prior, as the profiles' update takes it.
+        residual: with it, and with its coefficients.
+        error: e, on all elements, ``[B, S', E, K]``.
+        white_share: the share of e that acts as noise, ``[B, S', 1]``. What distortion has left in
+            the fit lies along the channels, and acts as more distortion.
+    """
+
+    fit: Fit
+    residual: Residual
+    weight: Tensor
+    error: Tensor
+    white_share: Tensor
+
+
+def _fit_channel(
+    seen: Observation,
+    state: State,
+    basis: Basis,
+    functions: Tensor,
+    noise_var: Tensor,
+    values: JointScalars,
+    switches: Switches,
+) -> _Channel:
+    bands, (mean, variance) = seen.bands, seen.symbols(state.data)
+    fitted, power = slice(mean.shape[2]), state.profiles.power[:, None, None]
     # To the fit, what is unknown of the symbols is noise.
-    sends, power = (abs2(mean) + variance > 0).to(variance), state.profiles.power[:, None, None]
-    unknown = values.variance_as_noise * variance
+    distorted = torch.zeros_like(power[..., 0])
     if state.noise.distortion is not None:
-        unknown = unknown + sends * state.noise.distortion[:, None, None]
-    weight = 1 / (noise_var[:, None, None] + (unknown * power).sum(dim=-1))
-    y = state.whitening.apply(seen.y[:, :, fitted])
-    in_gram = None
+        distorted = (bands.sends[fitted] * state.noise.distortion[:, None, None] * power).sum(-1)
+    unknown = values.variance_as_noise * (variance * power).sum(dim=-1)
+    weight, in_gram = 1 / (noise_var[:, None, None] + unknown + distorted), None
     if state.correlation is not None:
         deviation = (values.variance_in_gram * variance + 1e-12).sqrt()
         identity = torch.eye(mean.shape[-1]).to(mean)
         correlation = identity + values.correlation_share.tanh() * (state.correlation - identity)
         in_gram = correlation * (deviation.unsqueeze(-1) * deviation.unsqueeze(-2))
-    places = bands.symbol[fitted], bands.offset[fitted]
-    design = Design(basis, *places, mean, functions[:, :, fitted])
-    fit = fit_channel(y, design, weight, in_gram)
+    design = Design(
+        basis, bands.symbol[fitted], bands.offset[fitted], mean, functions[:, :, fitted]
+    )
+    fit = fit_channel(state.whitening.apply(seen.y[:, :, fitted]), design, weight, in_gram)
+
     coefficients, covariance, learned = fit.mean, fit.own_covariance, fit.learned
     if switches.space:
         coefficients, shrink = space.refine(fit, values.spatial_doubt, values.spatial_floor)
@@ -132,41 +197,21 @@ def joint_layer(
         covariance = covariance.mean(dim=1, keepdim=True)
     error = symbol_layer.error_variance(functions, covariance)
     coefficients = state.whitening.undo(coefficients) * seen.alive[:, None, None, None]
-    residual = seen.y[:, :, fitted] - design.times(coefficients)
 
     # Errors of streams that share a pilot cancel there, so these are scaled to their true sum.
     leverage = (error[:, :, fitted] * abs2(mean)).sum(dim=-1) * weight
     spent = learned.sum(dim=(-2, -1)) / (leverage.sum(dim=-1) + 1e-12)
-    leverage = (leverage * spent.unsqueeze(-1)).clamp_max(1)
-    evidence = _Evidence(basis, functions[:, :, fitted], coefficients, residual, leverage, known)
-    noise = _impairments(seen, state, evidence, switches)
-
-    # To the detector, what is unknown of the channel is noise.
-    unfitted = (error[:, :, data] + basis.dropped[:, None, None]).sum(dim=-1) * points.energy
-    whitening = noise.whitening(pooled=False)
-    own: tuple[Tensor | None, Tensor | None] = (None, None)
-    if state.data is not None and switches.leave_one_out:
-        share = values.own_share * error[:, :, data]
-        pull = symbol_layer.own_pull(share, mean[:, :, data], weight[:, :, data])
-        own = (whitening.apply(residual[:, :, data]), pull)
-    given = symbol_layer.SymbolInput(
-        whitening.apply(seen.y[:, :, data]),
-        whitening.apply(coefficients),
-        values.beam_noise_scale * noise.variance.unsqueeze(-1) + values.error_scale * unfitted,
-        *own,
-        seen.prior,
+    residual = Residual(
+        seen,
+        design,
+        coefficients,
+        seen.y[:, :, fitted] - design.times(coefficients),
+        (leverage * spent.unsqueeze(-1)).clamp_max(1),
+        variance,
+        state.noise,
+        seen.y.shape[-1] * state.profiles.power / state.noise.variance.mean(dim=1, keepdim=True),
     )
-    symbols, llr = symbol_layer.detect(detector, functions[:, :, data], given, noise.distortion)
-    llr = values.llr_limit * torch.tanh(llr * (values.llr_scale / values.llr_limit))
-    answer = Answer(symbols, llr, basis, coefficients)
-    if rule is None:  # no layer follows
-        return state._replace(noise=noise), answer
-    level = given.noise_var.mean(dim=-1) / points.energy
-    correlation = symbol_layer.error_correlation(
-        basis, given.coefficients, level, bands.symbol, bands.offset
-    )
-    following = _next(state, basis, fit, noise_var, rule, switches, noise)
-    return following._replace(correlation=correlation), answer
+    return _Channel(fit, residual, weight, error, 1 - (distorted * weight).mean(-1, keepdim=True))
 
 
 def _next(
@@ -190,102 +235,3 @@ def _next(
         )
         profiles = profiles._replace(delay=profiles.delay * (after / before))
     return State(state.start, profiles, noise, whitening)
-
-
-def _noise(
-    seen: Observation,
-    scatter: Scatter,
-    before: Noise,
-    margin: float | None,
-    explained: Tensor | None = None,
-) -> Noise:
-    """A σ² that was given stands, unless the slot plainly has more."""
-    live = seen.alive.sum(dim=-1, keepdim=True).clamp_min(1).to(scatter.samples)
-    noise = noise_of(scatter, live, before.variance, margin, explained)
-    variance = noise.variance.clamp_min(LEAST_NOISE)
-    if seen.noise_var is not None:
-        plainly = variance * torch.exp(-4 * (live * scatter.samples.detach() + 1).rsqrt())
-        variance = plainly.maximum(seen.noise_var[:, None]).clamp_min(LEAST_NOISE)
-    if noise.interference is None:
-        return Noise(variance)
-    return Noise(
-        variance, noise.interference * (noise.variance / variance).detach()[..., None, None]
-    )
-
-
-class _Evidence(NamedTuple):
-    """A joint layer's fit as the antennas have it, on the elements that it has seen."""
-
-    basis: Basis
-    functions: Tensor
-    coefficients: Tensor
-    residual: Tensor
-    leverage: Tensor
-    symbols: Moments
-
-
-def _impairments(seen: Observation, state: State, fit: _Evidence, switches: Switches) -> Noise:
-    """The noise, interference and distortion, from the pilots and the data that is surely right."""
-    mean, variance = fit.symbols
-    active, antennas = seen.bands.active[:, : mean.shape[2]], seen.y.shape[-1]
-    gain = antennas * state.profiles.power / state.noise.variance.mean(dim=1, keepdim=True)
-    if state.noise.distortion is not None:
-        gain = gain / (1 + gain * state.noise.distortion)
-    trust = (active / (1 + (variance * gain[:, None, None]).sum(dim=-1)) ** 2).detach()
-    free = trust * (1 - fit.leverage)
-    sends = (abs2(mean) + variance > 0).expand(*trust.shape, -1)
-
-    def through_channel(power: Tensor) -> Tensor:
-        """Σ_k power_k·h_k·h_kᴴ, with each h_k·h_kᴴ at its mean over the sub-band."""
-        weights = (power.unsqueeze(-1) * fit.basis.power.unsqueeze(1)).unsqueeze(-1)
-        return (fit.coefficients * weights).flatten(2, 3).mT @ fit.coefficients.flatten(2, 3).conj()
-
-    weighted = fit.residual * trust.sqrt().unsqueeze(-1)
-    # A residual against the symbols' means lacks their variance.
-    lacking = through_channel((variance * trust.unsqueeze(-1)).sum(dim=2))
-    scatter = Scatter.of(weighted, free.sum(dim=-1), lacking)
-    margin = 1.0 if switches.interference else None
-    noise = _noise(seen, scatter, state.noise, margin)
-    if seen.distortion_var is None and not switches.distortion:
-        return noise
-
-    def distortion_in(noise: Noise) -> Tensor:
-        if seen.distortion_var is not None:
-            return seen.distortion_var
-        bands, elements = trust.shape[1:]
-        step = max(1, bands * elements // _DISTORTION_ELEMENTS) | 1
-        whitening, some = (
-            noise.whitening(pooled=False),
-            (slice(None), slice(None), slice(0, None, step)),
-        )
-        with torch.no_grad():
-            h = channel_at(fit.functions[some], whitening.apply(fit.coefficients)).mT
-            unbiased = (1 - fit.leverage[some]).clamp_min(0.1).rsqrt().unsqueeze(-1)
-            residual = whitening.apply(fit.residual[some]) * unbiased
-            level = noise.variance.unsqueeze(-1).expand(residual.shape[:3])
-            parts = (
-                residual,
-                h,
-                level,
-                variance.expand(sends.shape)[some],
-                sends[some],
-                free[some],
-            )
-            return distortion_of(*(x.flatten(1, 2) for x in parts))
-
-    def beside(distortion: Tensor) -> Noise:
-        share = (sends * free.unsqueeze(-1)).sum(dim=2) / (free.sum(dim=2, keepdim=True) + 1e-9)
-        explained = through_channel(share * distortion.unsqueeze(1))
-        return _noise(seen, scatter, state.noise, margin, explained)
-
-    # Distortion also looks like interference. It has the first claim; if interference remains
-    # after that, it may have passed for distortion, and both are measured again.
-    distortion = distortion_in(Noise(noise.variance))
-    if distortion.any() and noise.interference is not None:
-        noise = beside(distortion)
-        if noise.interference is not None and seen.distortion_var is None:
-            distortion = distortion_in(noise)
-            noise = beside(distortion)
-    return noise._replace(
-        distortion=distortion if distortion.any() or distortion.requires_grad else None
-    )

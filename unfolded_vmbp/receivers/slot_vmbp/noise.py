@@ -40,6 +40,13 @@ class Noise(NamedTuple):
             return self.variance.mean(dim=1)
         return (self.variance * (1 + algebra.diagonal(self.interference).mean(dim=-1))).mean(dim=1)
 
+    def relative_to(self, variance: Tensor) -> "Noise":
+        """The same interference beside another σ²."""
+        if self.interference is None:
+            return self._replace(variance=variance)
+        factor = (self.variance / variance).detach()[..., None, None]
+        return Noise(variance, self.interference * factor, self.distortion)
+
     def whitening(self, pooled: bool) -> "Whitening":
         """For each sub-band, or with ``pooled`` one for the slot."""
         if self.interference is None:
@@ -79,9 +86,8 @@ class Scatter(NamedTuple):
     samples: Tensor
 
     @classmethod
-    def of(cls, residual: Tensor, count: Tensor, added: Tensor | float = 0) -> "Scatter":
-        """From ``residual [B, S, E, N]``, and whatever is to be ``added`` to the sum."""
-        matrix = residual.mT @ residual.conj() + added
+    def of(cls, matrix: Tensor, count: Tensor) -> "Scatter":
+        """From each sub-band's own sums, to which a little of the whole slot's is added."""
         share = _POOLED / count.sum(dim=1, keepdim=True).clamp_min(_POOLED) * (count.shape[1] > 1)
         pooled = matrix.sum(dim=1, keepdim=True) * share[..., None, None]
         return cls(matrix + pooled, count + share * count.sum(dim=1, keepdim=True))

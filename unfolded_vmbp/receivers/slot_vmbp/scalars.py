@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from unfolded_vmbp.receivers.slot_vmbp.profiles import Axis, Profiles, Update
+from unfolded_vmbp.receivers.slot_vmbp.profiles import Axis, Profiles
 from unfolded_vmbp.receivers.slot_vmbp.subbands import SubBands
 
 LOAD_MEASURES = 3

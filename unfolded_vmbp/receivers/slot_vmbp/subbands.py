@@ -22,6 +22,8 @@ class SubBands(NamedTuple):
         subcarriers: each sub-band's, ``[S, W]``. Neighbours overlap where W does not divide F.
         symbol, offset: each element's OFDM symbol, and its subcarrier within the band, ``[E]``.
         active: ``[S, E]``.
+        sends: whether each stream sends anything in an element's OFDM symbol, ``[E, K]``. Its
+            distortion then spreads over all the subcarriers.
         pilots: what the streams send on the pilot elements, ``[S, P, K]``.
         phase: ``[S, P]``, a turn of each pilot element after which ``pilots`` holds. On 5G's pilots
             it leaves all sub-bands alike, and ``pilots`` then has only one.
@@ -34,6 +36,7 @@ class SubBands(NamedTuple):
     symbol: Tensor
     offset: Tensor
     active: Tensor
+    sends: Tensor
     pilots: Tensor
     phase: Tensor
     data_index: Tensor
@@ -64,6 +67,7 @@ class SubBands(NamedTuple):
             places // width,
             places % width,
             torch.cat([has_pilot[:, pilot_places], has_data[:, data_places]], dim=1),
+            ((grid.pilots != 0) | data).any(dim=-1).T[places // width],
             turned.to(like.dtype),
             phase.to(like.dtype),
             numbers[:, data_places].clamp_min(0),

@@ -8,16 +8,18 @@ never be corrected. With e_k the variance of ĥ_k there, the element's own pull 
 The detector counts what is unknown of the channel as noise: σ² + c·E|x|²·Σ_k e_k.
 """
 
-from unfolded_vmbp import algebra
-from unfolded_vmbp.receivers.slot_vmbp.profiles import Basis
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from unfolded_vmbp import algebra
 from unfolded_vmbp.algebra import abs2
 from unfolded_vmbp.detectors.core.base import Detector
 from unfolded_vmbp.receivers.slot_vmbp.design import channel_at
+from unfolded_vmbp.receivers.slot_vmbp.noise import Noise
+from unfolded_vmbp.receivers.slot_vmbp.profiles import Basis
 
 _CHUNK_ELEMENTS = 2**20
 _MOST_LEVERAGE = 0.8
@@ -25,11 +27,10 @@ _SYMBOLS_ALIKE = 7
 
 
 class SymbolInput(NamedTuple):
-    """All of the data elements, whitened, ``[B, S, D', ...]``.
+    """The data elements, ``[B, S, D', ...]``.
 
     Attributes:
         y: ``[B, S, D', N]``.
-        coefficients: c, ``[B, S, K, r, N]``.
         noise_var: σ² with the channel's error, ``[B, S, D']``.
         residual, pull: y - Ĥ·m, and the share of it in each ĥ_k, ``[B, S, D', K]``. None if the
             fit has not seen the data.
@@ -37,11 +38,14 @@ class SymbolInput(NamedTuple):
     """
 
     y: Tensor
-    coefficients: Tensor
     noise_var: Tensor
     residual: Tensor | None
     pull: Tensor | None
     prior: Tensor | None
+
+    def part(self, bands: slice, elements: slice | Tensor) -> "SymbolInput":
+        """Some elements of some sub-bands."""
+        return self._make(None if x is None else x[:, bands, elements] for x in self)
 
 
 def error_variance(basis: Tensor, covariance: Tensor) -> Tensor:
@@ -58,20 +62,50 @@ def own_pull(error: Tensor, mean: Tensor, weight: Tensor) -> Tensor:
     return mean.conj() * (gain / (1 - leverage.clamp_max(_MOST_LEVERAGE)))
 
 
-def detect(
-    detector: Detector, basis: Tensor, given: SymbolInput, distortion: Tensor | None
+def detect_in_strips(
+    detector: Detector,
+    functions: Tensor,
+    coefficients: Tensor,
+    given: SymbolInput,
+    noises: Sequence[Noise],
+    strip: Tensor,
 ) -> tuple[Tensor, Tensor]:
-    """The symbols ``[B, S, D', K]`` and their extrinsic LLRs, a few sub-bands at a time."""
-    slots, bands, elements, antennas = given.y.shape
-    step = max(1, _CHUNK_ELEMENTS // max(1, slots * elements * antennas * basis.shape[1]))
-    told = {} if distortion is None else {"distortion_var": distortion[:, None, None]}
+    """The symbols ``[B, S, D', K]`` and their extrinsic LLRs.
+
+    Args:
+        noises: one for all elements, or one for each value of their ``strip [D']``.
+    """
+    if len(noises) == 1:
+        return _detect(detector, functions, coefficients, given, noises[0])
+    members = [(strip == number).nonzero()[:, 0] for number in range(len(noises))]
+    found = [
+        _detect(detector, functions[:, :, own], coefficients, given.part(slice(None), own), noise)
+        for own, noise in zip(members, noises, strict=True)
+    ]
+    order = torch.cat(members).argsort()
+    symbols, llr = (torch.cat(parts, dim=2)[:, :, order] for parts in zip(*found, strict=True))
+    return symbols, llr
+
+
+def _detect(
+    detector: Detector, functions: Tensor, coefficients: Tensor, given: SymbolInput, noise: Noise
+) -> tuple[Tensor, Tensor]:
+    """Whiten, and detect a few sub-bands at a time, so that their channels fit the cache."""
+    whitening = noise.whitening(pooled=False)
+    residual = None if given.residual is None else whitening.apply(given.residual)
+    given = given._replace(y=whitening.apply(given.y), residual=residual)
+    coefficients, (slots, bands, elements, antennas) = whitening.apply(coefficients), given.y.shape
+    step = max(1, _CHUNK_ELEMENTS // max(1, slots * elements * antennas * functions.shape[1]))
+    distortion = None if noise.distortion is None else noise.distortion[:, None, None]
     symbols, llr = [], []
-    for start in range(0, bands, step):
-        part = SymbolInput(*(x if x is None else x[:, start : start + step] for x in given))  # type: ignore[arg-type]
-        h = channel_at(basis, part.coefficients).contiguous()
+    for some in (slice(start, start + step) for start in range(0, bands, step)):
+        part, h = (
+            given.part(some, slice(None)),
+            channel_at(functions, coefficients[:, some]).contiguous(),
+        )
         if part.residual is not None and part.pull is not None:
             h = h.addcmul(part.residual.unsqueeze(-1), part.pull.unsqueeze(-2), value=-1)
-        found = detector(part.y, h, part.noise_var, prior=part.prior, **told)
+        found = detector(part.y, h, part.noise_var, prior=part.prior, distortion_var=distortion)
         symbols.append(found.symbols)
         llr.append(found.extrinsic)
     return torch.cat(symbols, dim=1), torch.cat(llr, dim=1)

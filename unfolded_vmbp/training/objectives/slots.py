@@ -54,7 +54,9 @@ def draw_slot(
     level = rng.uniform(*sinr_db)
     if rng.random() < _DISTORTED_SHARE:
         deviation = 10 ** (-(level + rng.uniform(2, 10)) / 20)
-        sent += gaussian(rng, *sent.shape) * (sent != 0) * np.float32(deviation)
+        sent += (
+            gaussian(rng, *sent.shape) * sent.any(axis=-1, keepdims=True) * np.float32(deviation)
+        )
     level += rng.uniform(0, 25) * (rng.random() < _STRONG_SHARE)
     noise_var = _noise_for(h[..., ::5, ::12], level, points.energy)
     inr = 10 ** (rng.uniform(-5, 10) / 10)
