@@ -172,10 +172,8 @@ def test_sub_bands_cover_the_grid_and_keep_the_order_of_the_data(subcarriers, wi
 def test_gradients_are_the_finite_differences(monkeypatch):
     monkeypatch.setattr(profiles, "_LEAST_SNR", 0)  # dropping a function is a step
     grid = comb_grid(np.random.default_rng(0), 2, symbols=4, subcarriers=6, pilot_symbols=(0, 3))
-    sent = send(1, 4, snr_db=0, points="qpsk", grid=grid)
-    rx = uv.receiver(
-        "slot_vmbp", constellation="qpsk", iterations=1, pilot_iterations=2, space=False
-    )
+    sent = send(1, 8, snr_db=0, points="qpsk", grid=grid, sector=0.1)
+    rx = uv.receiver("slot_vmbp", constellation="qpsk", iterations=1, pilot_iterations=2)
     rx, y = perturbed(rx, 0.05).double(), sent.y.to(torch.complex128).requires_grad_()
     inputs = [y, *(p for name, p in rx.named_parameters() if not name.startswith("beam."))]
 
@@ -187,4 +185,4 @@ def test_gradients_are_the_finite_differences(monkeypatch):
         for sign in (1, -2, 1):
             x.data += sign * step
             values.append(loss().item())
-        assert (values[0] - values[1]) / 2e-5 == pytest.approx(gradient.norm().item(), rel=0.03)
+        assert (values[0] - values[1]) / 2e-5 == pytest.approx(gradient.norm().item(), rel=0.01)

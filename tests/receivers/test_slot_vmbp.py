@@ -66,7 +66,7 @@ def test_each_part_gains_where_it_is_meant_to(part, case, gain):
 
 
 def test_the_joint_layers_gain_on_a_fast_channel():
-    sent, found = send(4, 8, 4, 10, doppler=0.02), []
+    sent, found = send(4, 8, 4, 3, doppler=0.02), []
     for iterations in (0, 2):
         rx = uv.receiver("slot_vmbp", constellation="16qam", iterations=iterations)
         found.append(sent.gmi(rx.requires_grad_(False)(sent.y, sent.grid).llr))

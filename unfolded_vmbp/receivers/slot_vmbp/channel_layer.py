@@ -1,6 +1,6 @@
 """A channel layer: the Gaussian posterior of the coefficients, given the symbols' moments.
 
-With A = [m_k·Φ_k]_k, each element's weight w, and b the share of its symbols' covariance Σ that counts:
+With A = [m_k·Φ_k]_k, each element's weight w, and its symbols' covariance Σ with a factor b:
 
     G = AᴴwA + b·[Φ_kᴴ·w·Σ_jk·Φ_j]_kj,   z = Aᴴw·y,   P = (G + I)⁻¹,   c = P·z
 

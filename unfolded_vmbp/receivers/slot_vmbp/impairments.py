@@ -77,7 +77,7 @@ class Residual:
         return noise._replace(distortion=found if found.any() or found.requires_grad else None)
 
     def in_strips(self, noise: Noise) -> list[Noise]:
-        """``noise`` for every ``STRIP`` subcarriers, since an interferer's channel is selective too.
+        """``noise`` for every ``STRIP`` subcarriers: an interferer's channel is selective too.
 
         Interference that is weaker than one antenna's noise stays as the sub-band has it.
         """
@@ -105,7 +105,7 @@ class Residual:
         snr, distortion = self.snr, self.before.distortion
         snr = snr if distortion is None else snr / (1 + snr * distortion)
         active = self.seen.bands.active[:, : self.values.shape[2]]
-        return (active / (1 + (self.variance * snr[:, None, None]).sum(dim=-1)) ** 2).detach()
+        return active / (1 + (self.variance * snr[:, None, None]).sum(dim=-1)) ** 2
 
     @cached_property
     def _sends(self) -> Tensor:

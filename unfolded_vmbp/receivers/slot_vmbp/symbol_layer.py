@@ -9,7 +9,7 @@ The detector counts what is unknown of the channel as noise: σ² + c·E|x|²·�
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -45,7 +45,8 @@ class SymbolInput(NamedTuple):
 
     def part(self, bands: slice, elements: slice | Tensor) -> "SymbolInput":
         """Some elements of some sub-bands."""
-        return self._make(None if x is None else x[:, bands, elements] for x in self)
+        parts: list[Any] = [None if x is None else x[:, bands, elements] for x in self]
+        return SymbolInput(*parts)
 
 
 def error_variance(basis: Tensor, covariance: Tensor) -> Tensor:
