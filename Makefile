@@ -58,3 +58,5 @@ figures: $(READY)  ## Regenerate the figures in docs/figures; it resumes where i
 
 benchmark: $(READY)
 	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/decoder.py
+	$(BIN)/python benchmarks/receiver.py

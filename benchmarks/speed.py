@@ -1,4 +1,4 @@
-"""The speed benchmark: all contenders in one run, on the same input. Run it on an idle machine.
+"""The speed benchmark: all detectors in one run, on the same input. Run it on an idle machine.
 
 python benchmarks/speed.py [--quick] [detection latency growth memory sweep]
 """
@@ -12,7 +12,7 @@ from typing import Any
 
 import measure
 import torch
-from contenders import Call, Input, gram_alone, ours, plain_lmmse, sionna
+from calls import Call, Input, gram_alone, ours, plain_lmmse, sionna
 from script import table, time_parts
 
 import unfolded_vmbp as uv
@@ -51,7 +51,7 @@ def made(name: str, given: Input, **arguments: Any) -> uv.Detector:
         return build(name, constellation=given.points, **arguments).requires_grad_(False)
 
 
-def contenders(vectors: int) -> dict[str, tuple[Input, Call]]:
+def timed_calls(vectors: int) -> dict[str, tuple[Input, Call]]:
     """The calls on 64×16 Rayleigh, 8-PSK, a new channel a vector, unless their name differs."""
     given, qam = Input.draw(vectors), Input.draw(vectors, points="16qam")
     scattered, close = (Input.draw(vectors, channel=name) for name in ("aoa_random", "aoa_high"))
@@ -89,8 +89,8 @@ def contenders(vectors: int) -> dict[str, tuple[Input, Call]]:
 
 
 def detection(quick: bool) -> None:
-    """Time, SER and memory, and the ratios between contenders, on all threads and on one."""
-    calls, most = contenders(128 if quick else 4096), torch.get_num_threads()
+    """Time, SER and memory, and the ratios between detectors, on all threads and on one."""
+    calls, most = timed_calls(128 if quick else 4096), torch.get_num_threads()
     counts = list(dict.fromkeys([1, most]))
     turns = []
     for threads in counts:
@@ -118,7 +118,7 @@ def detection(quick: bool) -> None:
 def latency(quick: bool) -> None:
     """One vector a call."""
     shown = (BEAM, OURS, "lmmse", "plain torch L-MMSE", "Sionna linear", "Sionna K-best")
-    calls = {name: call for name, (_, call) in contenders(1).items() if name in shown}
+    calls = {name: call for name, (_, call) in timed_calls(1).items() if name in shown}
     times = measure.seconds(calls, 1 if quick else 3)
     table(("One vector", "µs"), *((name, f"{each * 1e6:.0f}") for name, each in times.items()))
 

@@ -1,7 +1,8 @@
-"""A 5G PUSCH uplink on 3GPP UMa in Sionna, with our detector in place of Sionna's.
+"""A 5G PUSCH uplink on 3GPP UMa in Sionna, with our receiver in place of Sionna's.
 
-Four users send two layers of 16-QAM each to 16 antennas. The receiver estimates the channel by
-least squares. All receivers see the same slots, and differ in their detector alone.
+Four users send two layers of 16-QAM each to 16 antennas, and all receivers see the same slots.
+Ours is given only the pilots. The others are Sionna's PUSCHReceiver, with its least-squares channel
+estimate and the true noise variance, around one of five detectors.
 
     python examples/pusch_uplink.py
 """
@@ -17,7 +18,7 @@ from sionna.phy.channel import OFDMChannel, gen_single_sector_topology
 from sionna.phy.channel.tr38901 import AntennaArray, UMa
 
 import unfolded_vmbp as uv
-from unfolded_vmbp.sionna import SionnaDetector
+from unfolded_vmbp.sionna import SionnaDetector, SionnaReceiver
 
 USERS, LAYERS, CARRIER, SLOTS_AT_ONCE = 4, 2, 3.5e9, 4
 
@@ -40,8 +41,14 @@ def tuned(detector: Callable[..., torch.Tensor], clip: float = 6) -> Callable[..
     return lambda y, h, s: (0.8 * detector(y, h, s)).clamp(-clip, clip)
 
 
-def receivers(sender: nr.PUSCHTransmitter) -> dict[str, nr.PUSCHReceiver]:
-    """A receiver for each detector."""
+def receivers(sender: nr.PUSCHTransmitter) -> dict[str, Callable[..., torch.Tensor]]:
+    """Each is called as ``receiver(y, noise_var)``."""
+    rx = uv.load("general/slot_vmbp", constellation="16qam")
+    plain, turbo = SionnaReceiver(rx, sender), SionnaReceiver(rx, sender, turbo_passes=2)
+    ours: dict[str, Callable[..., torch.Tensor]] = {
+        "general/slot_vmbp": lambda y, _: plain(y),
+        "  two turbo passes": lambda y, _: turbo(y),
+    }
     qam = {"constellation_type": "qam", "num_bits_per_symbol": 4}
     pic = mimo.MMSEPICDetector("bit", "app", num_iter=2, **qam)
     detectors = {
@@ -54,7 +61,7 @@ def receivers(sender: nr.PUSCHTransmitter) -> dict[str, nr.PUSCHReceiver]:
         ),
     }
     streams = mimo.StreamManagement(np.ones((1, USERS), bool), LAYERS)
-    return {
+    return ours | {
         name: nr.PUSCHReceiver(
             sender, mimo_detector=ofdm.OFDMDetector(detector, "bit", sender.resource_grid, streams)
         )
@@ -76,7 +83,7 @@ def main() -> None:
     handset = AntennaArray(1, 1, "dual", "cross", "omni", CARRIER)
     panel = AntennaArray(2, 4, "dual", "cross", "38.901", CARRIER)
     uma = UMa(CARRIER, "low", handset, panel, "uplink", False, False)
-    channel, rivals = (
+    channel, compared = (
         OFDMChannel(uma, sender.resource_grid, normalize_channel=True),
         receivers(sender),
     )
@@ -86,7 +93,7 @@ def main() -> None:
             uma.set_topology(*gen_single_sector_topology(SLOTS_AT_ONCE, USERS, "uma"))
             x, bits = sender(SLOTS_AT_ONCE)
             y, blocks = channel(x, noise_var), blocks + SLOTS_AT_ONCE * USERS
-            for name, receiver in rivals.items():
+            for name, receiver in compared.items():
                 errors[name] += int((receiver(y, noise_var) != bits).any(dim=-1).sum())
         for name, count in errors.items():
             print(f"{snr_db:5.1f} dB  {name:18} {count:5} of {blocks} transport blocks wrong")

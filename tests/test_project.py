@@ -53,8 +53,9 @@ def test_the_wheel_works_in_another_folder(tmp_path):
 
 def test_in_a_pusch_receiver_ours_is_no_worse_than_sionnas():
     printed = command("examples/pusch_uplink.py", "--slots", 24, "--snr-db", 8).stdout
-    ours, *theirs = map(int, re.findall(r"(\d+) of 96 transport blocks", printed))
+    receiver, turbo, ours, *theirs = map(int, re.findall(r"(\d+) of 96 transport blocks", printed))
     assert len(theirs) == 4 and ours <= min(theirs) and ours < 0.75 * theirs[0]
+    assert turbo <= receiver < ours / 4
 
 
 def test_the_notebook_goes_from_an_array_to_a_plot(tmp_path):
@@ -89,7 +90,18 @@ def test_the_decoders_benchmark_runs_and_both_decoders_agree():
     assert len(counts) == 7 and all(theirs == ours for theirs, ours in counts)
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/api.md", "docs/python.md"])
+def test_the_receivers_benchmarks_run(tmp_path):
+    printed = command("benchmarks/receiver.py", "--quick").stdout
+    assert (
+        len(re.findall(r"^\| pusch_.*% \|$", printed, re.MULTILINE)) == 3 and "Peak MB" in printed
+    )
+    printed = command(
+        "benchmarks/pusch.py", "impairments", "--share", 0.01, "--output", tmp_path
+    ).stdout
+    assert len(re.findall(r"blocks \| 0\.\d+ \(\d\) \| [01]\.\d+", printed)) == 5
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/api.md", "docs/python.md", "docs/receiver.md"])
 def test_python_snippets_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     snippets = re.findall(

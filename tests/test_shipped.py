@@ -20,7 +20,8 @@ from unfolded_vmbp.links.draws import draw_blocks
 from unfolded_vmbp.reporting.bounds import single_user_ser
 from unfolded_vmbp.training.recipe import Recipe
 
-FILES = [name for name in uv.shipped() if not name.endswith("/cascade")]
+ALL_FILES = [name for name in uv.shipped() if not name.endswith("/cascade")]
+FILES = [name for name in ALL_FILES if name != "general/slot_vmbp"]  # see tests/receivers
 BOUND = single_user_ser(8, 16)
 # The point, the vectors, and the highest SER: a number, or a factor on another detector's.
 TARGETS = [
@@ -61,10 +62,8 @@ TARGETS = [
 def sweep(names, points, vectors):
     config = launch.plain(launch.compose("evaluate", [f"experiment={names[0].split('/')[0]}"]))
     scenario = Scenario.from_config(config)
-    contenders = Resolver(scenario.constellation, config["iterations"], config["settings"]).all(
-        names
-    )
-    run = Sweep(scenario, contenders, Plan(tuple(points), 2**62, 1, vectors, 1, seed=7))
+    entries = Resolver(scenario.constellation, config["iterations"], config["settings"]).all(names)
+    run = Sweep(scenario, entries, Plan(tuple(points), 2**62, 1, vectors, 1, seed=7))
     run.run()
     return Results.of(run).rows()
 
@@ -134,10 +133,10 @@ def test_every_recipe_is_shipped_and_checked():
     recipes = {
         f"{path.parent.name}/{path.stem}" for path in (ROOT / "configs" / "recipe").glob("*/*.yaml")
     }
-    assert recipes == set(FILES) <= {name for name, *_ in TARGETS}
+    assert recipes == set(ALL_FILES) and set(FILES) <= {name for name, *_ in TARGETS}
 
 
-@pytest.mark.parametrize("name", FILES)
+@pytest.mark.parametrize("name", ALL_FILES)
 def test_it_was_trained_with_the_committed_config(name):
     experiment, model = name.split("/")
     config = launch.plain(launch.compose("train", [f"experiment={experiment}", f"model={model}"]))

@@ -296,9 +296,9 @@ def test_damaged_and_newer_results_are_explained(tmp_path):
 
 
 def test_the_device_reaches_the_detectors(tmp_path, monkeypatch):
-    def stop(trial, contender, vectors):
+    def stop(trial, entry, vectors):
         raise InterruptedError(
-            trial.draw.h.device.type, next(contender.detector.parameters()).device.type
+            trial.draw.h.device.type, next(entry.detector.parameters()).device.type
         )
 
     monkeypatch.setattr(UncodedTrial, "run", stop)
@@ -388,7 +388,7 @@ def test_progress_follows_the_time_and_not_the_points():
     config["max_vectors"] = 60_000
     sweep = Sweep(Scenario.from_config(config), Resolver(8).all(["zf"]), Plan.from_config(config))
     forecast, spent, shares = Forecast(sweep), [0], []
-    for contender, point in sweep.steps():
+    for entry, point in sweep.steps():
         spent.append(sum(tally.vectors for (tally,) in sweep.counts.values()))
-        shares.append(forecast.advance(contender, point, spent[-1] - spent[-2]))
+        shares.append(forecast.advance(entry, point, spent[-1] - spent[-2]))
     assert shares == pytest.approx(np.array(spent[1:]) / spent[-1], abs=0.02)

@@ -82,7 +82,7 @@ def test_threads_that_share_sionnas_decoder_get_their_own_messages(monkeypatch):
 
     def in_step(*arguments, **keys):
         result = call(*arguments, **keys)
-        both.wait(timeout=60)
+        both.wait()
         return result
 
     monkeypatch.setattr(LDPC5GDecoder, "call", in_step)

@@ -68,3 +68,10 @@ def test_the_sampled_gradient_is_the_whole_one_on_average():
 
     sampled = np.array([slope(slot._SampledGradient(beam)) for _ in range(30)])
     assert sampled.std() > 0 and sampled.mean() == pytest.approx(slope(beam), rel=0.05)
+
+
+def test_a_receivers_checkpoint_alone_is_swept_on_pusch_beside_its_untrained_twin():
+    entry = {"name": "general/slot_vmbp", "label": "mine"}
+    results = uv.sweep(checkpoint=entry, users=1, antennas=4, snr_db=20, max_slots=1)
+    assert {"mine", "slot_vmbp", "sionna:lmmse"} < results.detectors.keys()
+    assert {row["prbs"] for row in results.rows} == {4}

@@ -5,11 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 from hydra.errors import MissingConfigException
 
-from unfolded_vmbp import checkpoint, checks
+from unfolded_vmbp import checkpoint, checks, registry
 from unfolded_vmbp.channels.scenario import identity
 from unfolded_vmbp.links import kinds
 from unfolded_vmbp.runs import configs, precedence
 from unfolded_vmbp.runs.configs import Config
+
+_FOR_RECEIVERS = "pusch_uma"
 
 
 def from_checkpoint(config: Config, overrides: Sequence[str]) -> Config:
@@ -20,7 +22,11 @@ def from_checkpoint(config: Config, overrides: Sequence[str]) -> Config:
     if not sources:
         return config
     records = [checkpoint.read(checkpoint.locate(source)) for source in sources]
-    if kinds.kind_of(config).scenario(config):
+    if records[0]["detector"] in registry.RECEIVERS and not keys & {"experiment", "link"}:
+        # Its training slots are no link to sweep.
+        own = configs.compose("evaluate", [f"experiment={_FOR_RECEIVERS}", *overrides])
+        config = configs.plain(own) | {"output_dir": config["output_dir"]}
+    elif kinds.kind_of(config).scenario(config):
         pass  # the link's own keys say what is sent, and over which channel
     elif "experiment" not in keys and records[0]["scenario"] and records[0]["training"]:
         config = _on_its_scenario(config, records[0], overrides, keys)

@@ -1,0 +1,189 @@
+"""The tables of docs/receiver.md: slot_vmbp on PUSCH links, and on recorded frames.
+
+python benchmarks/pusch.py [--frames FILE ...] [uma massive tdl tdla floors impairments parts ...]
+
+The sweeps are kept in --output, and a second call goes on where the first stopped.
+"""
+
+import argparse
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from script import chosen_parts, table
+
+import unfolded_vmbp as uv
+from unfolded_vmbp.reporting.crossings import crossing
+
+OURS, BEAM = "general/slot_vmbp", "general/beam_vmbp"
+PERFECT = f"perfect_csi:{BEAM}"
+Rows = list[dict[str, Any]]
+
+
+def sweep(options: argparse.Namespace, folder: str, slots: int, **keys: Any) -> Rows:
+    """Every entry on the same so many slots."""
+    keys |= {"max_slots": math.ceil(slots * options.share), "min_errors": 10**9, "plots": False}
+    return uv.sweep(**keys, output_dir=options.output / folder, resume=True).rows
+
+
+def axis_of(name: str) -> str:
+    return "ebno_db" if name.startswith("tdl") else "snr_db"
+
+
+def wrong(row: dict[str, Any]) -> str:
+    return f"{row['codeword_errors']} of {row['codewords']}"
+
+
+def crossings(
+    options: argparse.Namespace, name: str, slots: int, *curves: tuple[str, Any, int, list[float]]
+) -> None:
+    """Each curve is a label, an entry, its turbo passes, and levels around its BLER of 0.1."""
+    axis, lines = axis_of(name), []
+    for label, entry, passes, levels in curves:
+        keys = {"experiment": f"pusch_{name}", "turbo_passes": passes, axis: levels}
+        rows = sweep(options, f"{name}/{label}", slots, detectors={label: entry}, **keys)
+        level, counts = crossing(rows, axis), (f"{wrong(r)} at {r[axis]:g}" for r in rows)
+        lines.append((label, "" if level is None else f"{level:.2f}", ", ".join(counts)))
+    table((f"pusch_{name}", "dB at BLER 0.1", "Wrong transport blocks, at dB"), *lines)
+
+
+def uma(options: argparse.Namespace) -> None:
+    crossings(
+        options,
+        "uma",
+        400,
+        ("ours", OURS, 0, [3, 4.5]),
+        ("perfect CSI", PERFECT, 0, [2.25, 3.75]),
+        ("two turbo passes", OURS, 2, [1, 2.5]),
+        ("L-MMSE estimate", {"name": BEAM, "estimator": "lmmse"}, 0, [4.5, 6.5, 8.5]),
+    )
+
+
+def massive(options: argparse.Namespace) -> None:
+    crossings(
+        options,
+        "massive",
+        240,
+        ("ours", OURS, 0, [-4.25, -2.75]),
+        ("perfect CSI", PERFECT, 0, [-5.25, -3.75]),
+    )
+
+
+def tdl(options: argparse.Namespace) -> None:
+    crossings(
+        options, "tdl", 500, ("ours", OURS, 0, [1.5, 2]), ("perfect CSI", PERFECT, 0, [1.25, 1.75])
+    )
+
+
+def tdl_turbo(options: argparse.Namespace) -> None:
+    crossings(options, "tdl", 400, ("two turbo passes", OURS, 2, [0.25, 0.9]))
+
+
+def tdla(options: argparse.Namespace) -> None:
+    crossings(
+        options,
+        "tdla",
+        120,
+        ("ours", OURS, 0, [-5.75, -5.25]),
+        ("perfect CSI", PERFECT, 0, [-6, -5.5]),
+    )
+
+
+def floors(options: argparse.Namespace) -> None:
+    """Wrong transport blocks 10, 20 and 30 dB above the crossing."""
+    lines = []
+    for name, level, slots in (
+        ("tdl", 2, 30),
+        ("tdla", -5, 5),
+        ("uma", 4, 100),
+        ("massive", -3, 60),
+    ):
+        keys = {"experiment": f"pusch_{name}", axis_of(name): [level + up for up in (10, 20, 30)]}
+        rows = sweep(options, f"floors/{name}", slots, detectors=[OURS], **keys)
+        lines.append((f"pusch_{name}", *map(wrong, rows)))
+    table(("Above the crossing by", "10 dB", "20 dB", "30 dB"), *lines)
+
+
+def gmi_cell(row: dict[str, Any]) -> str:
+    return f"{row['gmi']:.3f} ({row['codeword_errors']})"
+
+
+def impairments(options: argparse.Namespace) -> None:
+    """The GMI and the wrong transport blocks on pusch_uma."""
+    offsets = {"frequency_offset": [-300, 300], "timing_offset": [-1e-6, 1e-6]}
+    interfered = {"users": 2, "channel": {"interferers": 2, "inr_db": 0}}
+    cases: dict[str, dict[str, Any]] = {
+        "none": {"snr_db": [3.8, 4]},
+        "offsets": {"snr_db": 4, "channel": offsets},
+        "interferers": {"snr_db": 0, **interfered},
+        "distortion": {"snr_db": 12, "distortion_var": 0.03},
+    }
+    lines = []
+    for name, keys in cases.items():
+        keys |= {"experiment": "pusch_uma", "detectors": [OURS, PERFECT]}
+        rows = sweep(options, f"impairments/{name}", 96, **keys)
+        for ours, perfect in zip(rows[: len(rows) // 2], rows[len(rows) // 2 :], strict=True):
+            title = f"{name}, {ours['snr_db']:g} dB, {ours['codewords']} blocks"
+            lines.append((title, gmi_cell(ours), gmi_cell(perfect)))
+    table(("Impairment", "Ours", "Perfect CSI"), *lines)
+
+
+def untrained(**arguments: Any) -> uv.Receiver:
+    """The starting values, with the trained beam."""
+    rx = uv.receiver("slot_vmbp", constellation="16qam", **arguments).requires_grad_(False)
+    rx.get_submodule("beam").load_state_dict(uv.load(BEAM).state_dict())
+    return rx
+
+
+def parts(options: argparse.Namespace) -> None:
+    """What training buys, and the shipped weights with one part turned off."""
+    entries: dict[str, Any] = {"perfect CSI": PERFECT, "shipped": OURS}
+    for part in ("profiles", "space", "leave_one_out"):
+        entries[f"{part}=false"] = {"name": OURS, part: False}
+    entries |= {"untrained": untrained(), "untrained, iterations=0": untrained(iterations=0)}
+    cases = (("tdl", 1.75, 16), ("uma", 4, 64), ("massive", -3.5, 30))
+    columns = [
+        sweep(
+            options,
+            f"parts/{name}",
+            slots,
+            experiment=f"pusch_{name}",
+            detectors=entries,
+            **{axis_of(name): level},
+        )
+        for name, level, slots in cases
+    ]
+    titles = (
+        f"{name}, {level:g} dB, {rows[0]['codewords']} blocks"
+        for (name, level, _), rows in zip(cases, columns, strict=True)
+    )
+    lines = [(rows[0]["detector"], *map(gmi_cell, rows)) for rows in zip(*columns, strict=True)]
+    table(("GMI (wrong blocks)", *titles), *lines)
+
+
+def frames(options: argparse.Namespace) -> None:
+    """Files with the arrays y, pilots, data, points and sent."""
+    lines = []
+    for path in options.frames:
+        frame = np.load(path)
+        points, sent = uv.constellation(frame["points"]), torch.from_numpy(frame["sent"])
+        out = uv.load(OURS, constellation=points)(
+            frame["y"], uv.Grid(frame["pilots"], frame["data"])
+        )
+        loss = torch.nn.functional.softplus((1 - 2 * points.labels[sent]) * out.llr).mean()
+        errors = f"{int((out.symbols != sent).sum())} of {sent.numel()}"
+        lines.append((path.name, errors, f"{1 - loss / math.log(2):.3f}"))
+    table(("Frame", "Symbol errors", "GMI"), *lines)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description="The receiver's accuracy")
+    parser.add_argument("--output", type=Path, default=Path("runs/pusch"))
+    parser.add_argument("--share", type=float, default=1, help="a factor on the numbers of slots")
+    parser.add_argument("--frames", type=Path, nargs="+", default=[], help="recorded .npz files")
+    everything = [uma, massive, tdl, tdl_turbo, tdla, floors, impairments, parts, frames]
+    chosen, arguments = chosen_parts(parser, everything)
+    for part in chosen:
+        part(arguments)
