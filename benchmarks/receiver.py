@@ -1,4 +1,4 @@
-"""The time of slot_vmbp from y to bits, against Sionna's default receiver. Run it on an idle machine.
+"""The time of slot_vmbp from y to bits, against Sionna's receiver. Run it on an idle machine.
 
 python benchmarks/receiver.py [--quick] [slots growth memory]
 """

@@ -26,7 +26,7 @@ def test_it_is_near_perfect_csi_and_measures_the_noise(case):
     sent = send(4, **case)
     out = shipped(sent.points)(sent.y, sent.grid)
     assert 0 < sent.gmi(sent.with_perfect_csi().llr) - sent.gmi(out.llr) < 0.04
-    assert out.noise_var.mean() == pytest.approx(sent.noise_var, rel=0.12)
+    assert out.noise_var.mean().item() == pytest.approx(sent.noise_var, rel=0.12)
     assert (out.channel - sent.h).abs().square().mean() < 0.06 * sent.noise_var
 
 
@@ -57,7 +57,11 @@ def test_a_preamble_and_pilot_tones_follow_a_frequency_offset():
         ({"space": False}, {"snr_db": -9, "antennas": 64, "streams": 4, "sector": 0.1}, 0.01),
         ({"interference": False}, {"snr_db": 6, "antennas": 8, "interferers": 2}, 0.3),
         ({"distortion": False, "interference": False}, {"snr_db": 35, "distortion": 0.04}, 0.02),
-        ({"leave_one_out": False}, {"snr_db": -3, "antennas": 16, "streams": 4}, 0.005),
+        (
+            {"leave_one_out": False},
+            {"snr_db": -9, "antennas": 64, "streams": 4, "delay": 0.15},
+            0.005,
+        ),
     ],
 )
 def test_each_part_gains_where_it_is_meant_to(part, case, gain):
@@ -83,7 +87,7 @@ def test_distortion_is_measured_for_each_stream_and_not_taken_for_interference()
 def test_interference_counts_in_the_noise_and_is_not_taken_for_distortion():
     sent = send(4, 8, 2, 15, interferers=2)
     out = shipped()(sent.y, sent.grid)
-    assert out.noise_var.mean() == pytest.approx(21 * sent.noise_var, rel=0.15)
+    assert out.noise_var.mean().item() == pytest.approx(21 * sent.noise_var, rel=0.15)
     assert out.distortion_var.max() < 0.003
 
 
@@ -107,3 +111,60 @@ def test_a_dead_antenna_is_as_none(sector):
     y[:, -1] = 0
     out, fewer = (shipped()(x, sent.grid) for x in (y, y[:, :-1]))
     assert not out.channel[:, -1].any() and sent.gmi(out.llr) > sent.gmi(fewer.llr) - 0.005
+
+
+def test_guard_bands_and_unused_resource_blocks_do_no_harm():
+    full, used = (
+        comb_grid(np.random.default_rng(0), 2, subcarriers=480),
+        torch.arange(480) // 160 == 1,
+    )
+    sent = send(1, snr_db=8, grid=uv.Grid(full.pilots * used, full.data & used))
+    assert sent.gmi(sent.with_perfect_csi().llr) - gmi(sent) < 0.03
+
+
+@pytest.mark.parametrize(
+    "gains_db", [[0, 0, 0, -20], np.linspace(-3, 3, 8), np.linspace(-10, 10, 16)]
+)
+def test_antennas_with_unequal_gains(gains_db):
+    gains = 10 ** (torch.tensor(gains_db, dtype=torch.float32)[:, None, None] / 20)
+    sent = send(4, len(gains), snr_db=14 - 10 * np.log10(len(gains)))
+    out = shipped()(sent.y * gains, sent.grid)
+    assert sent.gmi(out.llr) > gmi(sent) - 0.012 and not out.distortion_var.any()
+    assert out.noise_var.mean().item() == pytest.approx(
+        sent.noise_var * gains.square().mean().item(), rel=0.15
+    )
+    assert (out.channel / gains[:, None] - sent.h).abs().square().mean() < 0.06 * sent.noise_var
+
+
+def test_block_fading_with_as_few_pilots_as_streams():
+    pilots, data = np.zeros((4, 104, 1), complex), np.arange(104)[:, None] > 3
+    pilots[:, :4, 0] = np.fft.fft(np.eye(4))
+    sent = send(16, 8, snr_db=14, grid=uv.Grid(pilots, data), doppler=0)
+    assert (shipped()(sent.y, sent.grid).symbols != sent.symbols).float().mean() < 0.003
+
+
+def test_points_and_pilots_in_fixed_point_units():
+    sent, qam = send(distortion=0.01, snr_db=30), uv.constellation("16qam")
+    large = uv.constellation(1000 * qam.points, qam.labels)
+    usual = shipped()(sent.y, sent.grid)
+    out = shipped(large)(sent.y, uv.Grid(1000 * sent.grid.pilots, sent.grid.data))
+    assert (out.symbols != usual.symbols).float().mean() < 0.002 and usual.distortion_var.all()
+    torch.testing.assert_close(out.channel * 1000, usual.channel, rtol=0, atol=5e-3)
+    torch.testing.assert_close(out.distortion_var / 1e6, usual.distortion_var, rtol=0.05, atol=0)
+
+
+def test_a_weak_stream_under_the_cover_code_of_one_40_db_stronger():
+    pilots, data = np.zeros((2, 14, 48)), np.ones((14, 48), bool)
+    pilots[:, [2, 11]], data[[2, 11]] = 1, False
+    pilots[1, :, 1::2] *= -1
+    sent = send(4, snr_db=12, grid=uv.Grid(pilots, data), gains=[100, 1])
+    assert (
+        sent.gmi(shipped()(sent.y, sent.grid).llr, 1)
+        > sent.gmi(sent.with_perfect_csi().llr, 1) - 0.03
+    )
+
+
+def test_interference_where_the_last_subcarriers_have_no_data():
+    full = comb_grid(np.random.default_rng(0), 2, subcarriers=49)
+    sent = send(1, 8, grid=uv.Grid(full.pilots, full.data & (torch.arange(49) < 48)), interferers=1)
+    assert gmi(sent) > 0.95

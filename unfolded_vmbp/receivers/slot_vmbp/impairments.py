@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from unfolded_vmbp import algebra
+from unfolded_vmbp.models.precision import widened
 from unfolded_vmbp.receivers.slot_vmbp.design import Design, channel_at
 from unfolded_vmbp.receivers.slot_vmbp.noise import Noise, Scatter, distortion_of, noise_of
 from unfolded_vmbp.receivers.slot_vmbp.observation import LEAST_NOISE, Observation
 
-_DISTORTION_ELEMENTS = 256
+_DISTORTION_ELEMENTS, _FEW_SAMPLES = 256, 6
 STRIP = 6
 """The subcarriers that the detector whitens alike. Each is measured up to two strips away."""
 
@@ -26,11 +27,24 @@ def measured_noise(
     """``noise_of``, in which a σ² that was given stands, unless the slot plainly has more."""
     live = seen.alive.sum(dim=-1, keepdim=True).clamp_min(1).to(scatter.samples)
     noise = noise_of(scatter, live, before, margin, explained)
-    variance = noise.variance.clamp_min(LEAST_NOISE)
+    variance, scarce = noise.variance, scatter.samples < _FEW_SAMPLES
+    if scarce.any():
+        variance = torch.where(scarce, variance.minimum(_beside_the_signal(seen, live)), variance)
+    variance = variance.clamp_min(LEAST_NOISE)
     if seen.noise_var is not None:
         plainly = variance * torch.exp(-4 * (live * scatter.samples.detach() + 1).rsqrt())
         variance = plainly.maximum(seen.noise_var[:, None]).clamp_min(LEAST_NOISE)
     return noise.relative_to(variance)
+
+
+@torch.no_grad()
+def _beside_the_signal(seen: Observation, live: Tensor) -> Tensor:
+    """A bound on σ² ``[B, S]`` from no pilots: what lies outside y's K strongest directions."""
+    y, streams = seen.y, seen.bands.pilots.shape[-1]
+    values = torch.linalg.eigvalsh(widened(y.mT @ y.conj())).to(live)
+    rest = values[..., : max(y.shape[-1] - streams, 0)].sum(dim=-1)
+    free = (live - streams).clamp_min(0) * (seen.bands.active.sum(dim=-1) - streams).clamp_min(0)
+    return torch.where(free >= 16, rest / free * (1 + 3 * free.rsqrt()), torch.inf)
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """The two kinds of layer: on the pilots alone, and jointly on the channel and the symbols."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -55,6 +55,19 @@ class State(NamedTuple):
     data: Moments | None = None
     correlation: Tensor | None = None
 
+    def where(self, slots: Tensor, other: "State") -> "State":
+        """Of two states of the pilot layers: this one for the ``slots [B]``, else the other."""
+
+        def chosen(own: Tensor | None, others: Tensor | None) -> Any:
+            if (like := others if own is None else own) is None:
+                return None
+            mask = slots.reshape(-1, *[1] * (like.ndim - 1))
+            return torch.where(mask, 0 if own is None else own, 0 if others is None else others)
+
+        noise = Noise(*map(chosen, self.noise, other.noise))
+        profiles = Profiles(*map(chosen, self.profiles, other.profiles))
+        return State(self.start, profiles, noise, noise.whitening(pooled=True))
+
 
 class Answer(NamedTuple):
     """A joint layer's symbols ``[B, S, E - P, K]``, their extrinsic LLRs, and its channel Φ·c."""
@@ -72,8 +85,8 @@ def pilot_layer(
     rule: Update,
     switches: Switches,
     first: bool,
-) -> State:
-    """Fit the channel to the pilots, and learn the profiles and the noise from that fit."""
+) -> tuple[State, Scatter]:
+    """Fit the channel to the pilots, and learn the profiles and the noise from its residual."""
     bands, pilots = seen.bands, slice(seen.bands.pilot_count)
     noise_var = noise_scale * state.noise.variance.mean(dim=1)
     basis = state.profiles.basis(seen.time, seen.frequency, noise_var)
@@ -86,7 +99,7 @@ def pilot_layer(
     scatter = Scatter.of(residual.mT @ residual.conj(), free.clamp_min(0))
     margin = _PILOT_MARGIN if switches.interference and not first else None
     noise = measured_noise(seen, scatter, state.noise.variance, margin)
-    return _next(state, basis, fit, noise_var, rule, switches, noise)
+    return _next(state, basis, fit, noise_var, rule, switches, noise), scatter
 
 
 def joint_layer(
@@ -99,7 +112,7 @@ def joint_layer(
     detector: Detector,
 ) -> tuple[State, Answer]:
     """Fit the channel to all that is known of the symbols, and detect them again on it."""
-    bands, points = seen.bands, detector.sent_constellation
+    bands = seen.bands
     noise_var = noise_scale * state.noise.variance.mean(dim=1)
     basis = state.profiles.basis(seen.time, seen.frequency, noise_var)
     functions = basis.at(bands.symbol, bands.offset)
@@ -109,7 +122,7 @@ def joint_layer(
 
     # To the detector, what is unknown of the channel is noise.
     unfitted = (channel.error[:, :, data] + basis.dropped[:, None, None]).sum(dim=-1)
-    unfitted = values.error_scale * points.energy * channel.white_share * unfitted
+    unfitted = values.error_scale * channel.white_share * unfitted
     own: tuple[Tensor | None, Tensor | None] = (None, None)
     if state.data is not None and switches.leave_one_out:
         share = values.own_share * channel.error[:, :, data]
@@ -135,7 +148,7 @@ def joint_layer(
     correlation = symbol_layer.error_correlation(
         basis,
         noise.whitening(pooled=False).apply(residual.coefficients),
-        level.sum(dim=-1) / (max(level.shape[-1], 1) * points.energy) + LEAST_NOISE,
+        level.sum(dim=-1) / max(level.shape[-1], 1) + LEAST_NOISE,
         bands.symbol,
         bands.offset,
     )
@@ -193,7 +206,8 @@ def _fit_channel(
         coefficients, shrink = space.refine(fit, values.spatial_doubt, values.spatial_floor)
         covariance = covariance * (shrink.unsqueeze(-1) * shrink.unsqueeze(-2)).sqrt()
         learned = learned * shrink
-    if state.data is not None:  # with data, all sub-bands know their channel about equally well
+    # With data on the same elements, all sub-bands know their channel about equally well.
+    if state.data is not None and bands.active.all():
         covariance = covariance.mean(dim=1, keepdim=True)
     error = symbol_layer.error_variance(functions, covariance)
     coefficients = state.whitening.undo(coefficients) * seen.alive[:, None, None, None]

@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from unfolded_vmbp import checks
-from unfolded_vmbp.constellations import ConstellationLike
+from unfolded_vmbp.constellations import ConstellationLike, Moments
 from unfolded_vmbp.detectors.search.beam_vmbp import BeamVMBP
 from unfolded_vmbp.receivers.base import Receiver
+from unfolded_vmbp.receivers.grid import Grid
 from unfolded_vmbp.receivers.reception import SlotEstimate
 from unfolded_vmbp.receivers.slot import Slot
 from unfolded_vmbp.receivers.slot_vmbp import scalars
@@ -20,13 +21,15 @@ from unfolded_vmbp.receivers.slot_vmbp.layers import (
     joint_layer,
     pilot_layer,
 )
-from unfolded_vmbp.receivers.slot_vmbp.noise import Noise, Whitening
+from unfolded_vmbp.receivers.slot_vmbp.noise import Noise, Scatter, Whitening, antenna_levels
 from unfolded_vmbp.receivers.slot_vmbp.observation import LEAST_NOISE, Observation
 from unfolded_vmbp.receivers.slot_vmbp.profiles import Profiles, Update
 from unfolded_vmbp.receivers.slot_vmbp.scalars import JointScalars
 from unfolded_vmbp.receivers.slot_vmbp.subbands import SubBands
 
 _CHUNK_ELEMENTS = 2**19
+_MOST_REPEATS, _FALLING = 6, 0.7
+_USUAL_GAP = 12
 _STARTING_NOISE = 0.5
 """Of the pilots' received power. From a low start the profiles would be fitted to the noise."""
 
@@ -108,26 +111,57 @@ class SlotVMBP(Receiver):
         return SlotEstimate.join([self._unfold(part, bands, load) for part in parts])
 
     def _unfold(self, slot: Slot, bands: SubBands, load: Tensor) -> SlotEstimate:
-        seen = Observation.of(slot, bands, self.max_doppler, self.delays)
-        state = self._starting_state(seen)
-        rules = [*(Update(*row) for row in self.updates(load)), None]
-        noise_scales, switches, answer = self.noise_scales(load)[:, 0], self.switches, None
-        for layer, rule in enumerate(rules[: self.pilot_iterations]):
-            assert rule is not None
-            state = pilot_layer(seen, state, noise_scales[layer], rule, switches, first=not layer)
+        points, slowness = self.sent_constellation, _slowness(slot.grid)
+        seen = Observation.of(slot, bands, points.energy, self.max_doppler * slowness, self.delays)
+        noise_scales, rules = (
+            self.noise_scales(load)[:, 0],
+            [Update(*x) for x in self.updates(load)],
+        )
+        state, residual = self._from_pilots(seen, slowness, noise_scales, rules)
+        if residual is not None and self.switches.interference:
+            levels = antenna_levels(residual, seen.alive)
+            if (levels != 1).any():
+                seen = seen.levelled(levels)
+                state, _ = self._from_pilots(seen, slowness, noise_scales, rules)
+        answer = None
         for layer, row in enumerate(self.joint_scalars(load), self.pilot_iterations):
             if answer is not None:
                 llr = answer.llr if seen.prior is None else answer.llr + seen.prior
-                like = llr[..., 0].to(seen.y.dtype)
-                state = state._replace(data=self.sent_constellation.prior_moments(like, llr))
-            values = (noise_scales[layer], rules[layer], JointScalars(*row))
-            state, answer = joint_layer(seen, state, *values, switches, self.beam)
+                mean, variance = points.prior_moments(llr[..., 0].to(seen.y.dtype), llr)
+                state = state._replace(
+                    data=Moments(mean / points.energy**0.5, variance / points.energy)
+                )
+            rule = rules[layer] if layer < len(rules) else None
+            values = (noise_scales[layer], rule, JointScalars(*row))
+            state, answer = joint_layer(seen, state, *values, self.switches, self.beam)
         assert answer is not None
-        return _estimate(slot, seen, state.noise, answer)
+        return _estimate(slot, seen, state.noise, answer, points.energy)
 
-    def _starting_state(self, seen: Observation) -> State:
+    def _from_pilots(
+        self, seen: Observation, slowness: float, noise_scales: Tensor, rules: list[Update]
+    ) -> tuple[State, Scatter | None]:
+        """The pilot layers. The last is repeated for a slot whose noise is still falling fast."""
+        state, residual = self._starting_state(seen, slowness), None
+        falling = torch.ones_like(seen.alive[:, 0])
+        for step in range(self.pilot_iterations + _MOST_REPEATS * bool(self.pilot_iterations)):
+            layer = min(step, self.pilot_iterations - 1)
+            given = (seen, state, noise_scales[layer], rules[layer], self.switches)
+            following, scatter = pilot_layer(*given, first=not step)
+            before, after = (x.noise.variance.mean(dim=1) for x in (state, following))
+            if step == layer:
+                state, residual, falling = following, scatter, after < _FALLING * before
+            else:
+                state, falling = (
+                    following.where(falling, state),
+                    falling & (after < _FALLING * before),
+                )
+            if step >= self.pilot_iterations - 1 and not falling.any():
+                break
+        return state, residual
+
+    def _starting_state(self, seen: Observation, slowness: float) -> State:
         received, gain = seen.pilot_levels()
-        doppler, delay = start = self.start(seen.time, seen.frequency)
+        doppler, delay = start = self.start(seen.time.rates / slowness, -seen.frequency.rates)
         profiles = Profiles(doppler.expand(*gain.shape, -1), delay * (gain.unsqueeze(-1) + 1e-9))
         variance = (_STARTING_NOISE * received).clamp_min(LEAST_NOISE)
         if seen.noise_var is not None and not self.pilot_iterations:
@@ -136,14 +170,22 @@ class SlotVMBP(Receiver):
         return State(start, profiles, noise, Whitening(None, None))
 
 
-def _estimate(slot: Slot, seen: Observation, noise: Noise, answer: Answer) -> SlotEstimate:
+def _slowness(grid: Grid) -> float:
+    """A factor on all Dopplers. Data is sent far from any pilot only on a still channel."""
+    with_pilots = (grid.pilots != 0).any(dim=-1)
+    symbols = torch.arange(grid.shape[0])
+    distance = (symbols[grid.data.any(dim=-1), None] - symbols).abs()
+    gaps = [distance[:, own].amin(dim=1) for own in with_pilots]
+    return (_USUAL_GAP / int(torch.cat([*gaps, torch.tensor([_USUAL_GAP])]).max())) ** 2
+
+
+def _estimate(
+    slot: Slot, seen: Observation, noise: Noise, answer: Answer, energy: float
+) -> SlotEstimate:
     """The last layer's answer on the grid, at the scale of the input."""
-    bands, scale, (symbols, width) = (
-        seen.bands,
-        seen.scale,
-        (slot.y.shape[2], len(seen.frequency.vectors)),
-    )
-    basis, coefficients = answer.basis, answer.coefficients * scale[:, None, None, None, None]
+    bands, scale, basis = seen.bands, seen.scale, answer.basis
+    symbols, width = slot.y.shape[2], bands.subcarriers.shape[1]
+    coefficients = answer.coefficients * (scale / energy**0.5)[:, None, None, None]
 
     def channel() -> Tensor:
         places = torch.arange(symbols * width, device=scale.device)
@@ -152,12 +194,12 @@ def _estimate(slot: Slot, seen: Observation, noise: Noise, answer: Answer) -> Sl
         band, offset = bands.subcarrier_source // width, bands.subcarrier_source % width
         return by_subcarrier[..., band, offset]
 
-    noise_var = noise.total * scale**2 if slot.noise_var is None else slot.noise_var.to(scale)
+    noise_var = (noise.by_antenna() * scale**2).mean(dim=-1)
     none = scale.new_zeros(len(scale), slot.grid.streams)
     return SlotEstimate(
         bands.by_element(answer.symbols),
         bands.by_element(answer.llr),
         channel,
-        noise_var,
-        none if noise.distortion is None else noise.distortion,
+        noise_var if slot.noise_var is None else slot.noise_var.to(scale),
+        none if noise.distortion is None else energy * noise.distortion,
     )

@@ -18,6 +18,8 @@ _POOLED = 8.0
 _SIGNIFICANT = 4.0
 """A distortion counts once its estimate is so many standard deviations above zero."""
 _MOST_DISTORTION = 0.3
+_LEAST_SPREAD = 0.04
+"""Of the logarithms of the antennas' noise: within about 1 dB, they count as equal."""
 
 
 class Noise(NamedTuple):
@@ -33,12 +35,10 @@ class Noise(NamedTuple):
     interference: Tensor | None = None
     distortion: Tensor | None = None
 
-    @property
-    def total(self) -> Tensor:
-        """The mean power of noise and interference at an antenna, ``[B]``."""
-        if self.interference is None:
-            return self.variance.mean(dim=1)
-        return (self.variance * (1 + algebra.diagonal(self.interference).mean(dim=-1))).mean(dim=1)
+    def by_antenna(self) -> Tensor:
+        """The power of noise and interference over the slot, ``[B, N or 1]``."""
+        share = 1 if self.interference is None else 1 + algebra.diagonal(self.interference)
+        return (self.variance.unsqueeze(-1) * share).mean(dim=1)
 
     def relative_to(self, variance: Tensor) -> "Noise":
         """The same interference beside another σ²."""
@@ -110,33 +110,61 @@ def noise_of(
     """
     count = scatter.samples.clamp_min(1e-3)
     sample = scatter.matrix / count[..., None, None]
-    power, rank = algebra.diagonal(sample).sum(dim=-1), torch.zeros_like(count)
-    interference = None
-    if margin is not None:
-        with torch.no_grad():
-            edge = margin * (1 + (live.sqrt() + 1.5) / count.sqrt()) ** 2
-            values = torch.linalg.eigvalsh(widened(sample)).flip(-1)
-            values = values.to(count).clamp_min(0)
-            # Each eigenvalue is held against the mean of those below it.
-            others = live.unsqueeze(-1) - 1 - torch.arange(values.shape[-1], device=live.device)
-            below = (values.flip(-1).cumsum(dim=-1).flip(-1) - values) / others.clamp_min(1)
-            stands_out = (values > edge.unsqueeze(-1) * below) & (others > 0)
-            stands_out &= (
-                torch.arange(values.shape[-1], device=live.device) < count.unsqueeze(-1) / 3
-            )
-            spiked = stands_out.flip(-1).cummax(dim=-1).values.flip(-1)
-            rank, spikes = spiked.sum(dim=-1), (values * spiked).sum(dim=-1)
-            rest = (values * ~spiked).sum(dim=-1)
-        # The same value as `rest`, without the cancellation, and with the gradient of the trace.
-        power = rest + (power - power.detach()) * (spikes == 0)
-    free = (live - rank) * (count - rank).clamp_min(0)
-    variance = (power * count + before) / (free + 1)
-    if margin is not None and rank.any():
-        with torch.no_grad():
-            interference = _interference(sample, variance, explained, edge, live / count)
-    return Noise(variance, interference)
+    power = algebra.diagonal(sample).sum(dim=-1)
+    if margin is None:
+        return Noise((power * count + before) / (live * count + 1))
+    edge = margin * _edge(live, count.detach())
+    values = torch.linalg.eigvalsh(widened(sample.detach())).to(count).clamp_min(0)
+    spiked = _spiked(values, live, count, edge)
+    rank = spiked.sum(dim=-1)
+    power = torch.where(rank > 0, (values * ~spiked).sum(dim=-1), power)
+    variance = (power * count + before) / ((live - rank) * (count - rank).clamp_min(0) + 1)
+    if not rank.any():
+        return Noise(variance)
+    return Noise(variance, _interference(sample, variance, explained, edge, live / count))
 
 
+@torch.no_grad()
+def antenna_levels(scatter: Scatter, alive: Tensor) -> Tensor:
+    """Each antenna's own noise ``[B, N]``, with a mean of one; all one unless they plainly differ.
+
+    This is factor analysis: what the antennas have in common is interference or distortion.
+    """
+    count, live = scatter.samples.sum(dim=1).clamp_min(1e-3), alive.sum(dim=-1).clamp_min(1)
+    sample = widened(scatter.matrix.sum(dim=1))
+    power = algebra.diagonal(sample) + 1e-30
+    # What the other antennas cannot predict of each, if there are the samples to tell.
+    alone = 1 / algebra.diagonal(algebra.loaded_inverse(sample, 1e-6 * power))
+    levels = torch.where((count > 3 * live).unsqueeze(-1), alone, power)
+    for _ in range(3):
+        scale = levels.rsqrt() * alive
+        values, vectors = torch.linalg.eigh(sample * scale.unsqueeze(-1) * scale.unsqueeze(-2))
+        share = abs2(vectors) * ~_spiked(values, live, count, _edge(live, count)).unsqueeze(-2)
+        rest = (share * values.unsqueeze(-2)).sum(dim=-1) / (share.sum(dim=-1) + 1e-12)
+        levels = levels * rest.clamp(0.1, 10)
+    logarithm = torch.where(alive, levels.log(), 0)
+    deviation = (logarithm - (logarithm.sum(dim=-1) / live).unsqueeze(-1)) * alive
+    spread = deviation.square().sum(dim=-1) / live
+    differ = spread > _LEAST_SPREAD + (2 + 8 / live) / count
+    levels = torch.where(differ.unsqueeze(-1), deviation.exp(), 1) * alive
+    return torch.where(alive, levels * (live / levels.sum(dim=-1)).unsqueeze(-1), 1).to(count)
+
+
+def _edge(antennas: Tensor, samples: Tensor) -> Tensor:
+    """The largest eigenvalue that white noise gives, over its mean: Marchenko-Pastur, with room."""
+    return (1 + (antennas.sqrt() + 1.5) / samples.sqrt()) ** 2
+
+
+def _spiked(values: Tensor, live: Tensor, samples: Tensor, edge: Tensor) -> Tensor:
+    """Which rising eigenvalues stand out from the mean of those below, and all above those."""
+    above = torch.arange(values.shape[-1], device=values.device).flip(0)
+    below = live.unsqueeze(-1) - 1 - above
+    mean = (values.cumsum(dim=-1) - values) / below.clamp_min(1)
+    stands_out = (values > edge.unsqueeze(-1) * mean) & (below > 0)
+    return (stands_out & (above < samples.unsqueeze(-1) / 3)).cummax(dim=-1).values
+
+
+@torch.no_grad()
 def _interference(
     sample: Tensor, variance: Tensor, explained: Tensor | None, edge: Tensor, ratio: Tensor
 ) -> Tensor | None:

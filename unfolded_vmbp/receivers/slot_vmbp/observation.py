@@ -16,11 +16,11 @@ LEAST_NOISE = 1e-6
 
 
 class Observation(NamedTuple):
-    """The slots in sub-bands, scaled to a mean received power of one.
+    """The slots in sub-bands, scaled to a mean received power of one and symbols of energy one.
 
     Attributes:
         y: ``[B, S, E, N]``.
-        scale: what ``y`` was divided by, ``[B]``.
+        scale: what each antenna's ``y`` was divided by, ``[B, N]``.
         alive: whether an antenna received anything, ``[B, N]``.
         noise_var: σ² at that scale, ``[B]``, if it was given.
         distortion_var: ``[B, K]``, if it was given.
@@ -39,7 +39,12 @@ class Observation(NamedTuple):
 
     @classmethod
     def of(
-        cls, slot: Slot, bands: SubBands, max_doppler: float, delays: tuple[float, float]
+        cls,
+        slot: Slot,
+        bands: SubBands,
+        energy: float,
+        max_doppler: float,
+        delays: tuple[float, float],
     ) -> "Observation":
         """For Dopplers in cycles a symbol, and delays in shares of a symbol."""
         y = bands.elements(slot.y)
@@ -54,15 +59,27 @@ class Observation(NamedTuple):
         if noise_var is not None:
             noise_var = (noise_var / scale.to(noise_var) ** 2).clamp_max(1e6).to(scale)
         return cls(
-            bands,
+            bands._replace(pilots=bands.pilots / energy**0.5),
             Axis.of(slot.y.shape[-2], -max_doppler, max_doppler, y),
             Axis.of(bands.subcarriers.shape[1], -delays[1], -delays[0], y),
             y * (1 / scale)[:, None, None, None],
-            scale,
+            scale[:, None].expand_as(alive),
             alive,
             noise_var,
-            slot.distortion_var,
+            None if slot.distortion_var is None else slot.distortion_var / energy,
             None if slot.prior is None else bands.by_band(slot.prior),
+        )
+
+    def levelled(self, noise: Tensor) -> "Observation":
+        """The same with equal noise at all antennas, whose ``noise [B, N]`` has a mean of one."""
+        deviation = noise.sqrt()
+        y = self.y * (1 / deviation)[:, None, None]
+        power = abs2(y.detach()).sum(dim=(1, 2, 3)) / abs2(self.y.detach()).sum(dim=(1, 2, 3))
+        power = power.nan_to_num(1)
+        return self._replace(
+            y=y * power.rsqrt()[:, None, None, None],
+            scale=self.scale * deviation * power.sqrt().unsqueeze(-1),
+            noise_var=None if self.noise_var is None else self.noise_var / power,
         )
 
     def pilot_levels(self) -> tuple[Tensor, Tensor]:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from unfolded_vmbp.receivers.slot_vmbp.profiles import Axis, Profiles
+from unfolded_vmbp.receivers.slot_vmbp.profiles import Profiles
 from unfolded_vmbp.receivers.slot_vmbp.subbands import SubBands
 
 LOAD_MEASURES = 3
@@ -96,10 +96,10 @@ class StartingProfiles(nn.Module):
             torch.tensor([-4.0, -1.5, 0.0, -0.5, -1.5, -3.0, -4.5, -6.0, -7.5])
         )
 
-    def forward(self, time: Axis, frequency: Axis) -> Profiles:
-        """The shares of the power at the axes' Dopplers and delays, for any stream."""
-        doppler = _interpolated(time.rates.abs(), self.DOPPLERS, self.doppler)
-        delay = _interpolated(-frequency.rates, self.DELAYS, self.delay)
+    def forward(self, dopplers: Tensor, delays: Tensor) -> Profiles:
+        """The shares of the power at these Dopplers and delays, for any stream."""
+        doppler = _interpolated(dopplers.abs(), self.DOPPLERS, self.doppler)
+        delay = _interpolated(delays, self.DELAYS, self.delay)
         return Profiles(doppler.softmax(dim=0), delay.softmax(dim=0))
 
 

@@ -5,7 +5,7 @@ never be corrected. With e_k the variance of ĥ_k there, the element's own pull 
 
     ĥ_k ← ĥ_k - (y - Ĥ·m)·e_k·m_k*·w/(1 - w·Σ_k e_k·|m_k|²)
 
-The detector counts what is unknown of the channel as noise: σ² + c·E|x|²·Σ_k e_k.
+The detector counts what is unknown of the channel as noise: σ² + c·Σ_k e_k.
 """
 
 from collections.abc import Sequence
@@ -76,9 +76,11 @@ def detect_in_strips(
     Args:
         noises: one for all elements, or one for each value of their ``strip [D']``.
     """
-    if len(noises) == 1:
+    if len(noises) == 1 or not len(strip):
         return _detect(detector, functions, coefficients, given, noises[0])
-    members = [(strip == number).nonzero()[:, 0] for number in range(len(noises))]
+    present = strip.unique().tolist()
+    members = [(strip == number).nonzero()[:, 0] for number in present]
+    noises = [noises[number] for number in present]
     found = [
         _detect(detector, functions[:, :, own], coefficients, given.part(slice(None), own), noise)
         for own, noise in zip(members, noises, strict=True)
@@ -97,7 +99,8 @@ def _detect(
     given = given._replace(y=whitening.apply(given.y), residual=residual)
     coefficients, (slots, bands, elements, antennas) = whitening.apply(coefficients), given.y.shape
     step = max(1, _CHUNK_ELEMENTS // max(1, slots * elements * antennas * functions.shape[1]))
-    distortion = None if noise.distortion is None else noise.distortion[:, None, None]
+    energy = detector.sent_constellation.energy  # the layers take it for one
+    distortion = None if noise.distortion is None else energy * noise.distortion[:, None, None]
     symbols, llr = [], []
     for some in (slice(start, start + step) for start in range(0, bands, step)):
         part, h = (
@@ -106,7 +109,13 @@ def _detect(
         )
         if part.residual is not None and part.pull is not None:
             h = h.addcmul(part.residual.unsqueeze(-1), part.pull.unsqueeze(-2), value=-1)
-        found = detector(part.y, h, part.noise_var, prior=part.prior, distortion_var=distortion)
+        found = detector(
+            part.y * energy**0.5,
+            h,
+            part.noise_var * energy,
+            prior=part.prior,
+            distortion_var=distortion,
+        )
         symbols.append(found.symbols)
         llr.append(found.extrinsic)
     return torch.cat(symbols, dim=1), torch.cat(llr, dim=1)
@@ -122,7 +131,7 @@ def error_correlation(
     get the correlation of L-MMSE's errors, which is computed for every few OFDM symbols.
 
     Args:
-        noise_var: σ² over the symbols' energy, ``[B, S]``.
+        noise_var: σ², ``[B, S]``.
     """
     symbols, width = basis.time.values.shape[2], basis.frequency.values.shape[2]
     middles = torch.arange(0, symbols, _SYMBOLS_ALIKE, device=symbol.device) + _SYMBOLS_ALIKE // 2
