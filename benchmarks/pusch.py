@@ -54,9 +54,9 @@ def uma(options: argparse.Namespace) -> None:
         options,
         "uma",
         400,
-        ("ours", OURS, 0, [3, 4.5]),
-        ("perfect CSI", PERFECT, 0, [2.25, 3.75]),
-        ("two turbo passes", OURS, 2, [1, 2.5]),
+        ("ours", OURS, 0, [4, 5]),
+        ("perfect CSI", PERFECT, 0, [2.25, 3.75, 4.25]),
+        ("two turbo passes", OURS, 2, [2, 3]),
         ("L-MMSE estimate", {"name": BEAM, "estimator": "lmmse"}, 0, [4.5, 6.5, 8.5]),
     )
 
@@ -66,8 +66,8 @@ def massive(options: argparse.Namespace) -> None:
         options,
         "massive",
         240,
-        ("ours", OURS, 0, [-4.25, -2.75]),
-        ("perfect CSI", PERFECT, 0, [-5.25, -3.75]),
+        ("ours", OURS, 0, [-4.75, -4]),
+        ("perfect CSI", PERFECT, 0, [-5.75, -5.25, -3.75]),
     )
 
 

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from unfolded_vmbp.receivers.reception import Reception
     from unfolded_vmbp.registry import detector, receiver
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Belief",
