@@ -30,6 +30,8 @@ def test_it_trains_with_its_values_in_tensorboard_and_keeps_the_shipped_beam(tmp
 def test_a_channel_of_single_matrices_is_refused_with_the_remedy():
     with pytest.raises(uv.InputError, match="Use experiment=general"):
         uv.train(model="slot_vmbp", trainer=SHORT)
+    with pytest.raises(uv.InputError, match="pusch_uma is a link for sweeps"):
+        uv.train(model="slot_vmbp", experiment="pusch_uma")
 
 
 def test_a_training_slot_has_the_sinr_that_was_asked_for(monkeypatch):
@@ -72,6 +74,6 @@ def test_the_sampled_gradient_is_the_whole_one_on_average():
 
 def test_a_receivers_checkpoint_alone_is_swept_on_pusch_beside_its_untrained_twin():
     entry = {"name": "general/slot_vmbp", "label": "mine"}
-    results = uv.sweep(checkpoint=entry, users=1, antennas=4, snr_db=20, max_slots=1)
+    results = uv.sweep(checkpoint=entry, users=1, antennas=4, snr_db=20, max_vectors=1)
     assert {"mine", "slot_vmbp", "sionna:lmmse"} < results.detectors.keys()
     assert {row["prbs"] for row in results.rows} == {4}

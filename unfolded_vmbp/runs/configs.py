@@ -77,6 +77,10 @@ def _explained(name: str, error: Exception) -> InputError:
         return checks.unknown(group, value, error.options)
     if isinstance(error, MissingMandatoryValue):
         return InputError(f"{error.full_key} needs a value: add {error.full_key}=...")
+    if match := re.match(r"In 'experiment/(\w+)': Could not override 'link'", text):
+        return InputError(
+            f"experiment={match[1]} is a link for sweeps. A receiver trains on experiment=general"
+        )
     if match := re.match(r"Could not override '([^']+)'", text):
         keys = _keys(OmegaConf.to_container(compose(name)))
         return checks.unknown("key", match[1], sorted({"experiment", *keys}))

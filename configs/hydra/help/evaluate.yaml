@@ -19,7 +19,7 @@ template: |
     constellation=NAME    8psk, qpsk, 16qam, 64qam, 16apsk and so on
     'detectors=[...]'     names (lmmse, vep, kbest, sphere, sionna:ep), checkpoints
                           (general/beam_vmbp, a path), or {name:kbest,paths:16,label:narrow}
-    checkpoint=FILE       sweep it on the link that it was trained on, beside the baselines
+    checkpoint=FILE       sweep it on its training link (a receiver on pusch_uma), with baselines
     'snr_db=[...]'        or ebno_db
     min_errors=N          a point stops at so many errors, or at max_vectors=N
     link=coded            a 5G LDPC code and BLER, with code.length, code.rate and turbo_passes

@@ -27,6 +27,8 @@ template: |
     aoa_high, aoa_random, overloaded, imperfect_csi, general
   Channels: rayleigh, rayleigh_raw, iid, kronecker, rician, aoa_low, aoa_medium, aoa_high,
     aoa_random, mixed, file, and with Sionna uma, umi, cdl
-  Models: vmbp, gram_vmbp, beam_vmbp, joint_vmbp, joint_gram_vmbp, oampnet, mmnet, custom
+  Models: vmbp, gram_vmbp, beam_vmbp, joint_vmbp, joint_gram_vmbp, oampnet, mmnet, custom,
+    and the receiver slot_vmbp, which takes experiment=general
+  For vmbp-evaluate alone: pusch_tdl, pusch_tdla, pusch_uma, pusch_massive, and channel=tdl
 
   --cfg job prints every key, and --hydra-help the launcher's flags. The manual is docs/training.md.
