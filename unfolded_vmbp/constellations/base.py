@@ -129,6 +129,55 @@ class Constellation:
         """The points in the precision and on the device of ``like``."""
         return torch.tensor(self._points, dtype=like.dtype.to_complex(), device=like.device)
 
+    def of_users(self, users: int) -> tuple["Constellation", ...]:
+        """The constellation of each of K users."""
+        return (self,) * users
+
+    def kinds(self, users: int) -> dict["Constellation", list[int]]:
+        """The users of each distinct constellation, in the order of their first users."""
+        found: dict[Constellation, list[int]] = {}
+        for user, points in enumerate(self.of_users(users)):
+            found.setdefault(points, []).append(user)
+        return found
+
+    def by_user(self, name: str, like: Tensor) -> Tensor | float:
+        """A number such as "variance" or "spacing", as what broadcasts along ``[..., K]``.
+
+        For a list it is ``[K]``, in the precision and on the device of ``like``.
+        """
+        value: float = getattr(self, name)
+        return value
+
+    def total_energy(self, users: int) -> float:
+        """Σ_k E|x_k|²."""
+        return math.fsum(points.energy for points in self.of_users(users))
+
+    def used_bits(self, users: int) -> Tensor:
+        """Which entries of ``[K, bits]`` are a user's bits, and not padding."""
+        counts = torch.tensor([points.bits for points in self.of_users(users)])
+        return torch.arange(self.bits) < counts.unsqueeze(-1)
+
+    def without_padding(self, values: Tensor) -> Tensor:
+        """``[..., K, bits]`` with zeros beyond each user's bits."""
+        return values
+
+    def mean_over_bits(self, values: Tensor) -> Tensor:
+        """The mean of ``[..., K, bits]`` over each user's bits."""
+        return values.mean(dim=-1)
+
+    def points_at(self, symbols: Tensor, like: Tensor | None = None) -> Tensor:
+        """The points of indices ``[..., K]``, in double precision or in that of ``like``."""
+        points = self.points.to(symbols.device) if like is None else self.points_like(like)
+        return points[symbols]
+
+    def bits_at(self, symbols: Tensor) -> Tensor:
+        """The labels of indices ``[..., K]``, as ``[..., K, bits]``."""
+        return self.labels.to(symbols.device)[symbols]
+
+    def symbols_with(self, bits: Tensor) -> Tensor:
+        """The indices ``[..., K]`` of the points that have the labels ``[..., K, bits]``."""
+        return self.symbols_of(bitwise.packed(bits.long()))
+
     @cached_property
     def spacing(self) -> float:
         """d, the least distance between two points."""

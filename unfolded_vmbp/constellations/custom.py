@@ -25,6 +25,15 @@ def custom(points: object, labels: object = None) -> Constellation:
     return Constellation(values, numbers, "custom", f"{len(values)} custom points", description)
 
 
+def is_number(text: str) -> bool:
+    """Whether ``text`` is a point as a config writes it, such as "1-1j"."""
+    try:
+        _parsed(text)
+    except InputError:
+        return False
+    return True
+
+
 def _array(name: str, value: object, expected: str) -> NDArray[Any]:
     try:
         return value.numpy(force=True) if isinstance(value, Tensor) else np.asarray(value)

@@ -1,10 +1,11 @@
 """Constellations by name, by PSK order, from points, or from what a config or a file keeps."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cache
-from numbers import Real
+from numbers import Number, Real
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 from torch import Tensor
 
@@ -12,29 +13,34 @@ from unfolded_vmbp import checks, psk
 from unfolded_vmbp.checks import InputError
 from unfolded_vmbp.constellations.apsk import apsk
 from unfolded_vmbp.constellations.base import Constellation
-from unfolded_vmbp.constellations.custom import custom
+from unfolded_vmbp.constellations.custom import custom, is_number
+from unfolded_vmbp.constellations.per_user import PerUser
 from unfolded_vmbp.constellations.psk import PSK
 from unfolded_vmbp.constellations.qam import SquareQAM
 
-ConstellationLike = Constellation | str | int | Mapping[str, Any] | Tensor | ArrayLike
+ConstellationLike = (
+    Constellation | str | int | Mapping[str, Any] | Sequence[Any] | Tensor | ArrayLike
+)
 """Whatever ``constellation`` takes."""
 
 DEFAULT_ORDER = 8
 _PSK = {"bpsk": 2} | {f"{2**bits}psk": 2**bits for bits in range(1, psk.MAX_ORDER.bit_length())}
 _QAM = {"qpsk": 4} | {f"{4**bits}qam": 4**bits for bits in range(1, 6)}
 _APSK = {"16apsk": 16, "32apsk": 32}
+_NAMES = [*_QAM, *_PSK, *_APSK]
 _psk, _qam = cache(PSK), cache(SquareQAM)
 
 
 def constellation(
     points: ConstellationLike, labels: Tensor | ArrayLike | None = None, *, ratios: object = None
 ) -> Constellation:
-    """A constellation by name, or of your own points.
+    """A constellation by name, of your own points, or one for each user.
 
     Args:
         points: a name such as "16qam", "qpsk", "8psk" or "32apsk"; or M complex points, which are
             used as given. A whole number is a PSK order, and a mapping holds these arguments, with
-            ``name`` for a name.
+            ``name`` for a name. A list of names, constellations or such mappings gives each user
+            its own.
         labels: for your own points, ``[M, bits]`` of 0 and 1 or M numbers. By default a point's
             index is its label.
         ratios: for APSK, each outer ring's radius over the inner one's.
@@ -43,12 +49,21 @@ def constellation(
     [0, 1, 1, 0]
     >>> constellation([-1, 1]).points.tolist()
     [(-1+0j), (1+0j)]
+    >>> constellation(["qpsk", "64qam", "qpsk"]).title
+    '2 × QPSK + 64-QAM'
     """
     if isinstance(points, Mapping) and labels is None and ratios is None:
         return _from_mapping(points)
-    name = points.lower().replace("-", "") if isinstance(points, str) else None
-    if name is not None and name not in (names := [*_QAM, *_PSK, *_APSK]):
-        raise checks.unknown("constellation", points, names)
+    name = _spelled(points) if isinstance(points, str) else None
+    if name is not None and name not in _NAMES:
+        raise checks.unknown("constellation", points, _NAMES)
+    if entries := _users_entries(points):
+        if labels is not None or ratios is not None:
+            raise InputError(
+                "labels and ratios go with a single constellation. In a list, give that user "
+                "uv.constellation(...) or a mapping with them"
+            )
+        return PerUser([_of_user(entry) for entry in entries])
     if ratios is not None and name not in _APSK:
         raise InputError("ratios are the ring ratios of 16apsk and 32apsk, and of nothing else")
     if not isinstance(points, Constellation | str | Real):
@@ -75,6 +90,30 @@ def chosen(order: object, described: ConstellationLike | None) -> Constellation:
             "disagree. Give only one of them"
         )
     return found
+
+
+def _spelled(name: str) -> str:
+    return name.lower().replace("-", "")
+
+
+def _users_entries(given: object) -> list[Any]:
+    """The entries of a list that has a constellation for each user; none for a list of points."""
+    if isinstance(given, np.ndarray) and given.dtype.kind in "UO":
+        given = given.tolist()
+    if isinstance(given, str) or not isinstance(given, Sequence):
+        return []
+    entries = list(given)
+    words = [entry for entry in entries if isinstance(entry, str) and not is_number(entry)]
+    named = len(words) == len(entries) or any(_spelled(word) in _NAMES for word in words)
+    return entries if named or any(isinstance(e, Constellation | Mapping) for e in entries) else []
+
+
+def _of_user(entry: Any) -> Constellation:
+    if isinstance(entry, Number):
+        raise InputError(
+            f"A list of constellations holds names, such as 8psk, or constellations; got {entry!r}"
+        )
+    return constellation(entry)
 
 
 def _from_mapping(mapping: Mapping[str, Any]) -> Constellation:

@@ -8,7 +8,8 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from unfolded_vmbp.constellations import ConstellationLike, chosen
+from unfolded_vmbp.checks import InputError
+from unfolded_vmbp.constellations import ConstellationLike, PerUser, chosen
 from unfolded_vmbp.models.arguments import recording
 
 
@@ -17,7 +18,8 @@ class Model(nn.Module):
 
     Args:
         order: M of M-PSK; 8 if neither argument is given.
-        constellation: any constellation, by name or from ``uv.constellation``.
+        constellation: any constellation, by name or from ``uv.constellation``. With
+            ``takes_constellation_list``, also a list that has one for each user.
 
     Attributes:
         constellation: whose points the decisions index.
@@ -37,6 +39,10 @@ class Model(nn.Module):
     """Arguments that ``tune=true`` chooses besides an untrained damping, with the values to try."""
     takes_prior: ClassVar[bool] = True
     """Whether a decoder's feedback can change its answer, so that a turbo pass is worth making."""
+    takes_constellation_list: ClassVar[bool] = False
+    """Whether each user may have a constellation of its own."""
+    alternative_for_lists: ClassVar[str] = "beam_vmbp"
+    """The model to name to someone who gives this one such a list."""
     uses_sionna: ClassVar[bool] = False
     """Whether its results depend on Sionna's version."""
 
@@ -51,6 +57,12 @@ class Model(nn.Module):
     ) -> None:
         super().__init__()
         self.sent_constellation = chosen(order, constellation)
+        if isinstance(self.sent_constellation, PerUser) and not self.takes_constellation_list:
+            raise InputError(
+                f"{type(self).__name__} takes one constellation for all users, and got a list "
+                f"({self.sent_constellation.title}). {self.alternative_for_lists} takes one for "
+                "each user"
+            )
         self.order = self.sent_constellation.order
         if not hasattr(type(self), "constellation"):
             self.constellation = self.sent_constellation

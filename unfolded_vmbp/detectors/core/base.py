@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from unfolded_vmbp import checks
-from unfolded_vmbp.constellations import Belief, ConstellationLike
+from unfolded_vmbp.constellations import Belief, ConstellationLike, PerUser
 from unfolded_vmbp.detectors.core.detection import Detection, Estimate
 from unfolded_vmbp.detectors.core.distortion import Whitening
 from unfolded_vmbp.detectors.core.inputs import (
@@ -60,8 +60,10 @@ class Detector(Model):
 
     def example_output(self, device: torch.device) -> Tensor:
         """Its LLRs on a small, crowded link."""
-        h = torch.randn(8, 1, 4, 3, dtype=torch.complex64) / 2
-        y = torch.randn(8, 2, 4, dtype=torch.complex64)
+        points = self.sent_constellation
+        users = len(points.each) if isinstance(points, PerUser) else 3
+        h = torch.randn(8, 1, users + 1, users, dtype=torch.complex64) / (users + 1) ** 0.5
+        y = torch.randn(8, 2, users + 1, dtype=torch.complex64)
         return self(y.to(device), h.to(device), 0.2, 0.01).llr
 
     def forward(
@@ -118,8 +120,9 @@ class Detector(Model):
         require_finite(problem)
         (blocks, length, antennas), users = problem.y.shape, problem.h.shape[-1]
         size, points = self.workspace(antennas, users), self.sent_constellation
-        if problem.prior is not None or not points.closed_form:
-            size += users * points.factors.size
+        for each in points.of_users(users):
+            if problem.prior is not None or not each.closed_form:
+                size += each.factors.size
         # A graph keeps every chunk alive anyway, and an accelerator wants large launches.
         small = problem.y.is_cpu and not self._needs_gradient(problem)
         budget = _CHUNK_ELEMENTS * (1 if small else 64)
@@ -210,7 +213,16 @@ def _prepared(
 ) -> tuple[Problem, Layout, Callable[[Estimate], Estimate]]:
     """The call as a problem in white noise, its layout, and what undoes the whitening."""
     points = detector.sent_constellation
-    problem, layout = prepare(y, h, noise_var, csi_error_var, prior, points.bits)
+
+    def in_blocks(h: Array) -> tuple[Problem, Layout]:
+        problem, layout = prepare(y, h, noise_var, csi_error_var, prior, points.bits)
+        if isinstance(points, PerUser):
+            points.of_users(problem.h.shape[-1])
+            if problem.prior is not None:
+                problem = replace(problem, prior=points.without_padding(problem.prior))
+        return problem, layout
+
+    problem, layout = in_blocks(h)
     if distortion_var is None:
         return problem, layout, _unchanged
     distortion = prepare_distortion(distortion_var, layout, problem)
@@ -218,10 +230,10 @@ def _prepared(
     if not (matters and problem.y.numel()):
         return problem, layout, _unchanged
     if not detector.joint and max(problem.noise_var.shape[1], distortion.shape[1]) > 1:
-        h = split_blocks(h, problem.y, noise_var, distortion_var)
-        problem, layout = prepare(y, h, noise_var, csi_error_var, prior, points.bits)
+        problem, layout = in_blocks(split_blocks(h, problem.y, noise_var, distortion_var))
         distortion = prepare_distortion(distortion_var, layout, problem)
-    energy = points.energy if detector.joint or detector.uses_csi_error else 0
+    counts_error = detector.joint or detector.uses_csi_error
+    energy = points.total_energy(problem.h.shape[-1]) if counts_error else 0
     with full_precision(problem.y.device):
         whitening = Whitening.of(problem, distortion, energy)
     return whitening.problem, layout, whitening.restored

@@ -37,7 +37,7 @@ class Whitening:
     problem: Problem
 
     @classmethod
-    def of(cls, problem: Problem, distortion_var: Tensor, symbol_energy: float) -> "Whitening":
+    def of(cls, problem: Problem, distortion_var: Tensor, sent_energy: float) -> "Whitening":
         """Whiten ``problem``. Where σ² or D varies within a block, W is made for their means.
 
         W shrinks H, and with it the part of the channel's error that a detector can learn from the
@@ -45,7 +45,7 @@ class Whitening:
 
         Args:
             distortion_var: the diagonal of D, ``[B, L or 1, K]``.
-            symbol_energy: E|x|² if the detector allows for σ_e², whose K·E|x|²·σ_e² is then part
+            sent_energy: Σ_k E|x_k|² if the detector allows for σ_e². Their product is then part
                 of the white noise. Zero if it takes ``h`` for exact.
         """
         require_finite(problem)
@@ -54,7 +54,7 @@ class Whitening:
         # W must not shrink a user to the level of the input's rounding errors, even at σ² = 0.
         floor = algebra.rounding_load(problem.h.dtype, users) * distortion + NOISE_FLOOR / users
         noise = problem.noise_var.maximum((floor * power).sum(dim=-1, keepdim=True) + tiny)
-        error_power = users * symbol_energy * problem.csi_error_var
+        error_power = sent_energy * problem.csi_error_var
         white = noise.mean(dim=1, keepdim=True) + error_power
         # The offset gives the root a finite gradient at D = 0.
         weights = (distortion + tiny**0.25).sqrt() * white.rsqrt()
