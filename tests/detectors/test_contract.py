@@ -13,7 +13,9 @@ from tests.support import TRAINABLE, assert_same_beliefs, link, perturbed
 from unfolded_vmbp.detectors.core import base
 from unfolded_vmbp.registry import DETECTORS
 
-pytestmark = pytest.mark.filterwarnings("ignore::unfolded_vmbp.DivergenceWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::unfolded_vmbp.DivergenceWarning", "ignore:.*ignores csi_error_var"
+)
 ITERATIVE = [name for name, cls in DETECTORS.items() if issubclass(cls, uv.IterativeDetector)]
 
 

@@ -14,7 +14,9 @@ from tests.support import assert_same_beliefs, decoder_prior, gaussian, link, po
 from unfolded_vmbp.evaluation.entries import Resolver
 from unfolded_vmbp.registry import DETECTORS
 
-pytestmark = pytest.mark.filterwarnings("ignore::unfolded_vmbp.DivergenceWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::unfolded_vmbp.DivergenceWarning", "ignore:.*ignores csi_error_var"
+)
 JOINT = [name for name, cls in DETECTORS.items() if cls.joint]
 D = torch.tensor([0.05, 0.0, 0.2], dtype=torch.float64)
 

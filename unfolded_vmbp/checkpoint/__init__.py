@@ -10,8 +10,9 @@ from unfolded_vmbp.checkpoint.files import (
     shipped,
     write,
 )
-from unfolded_vmbp.checkpoint.loading import MismatchWarning, cascade_of, classes_in, load
+from unfolded_vmbp.checkpoint.loading import cascade_of, classes_in, load
 from unfolded_vmbp.checkpoint.saving import save
+from unfolded_vmbp.models.mismatch import MismatchWarning
 
 __all__ = [
     "FORMAT_VERSION",

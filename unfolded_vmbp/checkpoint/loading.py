@@ -14,13 +14,10 @@ from unfolded_vmbp.constellations import Constellation, chosen
 from unfolded_vmbp.constellations.psk import PSK
 from unfolded_vmbp.detectors.cascade import Cascade
 from unfolded_vmbp.models.base import Model
+from unfolded_vmbp.models.mismatch import MismatchWarning
 
 Classes = type[Model] | Sequence[type[Model]] | None
 _WHICH = ("order", "constellation")
-
-
-class MismatchWarning(UserWarning):
-    """A checkpoint is used on another scenario than it was trained on, or is unfinished."""
 
 
 def load(source: str | os.PathLike[str], cls: Classes = None, **overrides: Any) -> Any:

@@ -129,6 +129,11 @@ class Constellation:
         """The points in the precision and on the device of ``like``."""
         return torch.tensor(self._points, dtype=like.dtype.to_complex(), device=like.device)
 
+    @property
+    def distinct(self) -> tuple["Constellation", ...]:
+        """The constellations that are in use, in the order of their first users."""
+        return (self,)
+
     def of_users(self, users: int) -> tuple["Constellation", ...]:
         """The constellation of each of K users."""
         return (self,) * users

@@ -13,6 +13,7 @@ from torch.nn.functional import pad
 from unfolded_vmbp import bitwise
 from unfolded_vmbp.checks import InputError
 from unfolded_vmbp.constellations.base import Belief, Constellation, Moments
+from unfolded_vmbp.constellations.qam import SquareQAM
 
 _STORED = ("mean", "energy", "variance", "box")
 _TABLES = ("factors", "shares")
@@ -84,6 +85,10 @@ class PerUser(Constellation):
         self.order, self.bits = max((points.order, points.bits) for points in kinds)
         self.constant_modulus = all(points.constant_modulus for points in kinds)
 
+    @property
+    def distinct(self) -> tuple[Constellation, ...]:
+        return tuple(own.points for own in self._kinds)
+
     def of_users(self, users: int) -> tuple[Constellation, ...]:
         if users != len(self.each):
             raise InputError(
@@ -131,6 +136,15 @@ class PerUser(Constellation):
     def posterior(self, belief: Belief, prior: Tensor | None = None) -> Moments:
         return self._moments(lambda own: own.points.posterior(own.belief(belief), own.prior(prior)))
 
+    def axis_posterior(self, belief: Belief, prior: Tensor | None = None) -> Moments:
+        """``SquareQAM.axis_posterior``, if all the users have square QAM."""
+
+        def found(own: _Kind) -> Moments:
+            assert isinstance(own.points, SquareQAM)
+            return own.points.axis_posterior(own.belief(belief), own.prior(prior))
+
+        return self._moments(found, -2)
+
     def prior_moments(self, like: Tensor, prior: Tensor | None = None) -> Moments:
         return self._moments(
             lambda own: own.points.prior_moments(own.all_of(like), own.prior(prior))
@@ -177,9 +191,9 @@ class PerUser(Constellation):
     def _joined(self, compute: Callable[[_Kind], Tensor]) -> Tensor:
         return self._in_order([compute(own) for own in self._kinds], -1)
 
-    def _moments(self, compute: Callable[[_Kind], Moments]) -> Moments:
+    def _moments(self, compute: Callable[[_Kind], Moments], axis: int = -1) -> Moments:
         means, variances = zip(*map(compute, self._kinds), strict=True)
-        return Moments(self._in_order(means, -1), self._in_order(variances, -1))
+        return Moments(self._in_order(means, axis), self._in_order(variances, axis))
 
     def _padded(self, compute: Callable[[_Kind], Tensor], size: int, value: float) -> Tensor:
         parts = map(compute, self._kinds)

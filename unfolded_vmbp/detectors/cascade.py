@@ -12,8 +12,8 @@ from torch import Tensor
 from unfolded_vmbp import algebra, checks
 from unfolded_vmbp.constellations import ConstellationLike, chosen
 from unfolded_vmbp.detectors.baselines.kbest import KBest
-from unfolded_vmbp.detectors.core import compiled
-from unfolded_vmbp.detectors.core.base import Detector
+from unfolded_vmbp.detectors.core import compiled, csi_error
+from unfolded_vmbp.detectors.core.base import Detector, reads_csi_error
 from unfolded_vmbp.detectors.core.detection import Estimate, SoftOutput
 from unfolded_vmbp.detectors.core.problem import Problem
 from unfolded_vmbp.detectors.message_passing.gram_vmbp import GramVMBP
@@ -39,6 +39,7 @@ class Cascade(Detector):
     After a right decision, the part of y - Hx̂ in H's column space has the energy σ²·Gamma(r, 1),
     with r the rank of H. Vectors above a quantile of that distribution go to the search, and are
     marked in the result's ``forwarded``. Each of those gets the most probable of its answers.
+    An error in the channel counts as noise, except for a first stage that allows for it itself.
 
     Args:
         iterations: the layers of an untrained first stage.
@@ -53,7 +54,9 @@ class Cascade(Detector):
 
     retry: bool | None = None
     training_objective = None
-    revision = 2  # 0 kept the search's answer even if it was the less probable; 1 had no retry
+    uses_csi_error = True
+    # 0 kept the search's answer even if it was the less probable, 1 had no retry, 2 ignored σ_e².
+    revision = csi_error_revision = 3
 
     def __init__(
         self,
@@ -97,7 +100,8 @@ class Cascade(Detector):
         return self.first.workspace(antennas, users)
 
     def detect(self, problem: Problem) -> Estimate:
-        quick = self._checked("first", self.first.solve(problem), problem)
+        quick, problem = self._first_opinion(problem)
+        quick = self._checked("first", quick, problem)
         with torch.no_grad():
             misfit = self._misfit(*self._residual_energy(problem, quick.symbols))
         forwarded = misfit > self.quantile
@@ -110,8 +114,9 @@ class Cascade(Detector):
     def detect_compiled(self, problem: Problem) -> Estimate | None:
         if not isinstance(self.search, TreeSearch):
             return None
+        quick, problem = self._first_opinion(problem)
         # NumPy checks without waking torch's threads, which would then spin beside the kernels.
-        quick = self._checked("first", self.first.solve(problem), problem, Tensor.numpy)
+        quick = self._checked("first", quick, problem, Tensor.numpy)
         call, statistics = compiled.Call.of(problem, self.constellation), problem.statistics
         rounding = algebra.rounding_load(problem.y.dtype, statistics.users)
         symbols = quick.symbols.flatten(0, 1).contiguous().numpy()
@@ -135,6 +140,11 @@ class Cascade(Detector):
             problem, quick, forwarded, searched, all_of_them, torch.from_numpy(gain)
         )
         return self._retried(problem, kept, misfit)
+
+    def _first_opinion(self, problem: Problem) -> tuple[Estimate, Problem]:
+        """The first stage's estimate, and the problem for all that follows: with σ_e² as noise."""
+        noisy = csi_error.as_noise(problem, self.constellation)
+        return self.first.solve(problem if reads_csi_error(self.first) else noisy), noisy
 
     def _checked(
         self,

@@ -33,6 +33,8 @@ class Model(nn.Module):
 
     revision: ClassVar[int] = 0
     """Raised when the same arguments and weights come to give other answers."""
+    csi_error_revision: ClassVar[int | None] = None
+    """A revision that changed only its answers with a channel error."""
     training_objective: ClassVar[str | type | None] = None
     """A name in ``training.objectives.OBJECTIVES``, or an ``Objective`` class of your own."""
     tuning_choices: ClassVar[Mapping[str, Sequence[Any]]] = {}

@@ -8,6 +8,8 @@ from unfolded_vmbp.detectors.core.base import IterativeDetector
 class DampedDetector(IterativeDetector):
     """An iterative detector with one fixed damping, the weight of the new message."""
 
+    alternative_for_lists = "vep"
+
     def __init__(
         self,
         order: int | None = None,

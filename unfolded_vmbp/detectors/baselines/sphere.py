@@ -32,6 +32,7 @@ class Sphere(Detector):
     """
 
     training_objective = None
+    csi_error_as_noise = True
 
     def __init__(
         self,

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from unfolded_vmbp import algebra, checks
 from unfolded_vmbp.algebra import damp
-from unfolded_vmbp.constellations import Belief, Constellation, ConstellationLike, Moments
+from unfolded_vmbp.constellations import Belief, Constellation, ConstellationLike, Moments, PerUser
 from unfolded_vmbp.constellations.qam import SquareQAM
 from unfolded_vmbp.detectors.baselines.damped import DampedDetector
 from unfolded_vmbp.detectors.core import compiled, gaussian
@@ -20,6 +20,8 @@ from unfolded_vmbp.kernels.symbols.conversion import alphabet_of
 _MIN_VARIANCE = 1e-6
 """The floor on a posterior variance, over the squared half distance between points. Floors from
 0.01 to 0.5 did no better on the correlated channels, each at its best damping."""
+_MIN_PRECISION = 1e-6
+"""A proper site has at least this share of the precision of a uniform point."""
 _SINGLE_PRECISION_NOISE = 1e-4
 """Below this noise, the kernel cannot use a G that was rounded to single precision."""
 
@@ -30,6 +32,9 @@ class _ComplexSites:
     def __init__(self, problem: Problem, points: Constellation) -> None:
         self.points, self.prior = points, problem.prior
         self.gram, self.matched = problem.gram, problem.matched
+
+    def by_site(self, name: str) -> Tensor | float:
+        return self.points.by_user(name, self.matched)
 
     def about_symbols(self, cavity: Belief) -> Belief:
         return cavity
@@ -44,11 +49,15 @@ class _RealSites:
     Variances are doubled, so that a site is exp(-(x - μ)²/v) as a complex one is.
     """
 
-    def __init__(self, problem: Problem, points: SquareQAM) -> None:
+    def __init__(self, problem: Problem, points: SquareQAM | PerUser) -> None:
         self.points, self.prior = points, problem.prior
         columns = torch.stack([problem.gram, 1j * problem.gram], dim=-1).flatten(-2)
         self.gram = torch.view_as_real(columns).transpose(-1, -2).flatten(1, 2)
         self.matched = torch.view_as_real(problem.matched).flatten(-2)
+
+    def by_site(self, name: str) -> Tensor | float:
+        value = self.points.by_user(name, self.matched)
+        return value.repeat_interleave(2) if isinstance(value, Tensor) else value
 
     def about_symbols(self, cavity: Belief) -> Belief:
         eta, precision = cavity.eta, cavity.precision
@@ -61,8 +70,15 @@ class _RealSites:
         return Moments(mean.flatten(-2), 2 * variance.flatten(-2))
 
 
+def _sites(problem: Problem, points: Constellation) -> _ComplexSites | _RealSites:
+    square = all(isinstance(each, SquareQAM) for each in points.distinct)
+    if square and isinstance(points, SquareQAM | PerUser):
+        return _RealSites(problem, points)
+    return _ComplexSites(problem, points)
+
+
 class VEP(DampedDetector):
-    """Vector EP; iteration 0 is L-MMSE. On square QAM it is real-valued, with 2K sites.
+    """Vector EP; iteration 0 is L-MMSE. If all users have square QAM it has 2K real sites.
 
     A Gaussian site approximates each symbol's prior. A discrete posterior can be wider than its
     cavity, which would give the site a negative precision. How that case is handled decides much of
@@ -73,6 +89,8 @@ class VEP(DampedDetector):
             posterior itself. Both damp the sites' natural parameters. "moments" is "belief" with
             the sites' means and variances damped instead.
     """
+
+    takes_constellation_list = True
 
     def __init__(
         self,
@@ -91,15 +109,11 @@ class VEP(DampedDetector):
     def iterate(self, problem: Problem) -> Iterator[Estimate]:
         points, noise_var, dtype = self.constellation, problem.noise_var, problem.y.dtype
         # Site precisions span many decades, which a single-precision inverse cannot follow.
-        exact = problem.widened()
-        sites = (
-            _RealSites(exact, points)
-            if isinstance(points, SquareQAM)
-            else _ComplexSites(exact, points)
-        )
+        sites = _sites(problem.widened(), points)
         gram = sites.gram.unsqueeze(1)
         rounding = algebra.rounding_load(gram.dtype, problem.h.shape[-1]) * algebra.diagonal(gram)
-        least = self._least_variance
+        least = _MIN_VARIANCE * (sites.by_site("spacing") / 2) ** 2
+        vague = _MIN_PRECISION / sites.by_site("variance")
         nothing = torch.zeros_like(sites.matched)
         mean, variance = sites.posterior(Belief(nothing, nothing.real))
         precision = 1 / variance.clamp_min(least)
@@ -112,13 +126,15 @@ class VEP(DampedDetector):
             yield Estimate.from_belief(belief.to(dtype), points, problem.prior)
             mean, variance = sites.posterior(cavity)
             projected = Moments(mean, variance.clamp_min(least))
-            shift, precision = self._updated(shift, precision, cavity, projected)
+            shift, precision = self._updated(shift, precision, cavity, projected, vague)
 
     @property
     def _least_variance(self) -> float:
         return _MIN_VARIANCE * (self.constellation.spacing / 2) ** 2
 
     def detect_compiled(self, problem: Problem) -> Estimate | None:
+        if isinstance(self.constellation, PerUser):
+            return None
         call, statistics = compiled.Call.of(problem, self.constellation), problem.statistics
         if problem.y.dtype == torch.complex128:
             return call.decided(self._queued(problem, call))
@@ -138,11 +154,19 @@ class VEP(DampedDetector):
         return kernel.detect(call.job, problem.statistics, alphabet, call.prior, settings)
 
     def _updated(
-        self, shift: Tensor, precision: Tensor, cavity: Belief, projected: Moments
+        self,
+        shift: Tensor,
+        precision: Tensor,
+        cavity: Belief,
+        projected: Moments,
+        vague: Tensor | float,
     ) -> tuple[Tensor, Tensor]:
-        """The sites' next shift and precision: the posterior's over the cavity's, damped."""
+        """The sites' next shift and precision: the posterior's over the cavity's, damped.
+
+        A site whose precision would not exceed ``vague`` counts as improper.
+        """
         mean, variance = projected
-        proper = 1 / variance - cavity.precision > 1e-6 / self.constellation.variance
+        proper = 1 / variance - cavity.precision > vague
         new_precision = 1 / variance - proper * cavity.precision
         new_shift = mean / variance - proper * cavity.eta / 2
         if self.update == "moments":

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from unfolded_vmbp import checks
 from unfolded_vmbp.constellations import Belief, ConstellationLike, PerUser
+from unfolded_vmbp.detectors.core import csi_error
 from unfolded_vmbp.detectors.core.detection import Detection, Estimate
 from unfolded_vmbp.detectors.core.distortion import Whitening
 from unfolded_vmbp.detectors.core.inputs import (
@@ -28,6 +29,7 @@ from unfolded_vmbp.models.kernel_eligibility import (
     may_use_kernel,
 )
 from unfolded_vmbp.models.precision import full_precision
+from unfolded_vmbp.models.user_code import replaced_methods
 from unfolded_vmbp.models.weights import parameters_of
 
 _CHUNK_ELEMENTS = 2**19
@@ -43,7 +45,9 @@ class Detector(Model):
     joint: ClassVar[bool] = False
     """Whether a block's vectors are detected together, so that a block must not be split."""
     uses_csi_error: ClassVar[bool] = False
-    """Whether it counts the channel's error as noise. A joint detector is taken to do so."""
+    """Whether it reads ``problem.csi_error_var``. A joint detector is taken to do so."""
+    csi_error_as_noise: ClassVar[bool] = False
+    """Whether the call adds σ_e²·Σ_k E|x_k|² to the noise for it, and hands it a σ_e² of zero."""
     training_objective: ClassVar[str | type | None] = "cross_entropy"
 
     def detect(self, problem: Problem) -> Estimate:
@@ -64,7 +68,7 @@ class Detector(Model):
         users = len(points.each) if isinstance(points, PerUser) else 3
         h = torch.randn(8, 1, users + 1, users, dtype=torch.complex64) / (users + 1) ** 0.5
         y = torch.randn(8, 2, users + 1, dtype=torch.complex64)
-        return self(y.to(device), h.to(device), 0.2, 0.01).llr
+        return self(y.to(device), h.to(device), 0.2, 0.0 if _ignores_csi_error(self) else 0.01).llr
 
     def forward(
         self,
@@ -82,7 +86,7 @@ class Detector(Model):
             h: channels, ``[..., N, K]``; leading axes broadcast against those of ``y``.
             noise_var: σ² = E|w_n|², a number or ``[...]``.
             csi_error_var: σ_e², the variance of the error in ``h``, a number or ``[...]``.
-                Detectors that take ``h`` for exact ignore it.
+                The searches count it as noise. A detector that ignores it says so once.
             prior: the bits' a-priori log P(1)/P(0), ``[..., K, bits]``; ±inf marks a known bit.
             distortion_var: the variance of the Gaussian distortion that each transmitter adds to
                 its symbols, a number or ``[..., K]``. At unit energy it is the EVM squared.
@@ -202,6 +206,18 @@ class IterativeDetector(Detector):
         return results
 
 
+def reads_csi_error(detector: Detector) -> bool:
+    """Whether the detector's own algorithm allows for σ_e²."""
+    return detector.joint or detector.uses_csi_error
+
+
+def _ignores_csi_error(detector: Detector) -> bool:
+    """Whether that is certain: a user's code may allow for σ_e² without saying so."""
+    return not (
+        reads_csi_error(detector) or detector.csi_error_as_noise or replaced_methods(detector)
+    )
+
+
 def _prepared(
     detector: Detector,
     y: Array,
@@ -213,6 +229,7 @@ def _prepared(
 ) -> tuple[Problem, Layout, Callable[[Estimate], Estimate]]:
     """The call as a problem in white noise, its layout, and what undoes the whitening."""
     points = detector.sent_constellation
+    exact = csi_error_var is None or (isinstance(csi_error_var, float) and csi_error_var == 0)
 
     def in_blocks(h: Array) -> tuple[Problem, Layout]:
         problem, layout = prepare(y, h, noise_var, csi_error_var, prior, points.bits)
@@ -220,6 +237,12 @@ def _prepared(
             points.of_users(problem.h.shape[-1])
             if problem.prior is not None:
                 problem = replace(problem, prior=points.without_padding(problem.prior))
+        if exact or reads_csi_error(detector):
+            return problem, layout
+        if detector.csi_error_as_noise:
+            return csi_error.as_noise(problem, points), layout
+        if csi_error.is_present(problem) and _ignores_csi_error(detector):
+            csi_error.warn_of_ignoring(detector)
         return problem, layout
 
     problem, layout = in_blocks(h)
@@ -232,8 +255,7 @@ def _prepared(
     if not detector.joint and max(problem.noise_var.shape[1], distortion.shape[1]) > 1:
         problem, layout = in_blocks(split_blocks(h, problem.y, noise_var, distortion_var))
         distortion = prepare_distortion(distortion_var, layout, problem)
-    counts_error = detector.joint or detector.uses_csi_error
-    energy = points.total_energy(problem.h.shape[-1]) if counts_error else 0
+    energy = points.total_energy(problem.h.shape[-1]) if reads_csi_error(detector) else 0
     with full_precision(problem.y.device):
         whitening = Whitening.of(problem, distortion, energy)
     return whitening.problem, layout, whitening.restored

@@ -57,7 +57,7 @@ class Calibration(nn.Module):
     ) -> Estimate:
         """The calibrated estimate from the last belief and its ``residual`` = z - Gm."""
         points, weights = self.constellation, self.snapshot()
-        snr = power * points.energy / noise_var
+        snr = power * points.by_user("energy", power) / noise_var
         misfit = abs2(residual) / (power + SILENT) / noise_var
 
         def calibrated() -> Belief:
@@ -76,7 +76,8 @@ class Calibration(nn.Module):
             weights: a ``snapshot``.
         """
         points = self.constellation
-        spacing, alignment = points.spacing**2 / (4 * points.energy), points.alignment(belief)
+        spacing = points.by_user("spacing", snr) ** 2 / (4 * points.by_user("energy", snr))
+        alignment = points.alignment(belief)
         features = [
             torch.log1p(spacing * points.concentration(belief)) - 2,
             torch.log1p(spacing * snr) - 2,

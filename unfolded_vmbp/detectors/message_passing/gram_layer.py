@@ -87,10 +87,11 @@ class GramLayer(nn.Module):
         super().__init__()
         self.constellation, self.switches = constellation(order), switches
         damping = min(damping, 1 - 1e-6)
+        fineness = max(points.fineness for points in self.constellation.distinct)
         start = dict.fromkeys(Scalars._fields, 0.0) | {
             "damping": math.log(damping / (1 - damping)),
             "pull_weight": -3 + 5 * depth,
-            "noise_floor": -6.0 - 2 * math.log(self.constellation.fineness / 8),
+            "noise_floor": -6.0 - 2 * math.log(fineness / 8),
             "misfit_scale": -3.0,
             "crowding": -2.0,
             "onsager": 0.8,
@@ -115,7 +116,7 @@ class GramLayer(nn.Module):
             return plain
         sharpened = belief.raised(values.pull_sharpness)
         informed, flat = points.posterior(sharpened, prior), points.posterior(sharpened)
-        doubt = (1 - torch.tanh(prior / 2) ** 2).mean(dim=-1)
+        doubt = points.mean_over_bits(1 - torch.tanh(prior / 2) ** 2)
         variance = informed.variance + doubt * (plain.variance - flat.variance)
         return Moments(informed.mean + doubt * (plain.mean - flat.mean), variance.clamp_min(0))
 
@@ -145,7 +146,7 @@ class GramLayer(nn.Module):
         variance = (
             (values.noise_scale * noise_var + values.misfit_scale * misfit)
             + values.interference_scale * interference
-            + values.noise_floor * self.constellation.energy * coupling.power
+            + values.noise_floor * self.constellation.by_user("energy", spread) * coupling.power
         )
         damping = values.damping / (1 + values.crowding * coupling.overlap)
         if before is None:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from unfolded_vmbp import checks
-from unfolded_vmbp.constellations import Belief, ConstellationLike
+from unfolded_vmbp.constellations import Belief, ConstellationLike, PerUser
 from unfolded_vmbp.detectors.core import compiled
 from unfolded_vmbp.detectors.core.base import IterativeDetector
 from unfolded_vmbp.detectors.core.calibration import Calibration
@@ -48,6 +48,7 @@ class GramNetwork(IterativeDetector):
     """
 
     training_objective = "gram"
+    alternative_for_lists = "gram_vmbp"
 
     def __init__(
         self,
@@ -110,6 +111,8 @@ class GramNetwork(IterativeDetector):
 class GramVMBP(GramNetwork):
     """K beliefs and an Onsager term in place of N·K edge messages: O(K²) a layer, for any M."""
 
+    takes_constellation_list = True
+
     def iterate(self, problem: Problem) -> Iterator[Estimate]:
         coupling, prior, noise_var = Coupling.of(problem.gram), problem.prior, problem.noise_var
         mean, spread = self.constellation.prior_moments(problem.matched, prior)
@@ -125,6 +128,8 @@ class GramVMBP(GramNetwork):
                 yield self.read_out(state.belief, residual, coupling.power, noise_var, prior)
 
     def detect_compiled(self, problem: Problem) -> Estimate | None:
+        if isinstance(self.constellation, PerUser):
+            return None
         call = compiled.Call.of(problem, self.constellation)
         dtype = problem.y.dtype.to_real()
         table, readout = KERNEL_WEIGHTS.get(

@@ -108,6 +108,7 @@ class JointVMBP(Calibratable):
     """
 
     joint = True
+    alternative_for_lists = "gram_vmbp"
 
     def __init__(
         self,

@@ -134,6 +134,8 @@ class VMBP(Calibratable):
             The paper's algorithm has none.
     """
 
+    alternative_for_lists = "gram_vmbp"
+
     def __init__(
         self,
         order: int | None = None,

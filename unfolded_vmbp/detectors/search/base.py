@@ -11,6 +11,8 @@ from unfolded_vmbp.detectors.core.problem import Problem
 class TreeSearch(Detector):
     """A search with a list of ``paths``, whose kernel can also run on some of a call's vectors."""
 
+    csi_error_as_noise = True
+
     def __init__(
         self, order: int | None, paths: int, constellation: ConstellationLike | None
     ) -> None:
