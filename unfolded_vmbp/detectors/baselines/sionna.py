@@ -7,10 +7,17 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from unfolded_vmbp import algebra, bitwise, checks, extras
+from unfolded_vmbp import algebra, checks, extras
 from unfolded_vmbp.checks import InputError
-from unfolded_vmbp.constellations import ConstellationLike, constellation, sionna
+from unfolded_vmbp.constellations import (
+    Constellation,
+    ConstellationLike,
+    PerUser,
+    constellation,
+    sionna,
+)
 from unfolded_vmbp.constellations.qam import SquareQAM
+from unfolded_vmbp.detectors.baselines.sionna_per_user import KBestPerUser, Kinds, LinearPerUser
 from unfolded_vmbp.detectors.core.base import Detector
 from unfolded_vmbp.detectors.core.detection import Estimate, SoftOutput
 from unfolded_vmbp.detectors.core.problem import Problem
@@ -32,6 +39,7 @@ class SionnaBaseline(Detector):
 
     name: ClassVar[str]
     takes_prior, uses_sionna, uses_csi_error = False, True, True
+    alternative_for_lists = "sionna:lmmse"
     broadcasts: ClassVar[bool] = False
     """Whether Sionna takes one channel for a block's vectors."""
 
@@ -45,14 +53,19 @@ class SionnaBaseline(Detector):
         """Build Sionna's detector for ``users`` streams."""
         raise NotImplementedError
 
+    def block_per_user(self, kinds: Kinds, **where: Any) -> Any:
+        """What stands in for it, if it ``takes_constellation_list`` and is given one."""
+        raise NotImplementedError
+
     def workspace(self, antennas: int, users: int) -> int:
         return antennas * users
 
     def detect(self, problem: Problem) -> Estimate:
         points, (blocks, length, _) = self.constellation, problem.y.shape
         users = problem.h.shape[-1]
-        gain = (problem.noise_var + users * points.energy * problem.csi_error_var).rsqrt()
-        h = (problem.h.unsqueeze(1) * (gain.unsqueeze(-1) * points.energy**0.5)).to(torch.complex64)
+        gain = (problem.noise_var + points.total_energy(users) * problem.csi_error_var).rsqrt()
+        amplitude = points.by_user("energy", gain) ** 0.5
+        h = (problem.h.unsqueeze(1) * (gain.unsqueeze(-1) * amplitude)).to(torch.complex64)
         y, priors = (problem.y * gain).to(h), []
         if self.takes_prior:
             none = y.real.new_zeros(blocks, length, users, points.bits)
@@ -61,45 +74,65 @@ class SionnaBaseline(Detector):
 
     def answer(self, y: Tensor, h: Tensor, *prior: Tensor) -> Tensor:
         """Sionna's output for ``y [B, L, N]`` and ``h [B, 1 or L, N, K]``, in their precision."""
-        (antennas, users), points = h.shape[-2:], self.constellation
+        antennas, users = h.shape[-2:]
         key = (users, y.device, y.dtype)
         if key not in self._blocks:
             precision = "single" if y.dtype == torch.complex64 else "double"
-            where = {"precision": precision, "device": str(y.device)}
-            if not math.isclose(points.energy, 1):
-                points = constellation(points.points / points.energy**0.5, points.labels)
-            self._blocks[key] = self.block(
-                users,
-                output="bit" if self.soft else "symbol",
-                hard_out=not self.soft,
-                constellation=sionna.constellation(points, **where),
-                **where,
-            )
+            self._blocks[key] = self._built(users, precision=precision, device=str(y.device))
         h = h if self.broadcasts else h.expand(-1, y.shape[1], -1, -1)
         s = torch.eye(antennas, dtype=h.dtype, device=h.device)[None, None]
         # K-best compiles a step of its own, which needs a C++ compiler and is no faster on a CPU.
         with torch.compiler.set_stance("force_eager"):
             return self._blocks[key](y, h, s, *prior)
 
+    def _built(self, users: int, **where: Any) -> Any:
+        kinds = [
+            (sionna.constellation(_of_unit_energy(points), **where), members)
+            for points, members in self.constellation.kinds(users).items()
+        ]
+        if len(kinds) > 1:
+            return self.block_per_user(kinds, **where)
+        output = "bit" if self.soft else "symbol"
+        return self.block(
+            users, output=output, hard_out=not self.soft, constellation=kinds[0][0], **where
+        )
+
     def _estimate(self, found: Tensor, prior: Tensor | None) -> Estimate:
-        points, labels = self.constellation, found.long() if not self.soft else None
-        if labels is None:
+        points = self.constellation
+        if self.soft:
             found = found.nan_to_num(0, 1e30, -1e30)
-            labels = bitwise.packed((found if prior is None else found + prior) > 0)
+            symbols = points.symbols_with((found if prior is None else found + prior) > 0)
+        else:
+            symbols = points.symbols_of(found.long())
 
         def llr() -> Tensor:
             if not self.soft:
                 raise InputError(f"{self.name} was built with soft=false, and gives no LLRs")
             return found
 
-        soft = SoftOutput(points, lambda: points.log_prior(llr()), llr, prior is not None)
-        return Estimate(points.symbols_of(labels), soft)
+        def logits() -> Tensor:
+            values = points.log_prior(llr())
+            if not isinstance(points, PerUser):
+                return values
+            beyond = (
+                torch.arange(points.order).to(values) >= points.by_user("order", values)[:, None]
+            )
+            return values.masked_fill(beyond, -math.inf)
+
+        return Estimate(symbols, SoftOutput(points, logits, llr, prior is not None))
+
+
+def _of_unit_energy(points: Constellation) -> Constellation:
+    if math.isclose(points.energy, 1):
+        return points
+    return constellation(points.points / points.energy**0.5, points.labels)
 
 
 class Linear(SionnaBaseline):
     """``LinearDetector`` with the L-MMSE equaliser."""
 
     name, broadcasts = "sionna:lmmse", True
+    takes_constellation_list = True
 
     def __init__(
         self,
@@ -115,11 +148,14 @@ class Linear(SionnaBaseline):
 
         return LinearDetector("lmmse", demapping_method=self.demapping, **common)
 
+    def block_per_user(self, kinds: Kinds, **where: Any) -> Any:
+        return LinearPerUser(kinds, not self.soft, self.demapping, **where)
+
 
 class EP(SionnaBaseline):
     """``EPDetector``. Its ``beta`` is the weight of the old message."""
 
-    name = "sionna:ep"
+    name, alternative_for_lists = "sionna:ep", "vep"
     tuning_choices: ClassVar = {"beta": (0.95, 0.9, 0.8, 0.65, 0.5)}
 
     def __init__(
@@ -151,7 +187,7 @@ class KBest(SionnaBaseline):
     channels are given to it in double precision.
     """
 
-    name = "sionna:kbest"
+    name, takes_constellation_list = "sionna:kbest", True
 
     def __init__(
         self, constellation: ConstellationLike | None = None, soft: bool = True, paths: int = 64
@@ -169,6 +205,9 @@ class KBest(SionnaBaseline):
         if self.soft:
             block.list2llr.llr_clip_val = 1e30
         return block
+
+    def block_per_user(self, kinds: Kinds, **where: Any) -> Any:
+        return KBestPerUser(kinds, not self.soft, self.paths, **where)
 
     def detect(self, problem: Problem) -> Estimate:
         antennas, users = problem.h.shape[-2:]
@@ -211,6 +250,7 @@ class MMSEPIC(SionnaBaseline):
     """``MMSEPICDetector``, with ``iterations`` self-iterations between two decodings."""
 
     name, takes_prior, broadcasts = "sionna:mmse_pic", True, True
+    alternative_for_lists = "lmmse"
     tuning_choices: ClassVar = {"iterations": (1, 2, 3, 4)}
 
     def __init__(
