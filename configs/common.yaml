@@ -4,7 +4,8 @@ seed: 0
 device: cpu
 resume: false      # continue the run in output_dir
 order: 8           # M, of M-PSK unless there is a constellation
-constellation: null  # 16qam, {name: 16apsk, ratios: [3.15]} or {points: [...], labels: [...]}
+# 16qam, {name: 16apsk, ratios: [3.15]}, {points: [...], labels: [...]}, or a list with one for each user
+constellation: null
 ebno_db: null      # Eb/N0 in dB, in place of snr_db
 block_length: 1    # L, the vectors that share a channel
 csi_error_var: 0   # σ_e²; detectors are given h + CN(0, σ_e²)

@@ -28,6 +28,11 @@ class SweepResults:
         """A dict for each row of ``iterations.csv``."""
         return self._counts.full_rows(by_iteration=True)
 
+    @cached_property
+    def by_constellation(self) -> list[Row]:
+        """A dict for each row of ``constellations.csv``; none if all users share one."""
+        return self._counts.group_rows()
+
     @property
     def complete(self) -> bool:
         """False for a sweep that was stopped before its end."""
@@ -42,7 +47,8 @@ class SweepResults:
         """A figure: of the SER, or of a coded link's BLER, unless another is named.
 
         Args:
-            name: "ser", "ber", "bler", "gmi", "ser_by_iteration" or "channel_nmse".
+            name: "ser", "ber", "bler", "gmi", "ser_by_iteration" or "channel_nmse". Where users'
+                constellations differ, also "ser_by_constellation" and so on for the first four.
         """
         from unfolded_vmbp.reporting import report
 

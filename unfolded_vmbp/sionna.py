@@ -1,5 +1,6 @@
 """Our detectors and receivers in a Sionna link. All but ``SionnaDetector`` need the extra."""
 
+import json
 from numbers import Integral
 from typing import Any
 
@@ -9,14 +10,14 @@ from torch import Tensor, nn
 
 from unfolded_vmbp import algebra, bitwise, checks, extras
 from unfolded_vmbp.checks import InputError
-from unfolded_vmbp.constellations import Constellation
+from unfolded_vmbp.constellations import Constellation, PerUser
 from unfolded_vmbp.constellations.sionna import constellation
 from unfolded_vmbp.detectors.core.base import Detector
 from unfolded_vmbp.detectors.core.detection import Detection
 from unfolded_vmbp.detectors.core.inputs import Array, as_signal, as_tensor, signals
 from unfolded_vmbp.fec.transport_block import FEEDBACKS
 from unfolded_vmbp.models.precision import CPU, full_precision
-from unfolded_vmbp.nr.pusch import PuschFormat, decode_together, shared_grid
+from unfolded_vmbp.nr.pusch import PuschFormat, decode_together, sent_by, shared_grid
 from unfolded_vmbp.receivers.base import Receiver
 
 __all__ = ["SionnaDetector", "SionnaReceiver", "constellation"]
@@ -28,7 +29,8 @@ class SionnaDetector(nn.Module):
     """Gives a detector the call and the outputs of ``sionna.phy.mimo``'s detectors.
 
     Args:
-        detector: any of ours. It must have the constellation that Sionna's mapper has.
+        detector: any of ours. It must have the constellation that Sionna's mapper has. With one for
+            each user, inputs and outputs have the widest one's size, as in our own call.
         output: "bit" for LLRs ``[..., K, bits]``, or "symbol" for log-probabilities
             ``[..., K, M]`` in the order of ``constellation``.
         hard_out: return bits as floats, or int32 indices into ``constellation``. They are the
@@ -56,8 +58,11 @@ class SionnaDetector(nn.Module):
 
     @property
     def constellation(self) -> Any:
-        """The constellation to give Sionna's ``Mapper``."""
-        return constellation(self.detector.sent_constellation)
+        """The constellation to give Sionna's ``Mapper``, or a list with each user's."""
+        points = self.detector.sent_constellation
+        if isinstance(points, PerUser):
+            return [constellation(own) for own in points.each]
+        return constellation(points)
 
     def forward(self, y: Array, h: Array, s: Array, prior: Array | None = None) -> Tensor:
         """Detect ``y [..., N]`` over ``h [..., N, K]`` in noise of covariance ``s [..., N, N]``.
@@ -82,9 +87,10 @@ class SionnaDetector(nn.Module):
         if self.output == "bit" or np.shape(prior)[-1:] != (points.order,):
             return self._returned(self.detector(*given, prior=prior), y)
         own = torch.as_tensor(prior).to(y.real).clamp(-bitwise.INFINITE_COST, bitwise.INFINITE_COST)
-        by_bit = bitwise.llr(own, torch.arange(points.order, device=own.device), None)
-        logits = self.detector(*given, prior=by_bit).extrinsic_logits
-        logits = logits[..., points.label_numbers.argsort()]
+        labels, used = _labels(points, h.shape[-1], own.device)
+        own = own.expand(*own.shape[:-2], *labels.shape).masked_fill(~used, 0)
+        by_bit = points.llr(_reordered(own, labels))
+        logits = _reordered(self.detector(*given, prior=by_bit).extrinsic_logits, labels.argsort())
         if self.hard_out:
             return (logits + own).argmax(dim=-1).int()
         return (logits if self.extrinsic else logits + own).log_softmax(dim=-1)
@@ -92,23 +98,42 @@ class SionnaDetector(nn.Module):
     def _returned(self, found: Detection, like: Tensor) -> Tensor:
         points = self.detector.sent_constellation
         if self.output == "bit" and self.hard_out:
-            return points.labels.to(like.real)[found.symbols]
+            return points.bits_at(found.symbols).to(like.real)
         if self.output == "bit":
             return found.extrinsic if self.extrinsic else found.llr
-        labels = torch.from_numpy(points.label_numbers).to(like.device)
         if self.hard_out:
-            return labels[found.symbols].int()
+            users = torch.arange(found.symbols.shape[-1], device=like.device)
+            return _labels(points, len(users), like.device)[0][users, found.symbols].int()
         logits = found.extrinsic_logits if self.extrinsic else found.logits
-        return logits.log_softmax(dim=-1)[..., labels.argsort()]
+        labels, _ = _labels(points, logits.shape[-2], like.device)
+        return _reordered(logits.log_softmax(dim=-1), labels.argsort())
+
+
+def _labels(points: Constellation, users: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """Each point's label as a number, ``[K, M]``, and where a user has a point.
+
+    Beyond its points, an index is its own label.
+    """
+    labels = np.tile(np.arange(points.order), (users, 1))
+    used = np.zeros(labels.shape, bool)
+    for own, members in points.kinds(users).items():
+        labels[members, : own.order], used[members, : own.order] = own.label_numbers, True
+    return torch.tensor(labels, device=device), torch.tensor(used, device=device)
+
+
+def _reordered(values: Tensor, order: Tensor) -> Tensor:
+    """``values [..., K, M]``, each user's in its own ``order [K, M]``."""
+    return values.gather(-1, order.expand(values.shape))
 
 
 class SionnaReceiver(nn.Module):
     """Gives a receiver the call and the result of ``sionna.phy.nr.PUSCHReceiver``.
 
     Args:
-        rx: one of our receivers, with the transmitter's constellation.
+        rx: one of our receivers, with the transmitter's constellation, or with a list that has
+            each stream's.
         pusch_transmitter: a ``PUSCHTransmitter``. A list of them stands for users of one slot whose
-            MCS differ in rate; the bits and the CRC status are then lists too.
+            MCS differ; the bits and the CRC status are then lists too.
         turbo_passes: how often the decoder's output may go back to ``rx``. Only slots with a failed
             CRC take a further pass, and no pass loses a block.
         return_tb_crc_status: also return whether each transport block's CRC holds.
@@ -146,7 +171,7 @@ class SionnaReceiver(nn.Module):
         self.rx, self._several = rx, isinstance(pusch_transmitter, list | tuple)
         self._formats = [PuschFormat(each) for each in transmitters]
         self.grid = shared_grid(self._formats)
-        _require_same_mapping(rx.sent_constellation, self._formats[0].constellation)
+        _require_same_mapping(rx.sent_constellation, sent_by(self._formats), self.grid.streams)
         self.turbo_passes = checks.integer("turbo_passes", turbo_passes, minimum=0)
         self.return_tb_crc_status = checks.flag("return_tb_crc_status", return_tb_crc_status)
         self.iterations = checks.integer("iterations", iterations)
@@ -214,14 +239,19 @@ class SionnaReceiver(nn.Module):
         return self._demodulator(y) if self._demodulator is not None else y
 
 
-def _require_same_mapping(own: Constellation, sent: Constellation) -> None:
+def _require_same_mapping(own: Constellation, sent: Constellation, streams: int) -> None:
+    fits = not isinstance(own, PerUser) or len(own.each) == streams
+    if not (fits and all(map(_map_alike, own.of_users(streams), sent.of_users(streams)))):
+        raise InputError(
+            f"The receiver has the constellation {own.name}, but the MCS of the {streams} streams "
+            f"send {sent.name}. Give the receiver constellation={json.dumps(sent.description)}"
+        )
+
+
+def _map_alike(own: Constellation, sent: Constellation) -> bool:
     """Points of another order or name serve too, if each label has the same point."""
     ours, theirs = (each.points[each.label_numbers.argsort()] for each in (own, sent))
-    if own.order != sent.order or not torch.allclose(ours, theirs, atol=1e-6):
-        raise InputError(
-            f"The receiver has the constellation {own.name}, but the transmitter's MCS sends "
-            f'{sent.name}. Give the receiver constellation="{sent.name}"'
-        )
+    return own.order == sent.order and torch.allclose(ours, theirs, atol=1e-6)
 
 
 def _with_equal_noise(y: Tensor, no: Array | None) -> tuple[Tensor, Tensor | None]:

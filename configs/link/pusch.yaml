@@ -7,7 +7,7 @@ users: 4
 pusch:
   layers: 1               # of each user: 1, 2 or 4
   prbs: 24
-  mcs: 14                 # or one for each user, all of one modulation
+  mcs: 14                 # or one for each user
   mcs_table: 1
   subcarrier_spacing: 30  # in kHz
   mapping_type: A

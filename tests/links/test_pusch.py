@@ -33,7 +33,9 @@ class Case:
         self.batch = Batch(0, slots, self.link.data_elements)
         rng = stream(0, "evaluation")
         self.slots = self.link.draw(self.scenario, rng, "evaluation", self.batch, 1, False)
-        self.entry = Resolver("16qam", settings=config["settings"], link=self.link).one
+        self.entry = Resolver(
+            self.scenario.constellation, settings=config["settings"], link=self.link
+        ).one
 
     def trial(self, snr_db):
         return self.link.trial(self.slots, Point(snr_db, 1, 0), self.scenario, gmi=True)

@@ -158,7 +158,7 @@ def test_the_experiments_compose(name, antennas, ports):
 @pytest.mark.parametrize(
     ("keys", "message"),
     [
-        ("pusch.mcs=[9,14]", r"pusch.mcs=\[9, 14\] mixes modulation orders"),
+        ("constellation=[qpsk,16qam]", r"pusch.mcs=14 sends 16-QAM, not QPSK \+ 16-QAM"),
         ("pusch.mcs=[14,14,14]", "one for each of the 2 users"),
         ("pusch.prb=4", "Did you mean 'prbs'"),
         ("pusch.layers=3", "pusch.layers"),

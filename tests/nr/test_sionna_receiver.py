@@ -15,6 +15,8 @@ from unfolded_vmbp.sionna import SionnaReceiver
 class Flat(uv.Receiver):
     """Least squares for a channel that is the same on all elements, and L-MMSE detection."""
 
+    takes_constellation_list = True
+
     def __init__(self, constellation="16qam"):
         super().__init__(constellation=constellation)
         self.seen = []
@@ -93,7 +95,7 @@ def test_mistakes_are_named():
         (lambda: SionnaReceiver(Flat(), []), "PUSCHTransmitter"),
         (lambda: SionnaReceiver(Flat("64qam"), sender), '64qam.*constellation="16qam"'),
         (lambda: SionnaReceiver(Flat(relabelled), sender), 'constellation="16qam"'),
-        (lambda: SionnaReceiver(Flat(), [sender, transmitter(mcs=3)]), "16qam.* 1 sends qpsk"),
+        (lambda: SionnaReceiver(Flat(), [sender, transmitter(mcs=3)]), '"16qam", "qpsk", "qpsk"'),
         (lambda: SionnaReceiver(Flat(), [sender, transmitter(prbs=3)]), "same PRBs"),
         (lambda: SionnaReceiver(Flat(), sender, input_domain="time"), "l_min"),
         (lambda: SionnaReceiver(Flat(), sender, turbo_passes=-1), "turbo_passes"),

@@ -1,6 +1,7 @@
 """What every channel model provides, and the random streams that they draw from."""
 
-from typing import ClassVar
+import copy
+from typing import ClassVar, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -52,6 +53,8 @@ class ChannelModel:
     """Whether each call to ``draw`` picks its own N and K."""
     uses_sionna: ClassVar[bool] = False
     """Whether its draws depend on Sionna's version."""
+    fixed_users: int | None = None
+    """With ``mixed_sizes``: the K of every draw, if a list of constellations has set it."""
 
     def __init__(self, antennas: int, users: int, unit_norm: bool) -> None:
         self.antennas = checks.integer("antennas", antennas)
@@ -59,9 +62,22 @@ class ChannelModel:
         self.unit_norm = unit_norm
 
     @property
+    def streams(self) -> int:
+        """K, which is more than ``users`` where each sends several layers."""
+        return self.users
+
+    @property
     def column_power(self) -> float:
         """E‖h_k‖², over channels and users."""
         return 1.0
+
+    def with_users(self, users: int | None) -> Self:
+        """The same model with other ``fixed_users``."""
+        if users == self.fixed_users:
+            return self
+        other = copy.copy(self)
+        other.fixed_users = users
+        return other
 
     def draw(self, rng: np.random.Generator, count: int, split: str) -> Complex:
         """``count`` channels for one of ``SPLITS``, ``[count, N, K]``."""

@@ -17,7 +17,7 @@ from unfolded_vmbp.channels.models.mixed_slots import MixedSlots
 from unfolded_vmbp.channels.models.rayleigh import Rayleigh
 from unfolded_vmbp.channels.models.rician import Rician
 from unfolded_vmbp.channels.models.tr38901 import CDL, UMa, UMi
-from unfolded_vmbp.constellations import Constellation
+from unfolded_vmbp.constellations import Constellation, PerUser
 from unfolded_vmbp.constellations.names import DEFAULT_ORDER
 from unfolded_vmbp.constellations.psk import PSK
 
@@ -56,14 +56,23 @@ _TITLES = {
 
 @dataclass(frozen=True)
 class Scenario:
-    """A channel model and a constellation, with the plain ``description`` that files keep."""
+    """A channel model and a constellation, with the plain ``description`` that files keep.
+
+    A list of constellations has one for each user. On a channel that draws its sizes, it sets K.
+    """
 
     channel: ChannelModel
     constellation: Constellation
     description: dict[str, Any]
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "constellation", constellations.constellation(self.constellation))
+        sent, channel = constellations.constellation(self.constellation), self.channel
+        object.__setattr__(self, "constellation", sent)
+        users = len(sent.each) if isinstance(sent, PerUser) else None
+        if users is not None:
+            _require_users(channel, sent, users)
+        if channel.mixed_sizes:
+            object.__setattr__(self, "channel", channel.with_users(users))
 
     @property
     def order(self) -> int:
@@ -103,6 +112,22 @@ class Scenario:
         return cls(channel, constellation, description)
 
 
+def _require_users(channel: ChannelModel, sent: Constellation, users: int) -> None:
+    stated = f"The constellation {sent.name} lists {users} user{'s' * (users > 1)}"
+    if channel.mixed_sizes and users > channel.users:
+        raise checks.InputError(f"{stated}, but this channel draws at most {channel.users}")
+    if not channel.mixed_sizes and users != channel.streams:
+        raise checks.InputError(
+            f"{stated}, but users={channel.users}. Give one entry for each user, or set "
+            f"users={users}"
+        )
+
+
+def listed(sent: Constellation) -> tuple[Constellation, ...]:
+    """Each user's constellation, or the one that all share: what a mean over the users takes."""
+    return sent.each if isinstance(sent, PerUser) else (sent,)
+
+
 def constellation_of(description: Mapping[str, Any]) -> Constellation:
     """The constellation of a description or a config. The default ``order`` gives way to it."""
     order, described = description.get("order"), description.get("constellation")
@@ -134,7 +159,7 @@ def identity(description: Mapping[str, Any]) -> dict[str, Any]:
     flat = {f"channel.{key}": value for key, value in channel.items() if key not in how_read}
     constellation = constellation_of(description)
     sent = _keys_of(constellation)
-    if constellation.name == "custom":  # its points are too many for a message
+    if any(each.name == "custom" for each in listed(constellation)):  # too long for a message
         digest = hashlib.sha256(repr(constellation.description).encode()).hexdigest()[:16]
         sent["constellation"] = f"{constellation.title} {digest}"
     keys = ("antennas", "users", "file_fingerprint")

@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Mapping
+from statistics import fmean
 from typing import Any
 
 from unfolded_vmbp import checks
-from unfolded_vmbp.channels.scenario import Scenario
+from unfolded_vmbp.channels.scenario import Scenario, listed
 from unfolded_vmbp.constellations import Constellation
 
 LOWEST_DB, HIGHEST_DB = -120, 200
@@ -14,9 +15,11 @@ LOWEST_DB, HIGHEST_DB = -120, 200
 def bit_energy_db(constellation: Constellation, column_power: float, rate: float = 1) -> float:
     """Eb = E|x|²·E‖h_k‖²/(bits·code rate), what all antennas receive of an information bit.
 
-    N0 is σ², so this is ``ebno_db - snr_db``.
+    N0 is σ², so this is ``ebno_db - snr_db``. For a list, it is all users' energy over their bits.
     """
-    return 10 * math.log10(constellation.energy * column_power / (constellation.bits * rate))
+    each = listed(constellation)
+    energy, bits = fmean(own.energy for own in each), fmean(own.bits for own in each)
+    return 10 * math.log10(energy * column_power / (bits * rate))
 
 
 def axis_of(config: Mapping[str, Any]) -> str:

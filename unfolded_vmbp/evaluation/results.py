@@ -5,12 +5,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from statistics import fmean
+from typing import Any, NamedTuple
 
 from unfolded_vmbp import checks, storage
 from unfolded_vmbp.channels import scenario, snr
 from unfolded_vmbp.checks import InputError
-from unfolded_vmbp.constellations import Constellation
+from unfolded_vmbp.constellations import Constellation, PerUser
 from unfolded_vmbp.detectors.baselines.sionna import SIONNA_BASELINES
 from unfolded_vmbp.evaluation import versions
 from unfolded_vmbp.evaluation.sweep import Counts, Sweep
@@ -33,6 +34,26 @@ COLUMNS = (
     *("ber_low", "ber_high", "distortion_var"),
 )
 """Every row has these, in this order, and then any others that its link names."""
+
+
+class UserGroup(NamedTuple):
+    """The users of one constellation, in a sweep where they differ.
+
+    Attributes:
+        name: the constellation's, with a number if another group's has the same.
+        users: their number. On a PUSCH link each may have several streams.
+        link: as they have it.
+    """
+
+    name: str
+    constellation: Constellation
+    users: int
+    link: Link
+
+    @property
+    def title(self) -> str:
+        """Its name in tables and plots."""
+        return self.constellation.title if self.name == self.constellation.name else self.name
 
 
 @dataclass(frozen=True)
@@ -109,6 +130,20 @@ class Results:
         """What was sent."""
         return scenario.constellation_of(self.scenario)
 
+    @cached_property
+    def groups(self) -> list[UserGroup]:
+        """The users by constellation, as in ``Tally.by_constellation``; none if all share one."""
+        sent = self.constellation
+        if not isinstance(sent, PerUser) or len(distinct := sent.kinds(len(sent.each))) == 1:
+            return []
+        layers = len(sent.each) // (self.scenario["users"] or len(sent.each))
+        names, found = [own.name for own in distinct], []
+        for i, (own, streams) in enumerate(distinct.items()):
+            number = f" {names[: i + 1].count(own.name)}" * (names.count(own.name) > 1)
+            link = self.link.restricted(sent, streams)
+            found.append(UserGroup(own.name + number, own, len(streams) // layers, link))
+        return found
+
     @property
     def bound(self) -> Constellation | None:
         """The constellation if its single-user bound applies, which is on unit-norm columns."""
@@ -157,20 +192,27 @@ class Results:
 
     def full_rows(self, by_iteration: bool = False) -> list[Row]:
         """A row for each simulated detector and point, or for each of their iterations."""
-        rank = {label: i for i, label in enumerate(self.detectors)}
-        cells = sorted(self.counts, key=lambda cell: (rank[cell[0]], cell[1][1:], cell[1].snr_db))
         empty = dict.fromkeys(name for name in COLUMNS if by_iteration or name != "iteration")
         return [
-            empty
-            | self._row(label, point, tally)
-            | ({"iteration": i} if by_iteration else {})
-            | self._scenario_columns(point)
-            | self._gmi_columns(tally)
-            | self.link.columns(tally, self._takes_prior(label))
-            for label, point in cells
-            if point.by_iteration == by_iteration
+            empty | self._row(label, point, tally) | ({"iteration": i} if by_iteration else {})
+            for label, point in self._cells(by_iteration)
             for i, tally in enumerate(self.counts[label, point])
         ]
+
+    def group_rows(self) -> list[Row]:
+        """For each of ``full_rows``, a row for each of the ``groups``."""
+        rows, unshared = [], {"seconds": None, "channel_nmse": None}
+        for (label, point), whole in zip(self._cells(False), self.full_rows(), strict=True):
+            parts = self.counts[label, point][0].by_constellation
+            for (name, sent, users, link), part in zip(self.groups, parts, strict=True):
+                rates = self._rates(label, part, link, link.information_bits(part, sent), sent.bits)
+                rows.append(whole | rates | unshared | {"constellation": name, "users": users})
+        return rows
+
+    def _cells(self, by_iteration: bool) -> list[tuple[str, Point]]:
+        rank = {label: i for i, label in enumerate(self.detectors)}
+        cells = (cell for cell in self.counts if cell[1].by_iteration == by_iteration)
+        return sorted(cells, key=lambda cell: (rank[cell[0]], cell[1][1:], cell[1].snr_db))
 
     def _takes_prior(self, label: str) -> bool:
         identity = self.detectors[label]
@@ -179,22 +221,15 @@ class Results:
         return identity.get("soft", {}).get("takes_prior", True)
 
     def _row(self, label: str, point: Point, tally: Tally) -> Row:
-        bits = self.link.information_bits(tally, self.constellation)
-        (low, high), (ber_low, ber_high) = tally.interval(), tally.bit_interval(bits)
+        each = scenario.listed(self.constellation)
+        parts = zip(self.groups, tally.by_constellation, strict=True)
+        bits = sum(group.link.information_bits(part, group.constellation) for group, part in parts)
+        bits = bits or self.link.information_bits(tally, each[0])
         cascade = self.detectors[label]["detector"] == "cascade" or tally.forwarded
         return {
             "detector": label,
             "snr_db": point.snr_db,
-            "symbols": tally.symbols,
-            "symbol_errors": tally.symbol_errors,
-            "ser": tally.ser,
-            "ser_low": low,
-            "ser_high": high,
-            "ber": tally.bit_errors / bits,
-            "ber_low": ber_low,
-            "ber_high": ber_high,
             "seconds": round(tally.seconds, 6),
-            "bit_errors": tally.bit_errors,
             "vectors": tally.vectors,
             "block_length": point.block_length,
             "csi_error_var": point.csi_error_var,
@@ -205,6 +240,25 @@ class Results:
             "forwarded_share": tally.forwarded / tally.vectors if cascade else None,
             "diverged_vectors": tally.diverged,
             "certified_share": self._certified_share(label, tally),
+            **self._scenario_columns(point),
+            **self._rates(label, tally, self.link, bits, fmean(own.bits for own in each)),
+        }
+
+    def _rates(self, label: str, tally: Tally, link: Link, bits: int, symbol_bits: float) -> Row:
+        """The errors of some users, who sent ``bits`` information bits in all."""
+        (low, high), (ber_low, ber_high) = tally.interval(), tally.bit_interval(bits)
+        return {
+            "symbols": tally.symbols,
+            "symbol_errors": tally.symbol_errors,
+            "ser": tally.ser,
+            "ser_low": low,
+            "ser_high": high,
+            "bit_errors": tally.bit_errors,
+            "ber": tally.bit_errors / bits,
+            "ber_low": ber_low,
+            "ber_high": ber_high,
+            **self._gmi_columns(tally, symbol_bits),
+            **link.columns(tally, self._takes_prior(label)),
         }
 
     def _scenario_columns(self, point: Point) -> Row:
@@ -221,8 +275,8 @@ class Results:
         certifies = self.detectors[label]["detector"] == "sphere" or tally.certified
         return tally.certified / tally.vectors if certifies else None
 
-    def _gmi_columns(self, tally: Tally) -> Row:
-        names, bits = ("gmi", "gmi_low", "gmi_high"), self.constellation.bits
+    def _gmi_columns(self, tally: Tally, bits: float) -> Row:
+        names = ("gmi", "gmi_low", "gmi_high")
         if not self.gmi:
             return dict.fromkeys(names)
         return dict(zip(names, (tally.gmi(bits), *tally.gmi_interval(bits)), strict=True))
@@ -230,7 +284,7 @@ class Results:
     def save(self, folder: Path) -> None:
         """Write ``results.json`` atomically."""
         cells = [
-            {"detector": label, **point._asdict(), "tallies": list(map(vars, tallies))}
+            {"detector": label, **point._asdict(), "tallies": [t.record for t in tallies]}
             for (label, point), tallies in self.counts.items()
         ]
         own = {each.name: getattr(self, each.name) for each in fields(self) if each.name != "link"}
@@ -275,9 +329,7 @@ class Results:
 def _cell(stored: dict[str, Any]) -> tuple[tuple[str, Point], tuple[Tally, ...]]:
     label, tallies = stored.pop("detector"), stored.pop("tallies")
     point = Point(**known_fields(stored, Point._fields))
-    return (label, point), tuple(
-        Tally(**known_fields(t, Tally.__dataclass_fields__)) for t in tallies
-    )
+    return (label, point), tuple(map(Tally.from_record, tallies))
 
 
 def _version_1_column_power(description: Mapping[str, Any]) -> float | None:

@@ -43,9 +43,11 @@ class Sweep:
         sent = self.scenario.constellation
         for entry in self.entries:
             if (expected := entry.detector.sent_constellation) != sent:
+                names = (expected.title, sent.title)
+                own, swept = (expected.name, sent.name) if names[0] == names[1] else names
                 raise InputError(
-                    f"{entry.label} detects {expected.title}, not the sweep's constellation "
-                    f"({sent.title}). Set constellation= for the sweep, not for one detector"
+                    f"{entry.label} detects {own}, not the sweep's constellation "
+                    f"({swept}). Set constellation= for the sweep, not for one detector"
                 )
             entry.detector.to(self.device)
 

@@ -9,7 +9,7 @@ import torch
 
 from unfolded_vmbp import checks
 from unfolded_vmbp.channels.scenario import Scenario
-from unfolded_vmbp.constellations import Constellation
+from unfolded_vmbp.constellations import Constellation, PerUser
 from unfolded_vmbp.links.batches import Batch, batches
 from unfolded_vmbp.links.entry import SweepEntry
 from unfolded_vmbp.links.tally import Tally
@@ -161,8 +161,12 @@ class Link(ABC):
         """The errors on which a point stops."""
         return tally.codeword_errors if self.decodes else tally.symbol_errors
 
+    def restricted(self, sent: PerUser, streams: Sequence[int]) -> Self:
+        """The link as the ``streams`` of one constellation have it, for their own rows."""
+        return self
+
     def information_bits(self, tally: Tally, sent: Constellation) -> int:
-        """The bits among which the tally's bit errors were counted."""
+        """The bits among which the bit errors of one constellation's users were counted."""
         return tally.symbols * sent.bits
 
     def columns(self, tally: Tally, takes_prior: bool) -> Row:

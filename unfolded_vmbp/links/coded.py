@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Self
 
@@ -11,14 +11,15 @@ import torch
 from torch import Tensor
 
 from unfolded_vmbp import storage
-from unfolded_vmbp.channels.scenario import Scenario
-from unfolded_vmbp.constellations import Constellation
+from unfolded_vmbp.channels.scenario import Scenario, constellation_of, listed
+from unfolded_vmbp.constellations import Constellation, PerUser
 from unfolded_vmbp.detectors.core.detection import Detection
 from unfolded_vmbp.links.base import Link, Point, Row
 from unfolded_vmbp.links.batches import Batch
 from unfolded_vmbp.links.entry import SweepEntry
 from unfolded_vmbp.links.frames import Frames, bits_by_user, bits_by_vector, draw_frames
 from unfolded_vmbp.links.ldpc import LLR_CLIP, Coding
+from unfolded_vmbp.links.scores import codeword_scores, tallied
 from unfolded_vmbp.links.tally import Tally
 from unfolded_vmbp.links.uncoded import UncodedLink, UncodedTrial
 
@@ -32,7 +33,14 @@ class CodedLink(Link):
 
     @classmethod
     def from_config(cls, config: Mapping[str, Any]) -> Self:
-        return cls(Coding.from_config(config))
+        coding, sent = Coding.from_config(config), constellation_of(config)
+        for points in listed(sent):
+            own = coding.narrowed(points.bits, sent.bits)
+            own.require_code(
+                f"the {own.length} bits that code.length={coding.length} leaves a user of "
+                f"{points.title} in {sent.name}, at code.rate={coding.rate:.3g}"
+            )
+        return cls(coding)
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> Self:
@@ -87,6 +95,9 @@ class CodedLink(Link):
     def warm_up(self, draws: Frames, entry: SweepEntry, soft: bool) -> None:
         UncodedLink().warm_up(draws.draw, entry, soft)
 
+    def restricted(self, sent: PerUser, streams: Sequence[int]) -> Self:
+        return replace(self, coding=self.coding.narrowed(sent.each[streams[0]].bits, sent.bits))
+
     def information_bits(self, tally: Tally, sent: Constellation) -> int:
         return tally.codewords * self.coding.information
 
@@ -95,12 +106,39 @@ class CodedLink(Link):
         return super().columns(tally, takes_prior) | own
 
 
-@dataclass(frozen=True)
-class CodedTrial:
-    """Frames at one operating point, whose blocks are detected as ``trial``'s are.
+class _Codewords:
+    """Those of one constellation's users in some frames, over the turbo passes.
 
     A codeword that meets its parity checks is kept, and fed back as known.
     """
+
+    def __init__(self, frames: Frames, chosen: slice, bits: int, users: list[int]) -> None:
+        self.users, self.code = users, frames.coding.narrowed(bits, frames.draw.constellation.bits)
+        self.places = frames.places[chosen, users, : self.code.length]
+        self.messages = frames.messages[chosen, users, : self.code.information]
+        self.decided = torch.zeros_like(self.messages)
+        self.fed_back = torch.zeros_like(self.places, dtype=torch.float32)
+        self.running = torch.ones(self.places.shape[:2], dtype=torch.bool)
+
+    def decode(self, llr: Tensor, iterations: int, feedback: str) -> None:
+        """Decode those that still fail, from all users' LLRs as ``bits_by_user`` gives them."""
+        running = self.running.clone()
+        heard = llr[:, self.users].gather(-1, self.places)[running].clamp(-LLR_CLIP, LLR_CLIP)
+        if len(heard):
+            found = self.code.decode(heard, iterations)
+            soft = found.llr - (heard if feedback == "extrinsic" else 0)
+            soft = torch.where(found.valid[:, None], found.llr.sign() * LLR_CLIP, soft)
+            self.decided[running], self.running[running] = found.message, ~found.valid
+            self.fed_back[running] = soft.clamp(-LLR_CLIP, LLR_CLIP)
+
+    def feed_back(self, prior: Tensor) -> None:
+        """Write their part of all users' ``prior``, which is laid out as those LLRs."""
+        prior[:, self.users] = prior[:, self.users].scatter(-1, self.places, self.fed_back)
+
+
+@dataclass(frozen=True)
+class CodedTrial:
+    """Frames at one operating point, whose blocks are detected as ``trial``'s are."""
 
     frames: Frames
     trial: UncodedTrial
@@ -113,40 +151,33 @@ class CodedTrial:
         each = len(draw.symbols) // len(self.frames.messages)
         chosen = slice(vectors.start // (each * length), -(-vectors.stop // (each * length)))
         blocks = slice(chosen.start * each, chosen.stop * each)
-        places, messages = self.frames.places[chosen], self.frames.messages[chosen]
-        decided, fed_back = (
-            torch.zeros_like(messages),
-            torch.zeros_like(places, dtype=torch.float32),
-        )
-        running = torch.ones(len(places), users, dtype=torch.bool)
+        frames, kinds = len(self.frames.messages[chosen]), draw.constellation.kinds(users).items()
+        codewords = [_Codewords(self.frames, chosen, own.bits, members) for own, members in kinds]
         passes = coding.turbo_passes if entry.takes_prior else 0
         result, seconds = self._first_pass(entry, blocks)
         for left in range(passes, -1, -1):
             llr = entry.llr_scaling.applied(result.extrinsic.cpu().float())
             if result.diverged is not None:
                 llr = llr.masked_fill(result.diverged.cpu()[..., None, None], 0)
-            heard = (
-                bits_by_user(llr, len(places))
-                .gather(-1, places)[running]
-                .clamp(-LLR_CLIP, LLR_CLIP)
-            )
-            if len(heard):
-                found = coding.decode(heard, coding.turbo_iterations if left else coding.iterations)
-                soft = found.llr - (heard if entry.llr_scaling.feedback == "extrinsic" else 0)
-                soft = torch.where(found.valid[:, None], found.llr.sign() * LLR_CLIP, soft)
-                decided[running], fed_back[running] = found.message, soft.clamp(-LLR_CLIP, LLR_CLIP)
-                running[running.clone()] = ~found.valid
+            heard = bits_by_user(llr, frames)
+            iterations = coding.turbo_iterations if left else coding.iterations
+            for own in codewords:
+                own.decode(heard, iterations, entry.llr_scaling.feedback)
             if left:
-                prior = fed_back.new_zeros(len(places), users, each * length * bits)
-                prior = bits_by_vector(prior.scatter(-1, places, fed_back), length, bits)
+                prior = heard.new_zeros(heard.shape)
+                for own in codewords:
+                    own.feed_back(prior)
+                prior = bits_by_vector(prior, length, bits)
                 result, more = self._detected(entry, blocks, prior.to(draw.h.device))
                 seconds += more
-        wrong = (decided != messages).sum(dim=-1).numpy()
-        scores = self.trial.scores(result, llr if self.trial.gmi else None, blocks)
-        scores = {key: value.reshape(len(places), -1).sum(axis=1) for key, value in scores.items()}
-        scores |= {"bit_errors": wrong.sum(axis=1), "codeword_errors": (wrong > 0).sum(axis=1)}
-        scores["codewords"] = np.full(len(places), users)
-        tally = Tally.of(scores, None if draw.drops is None else draw.drops[blocks][::each])
+        by_vector = self.trial.scores(result, llr if self.trial.gmi else None, blocks)
+        by_frame = [
+            {key: value.reshape(frames, -1).sum(axis=1) for key, value in scores.items()}
+            | codeword_scores((own.decided != own.messages).sum(dim=-1).numpy())
+            for scores, own in zip(by_vector, codewords, strict=True)
+        ]
+        drops = None if draw.drops is None else draw.drops[blocks][::each]
+        tally = tallied(by_frame, lambda scores: Tally.of(scores, drops))
         tally += self.trial.channel_tally(entry, result, blocks)
         return (replace(tally, seconds=seconds),)
 

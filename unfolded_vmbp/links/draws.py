@@ -11,7 +11,7 @@ from torch import Tensor
 
 from unfolded_vmbp import constellations
 from unfolded_vmbp.channels.base import ChannelModel, gaussian
-from unfolded_vmbp.constellations import Constellation, ConstellationLike
+from unfolded_vmbp.constellations import Constellation, ConstellationLike, PerUser
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class Draw:
 
     @cached_property
     def _signal(self) -> Tensor:
-        return self.constellation.points_like(self.h)[self.symbols] @ self.h[:, 0].mT
+        return self.constellation.points_at(self.symbols, self.h) @ self.h[:, 0].mT
 
     @cached_property
     def _distortion(self) -> Tensor:
@@ -76,6 +76,14 @@ class Draw:
         return replace(self, csi_error=error, **moved)
 
 
+def draw_symbols(sent: Constellation, rng: np.random.Generator, *shape: int) -> Tensor:
+    """Uniform point indices ``[..., K]``. A list takes the draws of its widest constellation."""
+    symbols = rng.integers(sent.order, size=shape)
+    if isinstance(sent, PerUser):  # every order divides the widest
+        symbols %= [own.order for own in sent.of_users(shape[-1])]
+    return torch.from_numpy(symbols)
+
+
 def draw_blocks(
     channel: ChannelModel,
     constellation: ConstellationLike,
@@ -94,7 +102,7 @@ def draw_blocks(
     h, drops = channel.draw_runs(rng, blocks // run, run, split)
     h = np.ascontiguousarray(h)[:, None]
     antennas, users = h.shape[-2:]
-    symbols = torch.from_numpy(rng.integers(sent.order, size=(blocks, length, users)))
+    symbols = draw_symbols(sent, rng, blocks, length, users)
     noise = torch.from_numpy(gaussian(rng, blocks, length, antennas))
     seed = int(copy(rng.bit_generator).random_raw())  # from a copy, so that no other draw moves
     # Drawn last, so that asking for it changes nothing else.

@@ -6,7 +6,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_vmbp import bitwise
 from unfolded_vmbp.channels.base import ChannelModel
 from unfolded_vmbp.constellations import Constellation
 from unfolded_vmbp.links.draws import Draw, draw_blocks
@@ -17,10 +16,14 @@ from unfolded_vmbp.links.ldpc import Coding
 class Frames:
     """F frames. In each, every user sends one codeword, over several blocks in a row.
 
+    A user of fewer bits a symbol than the widest has a shorter codeword, which comes first in
+    ``messages`` and ``places``.
+
     Attributes:
+        coding: the widest user's code.
         draw: all their blocks. Bits that a codeword leaves free are random.
         messages: the information bits, ``[F, K, k]``.
-        places: the interleaver: where each code bit is among its user's bits, ``[F, K, n]``.
+        places: the interleaver: where each code bit is in ``bits_by_user``, ``[F, K, n]``.
     """
 
     draw: Draw
@@ -48,20 +51,33 @@ def draw_frames(
     # A stream of their own keeps the bits the same, whether channel errors are drawn or not.
     (own,) = rng.spawn(1)
     draw = draw_blocks(channel, sent, rng, split, count * blocks, length, imperfect, blocks)
-    bits = bits_by_user(sent.labels[draw.symbols], count)
-    messages = torch.from_numpy(own.integers(2, size=(*bits.shape[:2], coding.information)) == 1)
-    order = np.broadcast_to(np.arange(bits.shape[-1]), bits.shape)
-    if coding.interleaver == "random":
-        order = own.permuted(order, axis=-1)
-    else:  # TS 38.212, 5.4.2.2: written by rows, one for each bit of a label, and read by columns
-        used = -(-coding.length // sent.bits)
-        rows = order[..., : used * sent.bits].reshape(count, -1, used, sent.bits)
-        order = rows.swapaxes(-1, -2).reshape(*bits.shape[:2], -1)
-    places = torch.from_numpy(order[..., : coding.length].copy())
-    words = coding.encode(messages.flatten(0, 1)).unflatten(0, bits.shape[:2])
-    bits = bits_by_vector(bits.scatter(-1, places, words.to(bits)), length, sent.bits)
-    symbols = sent.symbols_of(bitwise.packed(bits))
+    bits = bits_by_user(sent.bits_at(draw.symbols), count)
+    messages = torch.zeros(*bits.shape[:2], coding.information, dtype=torch.bool)
+    places = torch.zeros(*bits.shape[:2], coding.length, dtype=torch.int64)
+    for points, users in sent.kinds(bits.shape[1]).items():
+        code, shape = coding.narrowed(points.bits, sent.bits), (count, len(users))
+        message = torch.from_numpy(own.integers(2, size=(*shape, code.information)) == 1)
+        order = _interleaver(code, own, shape, blocks * length, points.bits)
+        place = order // points.bits * sent.bits + order % points.bits  # past the padding
+        words = code.encode(message.flatten(0, 1)).unflatten(0, shape)
+        bits[:, users] = bits[:, users].scatter(-1, place, words.to(bits))
+        messages[:, users, : code.information], places[:, users, : code.length] = message, place
+    symbols = sent.symbols_with(bits_by_vector(bits, length, sent.bits))
     return Frames(replace(draw, symbols=symbols), coding, messages, places)
+
+
+def _interleaver(
+    code: Coding, rng: np.random.Generator, shape: tuple[int, int], symbols: int, bits: int
+) -> Tensor:
+    """Where each code bit is among the bits of its user's ``symbols``, ``[*shape, n]``."""
+    order = np.broadcast_to(np.arange(symbols * bits), (*shape, symbols * bits))
+    if code.interleaver == "random":
+        order = rng.permuted(order, axis=-1)
+    else:  # TS 38.212, 5.4.2.2: written by rows, one for each bit of a label, and read by columns
+        used = -(-code.length // bits)
+        rows = order[..., : used * bits].reshape(*shape, used, bits)
+        order = rows.swapaxes(-1, -2).reshape(*shape, -1)
+    return torch.from_numpy(order[..., : code.length].copy())
 
 
 def bits_by_user(x: Tensor, frames: int) -> Tensor:

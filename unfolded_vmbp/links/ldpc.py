@@ -1,7 +1,7 @@
 """The channel code of a coded link: Sionna's 5G LDPC encoder, and our decoder or Sionna's."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
@@ -46,6 +46,11 @@ class Coding:
         code = config["code"]
         for key in code:
             checks.choice("code key", key, _KEYS)
+            if isinstance(code[key], list | tuple):
+                raise InputError(
+                    f"code.{key} takes one value for all users, got {code[key]!r}. For users of "
+                    "different code rates, use link=pusch with a list for pusch.mcs"
+                )
         length = checks.integer("code.length", code["length"])
         decoder = "compiled" if code.get("decoder") is None else code["decoder"]
         coding = cls(
@@ -58,15 +63,24 @@ class Coding:
             checks.choice("code.decoder", decoder, _DECODERS),
         )
         extras.require_sionna("link=coded")
+        coding.require_code(f"code.length={length} and code.rate={code['rate']}")
+        return coding
+
+    def require_code(self, described: str) -> None:
+        """Refuse a length and a rate that 5G has no code for."""
         try:
-            _encoder(coding.information, length)
+            _encoder(self.information, self.length)
         except ValueError as error:
             raise InputError(
-                f"There is no 5G LDPC code with code.length={length} and code.rate={code['rate']}, "
-                f"which has {coding.information} information bits: {error} It takes 12 to 8448 of "
-                "them at a rate from 1/3 to 0.95, or up to 3824 at a rate from 0.2"
+                f"There is no 5G LDPC code with {described}, which has {self.information} "
+                f"information bits: {error} It takes 12 to 8448 of them at a rate from 1/3 to "
+                "0.95, or up to 3824 at a rate from 0.2"
             ) from error
-        return coding
+
+    def narrowed(self, bits: int, widest: int) -> "Coding":
+        """The code of a user with fewer bits a symbol: as many symbols, at the nearest rate."""
+        length = self.length * bits // widest
+        return replace(self, length=length, information=round(length * self.rate))
 
     @property
     def rate(self) -> float:

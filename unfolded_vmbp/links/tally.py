@@ -1,12 +1,16 @@
 """Error counts and soft losses, and intervals for their rates that allow for bursts."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import stats
+
+from unfolded_vmbp.storage import known_fields
 
 Scores = dict[str, NDArray[Any]]
 """What each vector or unit adds to the tally's fields of these names."""
@@ -35,6 +39,8 @@ class Tally:
         bit_units: the units counted in the moments of the bit errors; format 1 stored none.
         by_drop: on a channel with drops, the sums for each drop. A drop is one unit, however often
             it is drawn.
+        by_constellation: where users' constellations differ, the tally of each one's users, in the
+            order of its first user.
     """
 
     vectors: int = 0
@@ -66,6 +72,21 @@ class Tally:
     codeword_errors_by_size: int = 0
     largest_word_burst: int = 0
     by_drop: dict[str, list[Any]] | None = None
+    by_constellation: tuple["Tally", ...] = ()
+
+    @classmethod
+    def from_record(cls, record: Mapping[str, Any]) -> "Tally":
+        """From its ``record``."""
+        known = known_fields(record, cls.__dataclass_fields__)
+        parts = tuple(map(cls.from_record, known.pop("by_constellation", ())))
+        return cls(**known, by_constellation=parts)
+
+    @property
+    def record(self) -> dict[str, Any]:
+        """Its fields in plain types."""
+        own = {name: value for name, value in vars(self).items() if name != "by_constellation"}
+        parts = [part.record for part in self.by_constellation]
+        return own | ({"by_constellation": parts} if parts else {})
 
     @classmethod
     def of(cls, scores: Scores, drops: NDArray[np.int64] | None = None) -> "Tally":
@@ -109,9 +130,12 @@ class Tally:
         return self._combined(earlier, -1)
 
     def _combined(self, other: "Tally", sign: int) -> "Tally":
-        pairs = ((k, a, getattr(other, k)) for k, a in vars(self).items() if k != "by_drop")
+        apart = ("by_drop", "by_constellation")
+        pairs = ((k, a, getattr(other, k)) for k, a in vars(self).items() if k not in apart)
+        parts = zip_longest(self.by_constellation, other.by_constellation, fillvalue=_NOTHING)
         return Tally(
-            **{k: max(a, b) if k.startswith("largest_") else a + sign * b for k, a, b in pairs}
+            **{k: max(a, b) if k.startswith("largest_") else a + sign * b for k, a, b in pairs},
+            by_constellation=tuple(a + b if sign > 0 else a - b for a, b in parts),
         )
 
     @property
@@ -163,11 +187,11 @@ class Tally:
         low, high = self._ends(errors, variance, largest)
         return low / trials, min(high / trials, 1.0)
 
-    def gmi(self, bits: int) -> float:
-        """The GMI per bit, 1 - the mean loss, for ``bits`` bits per symbol."""
+    def gmi(self, bits: float) -> float:
+        """The GMI per bit, 1 - the mean loss, for a mean of ``bits`` bits per symbol."""
         return 1 - self.loss / (self.symbols * bits)
 
-    def gmi_interval(self, bits: int) -> tuple[float, float]:
+    def gmi_interval(self, bits: float) -> tuple[float, float]:
         """A 95% interval for the GMI: the method of ``interval``, applied to the loss."""
         if self.units < 2 or not math.isfinite(self.loss):
             return -math.inf, 1.0
@@ -187,6 +211,9 @@ class Tally:
         burst = max(1.0, largest - total / self.units)
         low = _gamma_quantile(_TAIL, total, variance) if variance else total
         return low, _gamma_quantile(1 - _TAIL, total + burst, variance + burst**2)
+
+
+_NOTHING = Tally()
 
 
 def _moments(scores: Scores) -> dict[str, Any]:

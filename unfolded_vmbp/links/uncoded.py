@@ -3,7 +3,7 @@
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -19,7 +19,7 @@ from unfolded_vmbp.links.base import Link, Point
 from unfolded_vmbp.links.batches import Batch
 from unfolded_vmbp.links.draws import Draw, draw_blocks
 from unfolded_vmbp.links.entry import SweepEntry
-from unfolded_vmbp.links.scores import vector_scores
+from unfolded_vmbp.links.scores import tallied, vector_scores
 from unfolded_vmbp.links.tally import Scores, Tally
 
 
@@ -58,8 +58,7 @@ class UncodedLink(Link):
 
     def warm_up(self, draws: Draw, entry: SweepEntry, soft: bool) -> None:
         result = entry.detector(draws.received(1.0)[:1], draws.h[:1], 1.0)
-        if soft:
-            _ = result.llr
+        _ = result.llr if soft else result.symbols
 
 
 @dataclass(frozen=True)
@@ -105,18 +104,20 @@ class UncodedTrial:
             results = detector.trace(*given, **keywords)
         else:
             results = [detector(*given, **keywords)]
-        results[-1].symbols.cpu()  # waits for an accelerator
+        # The LLRs come first: a search that has given them has its decisions too.
         soft = [entry.llr_scaling.applied(r.llr.cpu()) if self.gmi else None for r in results]
+        results[-1].symbols.cpu()  # waits for an accelerator, or for a search
         seconds = time.perf_counter() - began
         fresh = int(self.continues and vectors.start % length > 0)
+        count = partial(self._tally, blocks=blocks, vectors=vectors)
         return tuple(
-            replace(self._tally(self.scores(result, llr, blocks), blocks, vectors), seconds=seconds)
+            replace(tallied(self.scores(result, llr, blocks), count), seconds=seconds)
             + self.channel_tally(entry, result, blocks, fresh)
             for result, llr in zip(results, soft, strict=True)
         )
 
-    def scores(self, result: Detection, llr: Tensor | None, blocks: slice) -> Scores:
-        """What each vector adds to a tally, ``[B, L]``."""
+    def scores(self, result: Detection, llr: Tensor | None, blocks: slice) -> list[Scores]:
+        """What each vector adds to the tally of each constellation's users, ``[B, L]``."""
         return vector_scores(self.draw.constellation, self.draw.symbols[blocks], result, llr)
 
     def channel_tally(

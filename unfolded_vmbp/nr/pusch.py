@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from unfolded_vmbp import checks, extras
 from unfolded_vmbp.checks import InputError
@@ -109,17 +110,18 @@ def shared_grid(formats: Sequence[PuschFormat]) -> Grid:
     """The grid of transmitters that send in one slot, with their streams in this order."""
     first = formats[0]
     for number, other in enumerate(formats):
-        if other.constellation != first.constellation:
-            raise InputError(
-                f"Transmitter 0 sends {first.constellation.name} and transmitter {number} sends "
-                f"{other.constellation.name}. Their MCS may differ in rate, but not in modulation"
-            )
         if not torch.equal(other.grid.data, first.grid.data):
             raise InputError(
                 f"Transmitters 0 and {number} send their data on different resource elements. They "
                 "need the same PRBs, symbols, DMRS positions and num_cdm_groups_without_data"
             )
     return Grid(torch.cat([each.grid.pilots for each in formats]), first.grid.data)
+
+
+def sent_by(formats: Sequence[PuschFormat]) -> Constellation:
+    """Their constellation, or a list with one for each stream if their modulations differ."""
+    streams = [each.constellation for each in formats for _ in range(each.grid.streams)]
+    return names.constellation(streams) if len(set(streams)) > 1 else streams[0]
 
 
 def decode_together(
@@ -134,13 +136,15 @@ def decode_together(
     """``PuschFormat.decode`` for each of several transmitters on their ``shared_grid``.
 
     ``llr`` is the first detection. ``detect_again(prior, slots)`` is given the priors of all slots
-    and a mask ``[B]`` of those that still fail, and returns the LLRs of these alone.
+    and a mask ``[B]`` of those that still fail, and returns the LLRs of these alone. Both have the
+    bits of the widest modulation, and a narrower stream's come first.
     """
     passes = checks.integer("turbo_passes", turbo_passes, minimum=0)
     turbo_iterations = checks.integer("turbo_iterations", turbo_iterations)
     feedback = checks.choice("feedback", feedback, FEEDBACKS)
     streams = [each.grid.streams for each in formats]
-    shape = (formats[0].grid.data_elements, sum(streams), formats[0].constellation.bits)
+    bits = max(each.constellation.bits for each in formats)
+    shape = (formats[0].grid.data_elements, sum(streams), bits)
     if llr.shape[1:] != shape:
         raise InputError(
             f"detect must return LLRs [B, D, K, bits] = [B, {', '.join(map(str, shape))}], "
@@ -151,7 +155,7 @@ def decode_together(
     for left in range(passes, -1, -1):
         parts = real_llr(llr, *shape).cpu().split(streams, dim=2)
         for (each, decoding), part in zip(decodings.items(), parts, strict=True):
-            decoding.hear(each.by_user(part), slots)
+            decoding.hear(each.by_user(part[..., : each.constellation.bits]), slots)
             decoding.decode(iterations)
             if left and turbo_iterations != iterations:
                 decoding.decode(turbo_iterations)
@@ -159,5 +163,5 @@ def decode_together(
         if not left or not slots.any():
             break
         priors = [each.by_element(decoding.prior(feedback)) for each, decoding in decodings.items()]
-        llr = detect_again(torch.cat(priors, dim=2), slots)
+        llr = detect_again(torch.cat([pad(x, (0, bits - x.shape[-1])) for x in priors], 2), slots)
     return [decoding.result for decoding in decodings.values()]

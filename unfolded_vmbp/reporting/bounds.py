@@ -2,6 +2,7 @@
 
 import math
 from functools import lru_cache
+from statistics import fmean
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,7 +11,7 @@ from scipy.spatial import Delaunay
 from scipy.special import owens_t
 
 from unfolded_vmbp import constellations
-from unfolded_vmbp.constellations import Constellation, ConstellationLike
+from unfolded_vmbp.constellations import Constellation, ConstellationLike, PerUser
 from unfolded_vmbp.constellations.psk import PSK
 from unfolded_vmbp.constellations.qam import SquareQAM
 
@@ -22,13 +23,16 @@ def single_user_ser(constellation: ConstellationLike, snr_db: float) -> float:
     """Exact SER of one user in white noise, which no detector beats on unit-norm columns.
 
     Args:
-        constellation: a whole number is a PSK order.
+        constellation: a whole number is a PSK order. A list gives the mean over its users.
         snr_db: 1/σ², whatever the energy of the points.
 
     >>> f"{single_user_ser(8, 16):.2e}", f"{single_user_ser('16qam', 16):.2e}"
     ('6.38e-04', '7.15e-03')
     """
     sent, snr = constellations.constellation(constellation), 10 ** (snr_db / 10)
+    if isinstance(sent, PerUser):
+        kinds = sent.kinds(len(sent.each))
+        return fmean([single_user_ser(own, snr_db) for own in kinds], [*map(len, kinds.values())])
     if isinstance(sent, PSK):
         return _psk(sent.order, snr)
     if isinstance(sent, SquareQAM):

@@ -1,7 +1,8 @@
 """The noise level at which each curve of a coded link falls through a BLER of 0.1."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from operator import itemgetter
 
 from scipy import stats
 
@@ -33,9 +34,10 @@ def crossing(rows: Sequence[Row], axis: str) -> float | None:
 def crossings(results: Results) -> list[str]:
     """For a coded link, a line for each curve that falls through a BLER of 0.1."""
     rows, curves = results.rows() if results.link.decodes else [], dict[str, list[Row]]()
-    for row in rows:
-        case = f" ({', '.join(case_of(row))})"
-        curves.setdefault(row["detector"] + case * has_cases(rows), []).append(row)
+    for row, users in with_groups(results, rows):
+        case = f" ({', '.join(case_of(row))})" * has_cases(rows)
+        label = row["detector"] + f", {users} users" * bool(users) + case
+        curves.setdefault(label, []).append(row)
     axis, lines = results.axis, []
     for label, own in curves.items():
         if (level := crossing(own, axis)) is not None:
@@ -44,6 +46,17 @@ def crossings(results: Results) -> list[str]:
             low, high = (row[axis] for row in pair)
             lines.append(f"{label}: BLER 0.1 between {low:g} and {high:g} dB; add points there")
     return lines
+
+
+def with_groups(results: Results, rows: Sequence[Row]) -> Iterator[tuple[Row, str]]:
+    """Each of ``rows`` with no title, and after it those of its constellations with theirs."""
+    place = itemgetter("detector", "snr_db", "block_length", "csi_error_var", "distortion_var")
+    titles, apart = {group.name: group.title for group in results.groups}, results.group_rows()
+    for row in rows:
+        yield row, ""
+        yield from (
+            (own, titles[own["constellation"]]) for own in apart if place(own) == place(row)
+        )
 
 
 def has_cases(rows: Sequence[Row]) -> bool:

@@ -6,7 +6,7 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib
 import numpy as np
@@ -70,6 +70,13 @@ _LOOKS = {
 _SPARE_LOOKS = (("#117733", "h"), ("#44AA99", "P"), ("#AA4499", "X"), ("#661100", "d"))
 _DASHES = ("-", "--", "-.", (0, (3, 1, 1, 1, 1, 1)), (0, (1, 1)))
 _FILLS: dict[object, str] = dict(zip(_DASHES[1:], ("none", "left", "right", "top"), strict=True))
+
+
+class Group(NamedTuple):
+    """The caption of one constellation's panels, and whose single-user bound they show."""
+
+    title: str
+    bound: ConstellationLike | None
 
 
 class Plot(Figure):
@@ -255,11 +262,17 @@ def add_legend(figure: Figure) -> None:
 
 
 def sweep_figure(
-    rows: Sequence[Row], y: str, title: str, bound: ConstellationLike | None, axis: str = "snr_db"
+    rows: Sequence[Row],
+    y: str,
+    title: str,
+    bound: ConstellationLike | None,
+    axis: str = "snr_db",
+    by_constellation: Mapping[str, Group] | None = None,
 ) -> Figure:
     """``y`` against the first quantity that varies, with a panel for each value of the others.
 
-    The noise level is shown as ``axis``, "snr_db" or "ebno_db".
+    The noise level is shown as ``axis``, "snr_db" or "ebno_db". With ``by_constellation``, each
+    value of that column has panels of its own.
     """
     distorted = any(row.get("distortion_var") for row in rows)
     swept = (axis, "block_length", "csi_error_var", *["distortion_var"] * distorted)
@@ -268,16 +281,21 @@ def sweep_figure(
     imperfect = any(row.get("csi_error_var") for row in rows)
     captioned = (axis, "distortion_var", *varying)
     others = [k for k in reversed(swept) if k != x and (k in captioned or imperfect)]
-    groups = sorted({tuple(row[key] for key in others) for row in rows})
-    figure, all_axes = panels(len(groups))
+    cases = sorted({tuple(row[key] for key in others) for row in rows})
+    groups = by_constellation or {"": Group("", bound)}
+    count = len(cases) * len(groups)
+    figure, all_axes = panels(count)
     looks = styles([row["detector"] for row in rows])
-    for axes, group in zip(all_axes, groups, strict=True):
-        own = [row for row in rows if tuple(row[key] for key in others) == group]
-        draw_curves(axes, own, x, y, looks, bound)
-        caption = [_CAPTIONS[key].format(value) for key, value in zip(others, group, strict=True)]
-        heading = ", ".join([as_text(title)] * (len(groups) == 1) + caption)
+    for axes, (case, name) in zip(all_axes, itertools.product(cases, groups), strict=True):
+        own = [row for row in rows if tuple(row[key] for key in others) == case]
+        own = [row for row in own if not name or row["constellation"] == name]
+        draw_curves(axes, own, x, y, looks, groups[name].bound)
+        caption = [_CAPTIONS[key].format(value) for key, value in zip(others, case, strict=True)]
+        heading = ", ".join(
+            filter(None, [as_text(title) * (count == 1), groups[name].title, *caption])
+        )
         axes.set_title(heading, fontsize=10 if len(heading) < 60 else 8)
-    if len(groups) > 1:
+    if count > 1:
         figure.suptitle(as_text(title), fontsize=11)
     add_legend(figure)
     return figure

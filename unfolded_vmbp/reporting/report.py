@@ -13,6 +13,8 @@ from unfolded_vmbp.evaluation.results import Results, Row
 from unfolded_vmbp.reporting import plots
 from unfolded_vmbp.reporting.crossings import case_of, has_cases
 
+_BY_GROUP = "_by_constellation"
+
 
 def write_csv(path: Path, rows: Sequence[Row]) -> None:
     """Write rows that share their keys, atomically."""
@@ -31,8 +33,12 @@ def _inert(value: object) -> object:
 def save_counts(results: Results, folder: Path) -> None:
     """Write ``results.json`` and the CSV files."""
     results.save(folder)
-    for name, by_iteration in (("results.csv", False), ("iterations.csv", True)):
-        if rows := results.full_rows(by_iteration):
+    for name, rows in (
+        ("results.csv", results.full_rows()),
+        ("iterations.csv", results.full_rows(by_iteration=True)),
+        ("constellations.csv", results.group_rows()),
+    ):
+        if rows:
             write_csv(folder / name, rows)
 
 
@@ -70,6 +76,8 @@ def plotted(results: Results) -> dict[str, list[Row]]:
         "ser_by_iteration": results.full_rows(by_iteration=True),
         "channel_nmse": [row for row in rows if row["channel_nmse"]],
     }
+    apart = results.group_rows()
+    wanted |= {f"{y}{_BY_GROUP}": apart for y in ("bler", "ser", "ber", "gmi") if wanted[y]}
     return {name: own for name, own in wanted.items() if own}
 
 
@@ -78,4 +86,11 @@ def figure(results: Results, name: str, rows: Sequence[Row]) -> Figure:
     # With a decoder's feedback, decisions can beat the single-user bound.
     bound = None if results.link.turbo_passes else results.bound
     y = name.removesuffix("_by_iteration")
+    if name.endswith(_BY_GROUP):
+        groups = {
+            group.name: plots.Group(group.title, bound and group.constellation)
+            for group in results.groups
+        }
+        y = name.removesuffix(_BY_GROUP)
+        return plots.sweep_figure(rows, y, results.title, None, results.axis, groups)
     return plots.sweep_figure(rows, y, results.title, bound, results.axis)

@@ -5,14 +5,15 @@ import math
 from operator import itemgetter
 
 from rich import box
-from rich.console import Console
+from rich.console import Console, JustifyMethod
 from rich.table import Table
 from rich.text import Text
 
+from unfolded_vmbp.detectors.baselines.sionna import KBest
 from unfolded_vmbp.evaluation import versions
 from unfolded_vmbp.evaluation.results import Results, Row
 from unfolded_vmbp.reporting import plots
-from unfolded_vmbp.reporting.crossings import crossings, has_cases
+from unfolded_vmbp.reporting.crossings import crossings, has_cases, with_groups
 
 _LEVEL_HEADINGS = {"snr_db": "dB", "ebno_db": "Eb/N0 dB"}
 
@@ -22,11 +23,15 @@ def table(results: Results) -> Table:
     order = itemgetter("distortion_var", "csi_error_var", "block_length", "snr_db")
     rows = sorted(results.rows(), key=order)
     distorted = any(row["distortion_var"] for row in rows)
-    lines = [_cells(row, has_cases(rows), distorted, results.axis) for row in rows]
+    lines = [
+        _cells(row, users or "all" * bool(results.groups), has_cases(rows), distorted, results.axis)
+        for row, users in with_groups(results, rows)
+    ]
     columns = [name for name in lines[0] if any(line[name] for line in lines)]
     shown = Table(title=Text(results.title, "italic"), box=box.SIMPLE_HEAD, pad_edge=False)
     for name in columns:
-        shown.add_column(name, justify="left" if name == "detector" else "right", overflow="fold")
+        side: JustifyMethod = "left" if name in ("detector", "users") else "right"
+        shown.add_column(name, justify=side, overflow="fold")
     level = _LEVEL_HEADINGS[results.axis]
     for line, following in zip(lines, [*lines[1:], lines[-1]], strict=True):
         shown.add_row(
@@ -59,6 +64,12 @@ def caveats(results: Results) -> list[str]:
     if results.link.turbo_passes:
         single = dict.fromkeys(row["detector"] for row in rows if not row["turbo_passes"])
         found += [f"{label} takes no prior, so it makes no turbo pass" for label in single]
+    for label, identity in results.detectors.items():
+        if results.groups and identity["detector"] == KBest.name:
+            found.append(
+                f"Sionna's K-best takes one constellation. {label} follows its algorithm, with "
+                "each user's own points at that user's level of the tree; say so if you publish it"
+            )
     if mixed := versions.differences(results.versions):
         found.append(
             f"These counts were made with different code: {'; '.join(mixed)}. Before you publish "
@@ -67,7 +78,7 @@ def caveats(results: Results) -> list[str]:
     return found
 
 
-def _cells(row: Row, with_cases: bool, distorted: bool, axis: str) -> dict[str, str]:
+def _cells(row: Row, users: str, with_cases: bool, distorted: bool, axis: str) -> dict[str, str]:
     nmse, share, certified = row["channel_nmse"], row["forwarded_share"], row["certified_share"]
     rate, wrong, sent = ("ser", "symbol_errors", "symbols")
     if row["codewords"]:
@@ -75,6 +86,7 @@ def _cells(row: Row, with_cases: bool, distorted: bool, axis: str) -> dict[str, 
     errors, low, high = row[wrong], row[f"{rate}_low"], row[f"{rate}_high"]
     return {
         "detector": row["detector"],
+        "users": users,
         "distortion": f"{row['distortion_var']:g}" if distorted else "",
         "CSI error": f"{row['csi_error_var']:g}" if with_cases else "",
         "L": str(row["block_length"]) if with_cases else "",

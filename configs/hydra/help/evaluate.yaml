@@ -16,7 +16,7 @@ template: |
   Main keys:
     experiment=NAME       a link, with its SNRs and tuned baselines
     channel=NAME          another channel, with channel.* keys; antennas=N and users=K size it
-    constellation=NAME    8psk, qpsk, 16qam, 64qam, 16apsk and so on
+    constellation=NAME    8psk, qpsk, 16qam, 64qam, 16apsk and so on; or [qpsk,64qam,...], one for each user
     'detectors=[...]'     names (lmmse, vep, kbest, sphere, sionna:ep), checkpoints
                           (general/beam_vmbp, a path), or {name:kbest,paths:16,label:narrow}
     checkpoint=FILE       sweep it on its training link (a receiver on pusch_uma), with baselines

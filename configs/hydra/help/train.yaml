@@ -16,7 +16,7 @@ template: |
     model=NAME            the detector; model.iterations=12 and the like set its arguments
     experiment=NAME       a link, with a recipe for the model where one ships
     channel=NAME          another channel, with channel.* keys; antennas=N and users=K size it
-    constellation=NAME    8psk, qpsk, 16qam, 64qam, 16apsk and so on
+    constellation=NAME    8psk, qpsk, 16qam, 64qam, 16apsk and so on; or [qpsk,64qam,...], one for each user
     'snr_db=[LOW,HIGH]'   the range that is trained on
     trainer.max_steps=N   trainer.* is any argument of Lightning's Trainer
     init_from=CHECKPOINT  fine-tune a file, or a shipped one such as general/gram_vmbp

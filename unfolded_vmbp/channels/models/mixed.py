@@ -57,8 +57,7 @@ class Mixed(ChannelModel):
         )
 
     def draw(self, rng: np.random.Generator, count: int, split: str) -> Complex:
-        antennas = round(math.exp(rng.uniform(*np.log(self.antenna_range))))
-        users = max(1, int(antennas * rng.uniform(*self.load_range)))
+        antennas, users = self.draw_size(rng)
         least, most = (round(math.log10(end), 12) for end in self.scattered_range)
         scattered = 10 ** rng.uniform(least, most, (count, 1, 1))
         scattered = np.minimum(self.most_scattered, scattered).astype(np.float32)
@@ -67,6 +66,14 @@ class Mixed(ChannelModel):
         spread = self.power_spread_db * np.clip(rng.uniform(-0.7, 1.4, (count, 1, 1)), 0, 1)
         gain = 10 ** (spread * rng.random((count, 1, users)) / 20)
         return normalised(normalised(h, "unit") * gain.astype(np.float32), "relative")
+
+    def draw_size(self, rng: np.random.Generator) -> tuple[int, int]:
+        """N and K. For ``fixed_users``, N is among those that keep the load within its range."""
+        ends, users = np.array(self.antenna_range), self.fixed_users
+        if users is not None:
+            ends = np.clip(users / np.maximum(self.load_range[::-1], 1e-9), *ends)
+        antennas = round(math.exp(rng.uniform(*np.log(ends))))
+        return antennas, users or max(1, int(antennas * rng.uniform(*self.load_range)))
 
     def _clustered(
         self, rng: np.random.Generator, count: int, antennas: int, users: int

@@ -67,9 +67,15 @@ class MixedSlots(ChannelModel):
         return (np.stack(found) / antennas**0.5).astype(np.complex64)
 
     def draw_size(self, rng: np.random.Generator) -> tuple[int, int]:
-        """N and K."""
-        weights = np.array([1.0 if n & (n - 1) else 3.0 for n in self.sizes])
-        antennas = int(rng.choice(self.sizes, p=weights / weights.sum()))
+        """N and K. For ``fixed_users``, N is among those that keep the load within its range."""
+        sizes, streams = self.sizes, self.fixed_users
+        if streams is not None:
+            enough = [n for n in sizes if n * self.load_range[1] >= streams] or sizes[-1:]
+            sizes = [n for n in enough if n * self.load_range[0] <= streams] or enough[:1]
+        weights = np.array([1.0 if n & (n - 1) else 3.0 for n in sizes])
+        antennas = int(rng.choice(sizes, p=weights / weights.sum()))
+        if streams is not None:
+            return antennas, streams
         most = min(self.users, antennas * self.load_range[1])
         return antennas, max(1, round(rng.uniform(min(antennas * self.load_range[0], most), most)))
 

@@ -72,6 +72,10 @@ class SlotChannel(ChannelModel):
             checks.choice("channel argument", key, [name for name in known if name != "common"])
         return common
 
+    @property
+    def streams(self) -> int:
+        return self.users * self.layers
+
     def speed_range(self, user: int) -> tuple[float, float]:
         """The least and the most that a user moves, in m/s."""
         low, high = self._motion.of(user)

@@ -3,16 +3,17 @@
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
+from statistics import fmean
 from typing import Any, Self
 
 import numpy as np
 
 from unfolded_vmbp import checks, storage
-from unfolded_vmbp.channels.scenario import Scenario, constellation_of
+from unfolded_vmbp.channels.scenario import Scenario, constellation_of, listed
 from unfolded_vmbp.channels.slots.base import SlotChannel
 from unfolded_vmbp.channels.slots.kinds import slot_channel
 from unfolded_vmbp.checks import InputError
-from unfolded_vmbp.constellations import Constellation
+from unfolded_vmbp.constellations import Constellation, PerUser
 from unfolded_vmbp.constellations.names import DEFAULT_ORDER
 from unfolded_vmbp.links.base import Link, Point, Row
 from unfolded_vmbp.links.batches import Batch
@@ -34,10 +35,11 @@ class PuschLink(Link):
 
     Attributes:
         data_elements: D. This and the rest are Sionna's, and are stored for reading without it.
-        coded_bits: of one transport block.
+        coded_bits: of the longest transport block.
         information: the information bits of all transport blocks of a slot.
         code_rate: the MCS table's.
         net_rate: that, less what Sionna's Eb/N0 counts for the pilots and the cyclic prefix.
+        block_sizes, code_rates: each user's, where the modulations differ.
     """
 
     name, stored_as, decodes, uses_sionna = "pusch", "pusch", True, True
@@ -49,6 +51,8 @@ class PuschLink(Link):
     information: int
     code_rate: float
     net_rate: float
+    block_sizes: tuple[int, ...] = ()
+    code_rates: tuple[float, ...] = ()
 
     @classmethod
     def from_config(cls, config: Mapping[str, Any]) -> Self:
@@ -73,19 +77,25 @@ class PuschLink(Link):
         )
         # Stored records are compared, so a rate must not depend on its last digits.
         rates = (round(senders.code_rate, 10), round(senders.net_rate, 10))
-        return cls(allocation, decoding, elements, *sizes, *rates)
+        link = cls(allocation, decoding, elements, *sizes, *rates)
+        if not isinstance(senders.constellation, PerUser):
+            return link
+        each = tuple(round(rate, 10) for rate in senders.code_rates)
+        return replace(link, block_sizes=tuple(senders.block_sizes), code_rates=each)
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> Self:
         own = storage.known_fields(record, cls.__dataclass_fields__)
         keys = storage.known_fields(own.pop("allocation"), Allocation.__dataclass_fields__)
-        keys |= {key: tuple(value) for key, value in keys.items() if isinstance(value, list)}
+        for some in (own, keys):
+            some |= {key: tuple(value) for key, value in some.items() if isinstance(value, list)}
         decoding = Decoding(**storage.known_fields(own.pop("decoding"), Decoding._fields))
         return cls(Allocation(**keys), decoding, **own)
 
     @property
     def record(self) -> dict[str, Any]:
-        return asdict(self) | {"decoding": self.decoding._asdict()}
+        used = {key: value for key, value in asdict(self).items() if value != ()}
+        return used | {"decoding": self.decoding._asdict()}
 
     @property
     def identity(self) -> dict[str, Any]:
@@ -113,11 +123,13 @@ class PuschLink(Link):
         keys = Allocation.from_keys(config["pusch"], config["users"])
         channel = slot_channel(config["channel"], config["antennas"], keys.users, keys.layers)
         sent = transmitters_of(keys).constellation
+        each = sent.of_users(keys.streams)
         stated = config["constellation"] is not None or config["order"] != DEFAULT_ORDER
-        if stated and (other := constellation_of(config)) != sent:
+        if stated and listed(other := constellation_of(config)) not in (listed(sent), each):
             raise InputError(
-                f"On link=pusch the MCS sets the constellation, and pusch.mcs={keys.mcs[0]} sends "
-                f"{sent.title}, not {other.title}"
+                "On link=pusch the MCS sets the constellation, and "
+                f"pusch.mcs={config['pusch']['mcs']} sends {sent.title}, not {other.title}. Leave "
+                "constellation out"
             )
         sizes = {"antennas": channel.antennas, "users": keys.users, "streams": keys.streams}
         described = {key: value for key, value in config["channel"].items() if value is not None}
@@ -164,6 +176,17 @@ class PuschLink(Link):
 
     def warm_up(self, draws: Slots, entry: SweepEntry, soft: bool) -> None:
         PuschTrial(draws, Point(0, 1, 0), self.decoding, False).first_pass(entry, slice(0, 1))
+
+    def restricted(self, sent: PerUser, streams: Sequence[int]) -> Self:
+        keys = self.allocation
+        users = [stream // keys.layers for stream in streams[:: keys.layers]]
+        return replace(
+            self,
+            allocation=replace(keys, mcs=tuple(keys.mcs[user] for user in users)),
+            coded_bits=self.data_elements * keys.layers * sent.each[streams[0]].bits,
+            information=sum(self.block_sizes[user] for user in users),
+            code_rate=round(fmean(self.code_rates[user] for user in users), 10),
+        )
 
     def information_bits(self, tally: Tally, sent: Constellation) -> int:
         return tally.vectors // self.data_elements * self.information

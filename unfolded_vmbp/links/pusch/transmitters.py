@@ -3,7 +3,6 @@
 import itertools
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 import torch
@@ -15,7 +14,7 @@ from unfolded_vmbp.checks import InputError
 from unfolded_vmbp.constellations import Belief
 from unfolded_vmbp.extras import ON_CPU
 from unfolded_vmbp.links.pusch.allocation import Allocation
-from unfolded_vmbp.nr.pusch import PuschFormat, shared_grid
+from unfolded_vmbp.nr.pusch import PuschFormat, sent_by, shared_grid
 
 
 class Transmitters:
@@ -25,8 +24,10 @@ class Transmitters:
         sionna: the transmitters, in the users' order.
         formats: one for each of them.
         grid: the pilots of all K streams.
+        constellation: a list with one for each stream, if the modulations differ.
         block_sizes: the information bits of each user's transport block.
-        code_rate: as the MCS table gives it; the mean over the users.
+        code_rates: each user's, as the MCS table gives it.
+        code_rate: their mean over the coded bits.
     """
 
     def __init__(self, allocation: Allocation) -> None:
@@ -37,7 +38,6 @@ class Transmitters:
         runs = [list(run) for _, run in itertools.groupby(users, allocation.mcs.__getitem__)]
         try:
             configs = [allocation.sionna_config(user) for user in users]
-            _require_one_modulation(allocation, configs)
             self.sionna = [
                 PUSCHTransmitter([configs[user] for user in run], return_bits=False, **ON_CPU)
                 for run in runs
@@ -47,9 +47,11 @@ class Transmitters:
         except ValueError as error:
             raise InputError(f"Sionna has no PUSCH with these pusch.* keys: {error}") from error
         self.allocation, self.formats = allocation, [PuschFormat(each) for each in self.sionna]
-        self.grid, self.constellation = shared_grid(self.formats), self.formats[0].constellation
+        self.grid, self.constellation = shared_grid(self.formats), sent_by(self.formats)
         self.block_sizes = [int(config.tb_size) for config in configs]
-        self.code_rate = float(np.mean([float(config.tb.target_coderate) for config in configs]))
+        self.code_rates = [float(config.tb.target_coderate) for config in configs]
+        widths = [int(c.tb.num_bits_per_symbol) / self.constellation.bits for c in configs]
+        self.code_rate = float(np.average(self.code_rates, weights=widths))
         numerology = self.sionna[0].resource_grid
         duration = float(numerology.ofdm_symbol_duration)
         self.shape = SlotShape(*self.grid.shape, float(numerology.subcarrier_spacing), duration)
@@ -80,15 +82,6 @@ class Transmitters:
         """The indices of the points that ``x`` has on its data elements, ``[B, D, K]``."""
         sent = x[..., self.grid.data].mT
         return self.constellation.nearest(Belief(2 * sent, sent.real.new_ones(())))
-
-
-def _require_one_modulation(allocation: Allocation, configs: Sequence[Any]) -> None:
-    bits = [int(config.tb.num_bits_per_symbol) for config in configs]
-    if len(set(bits)) > 1:
-        raise InputError(
-            f"pusch.mcs={list(allocation.mcs)} mixes modulation orders, with {bits} bits a symbol. "
-            "The users' MCS may differ in code rate, but not in modulation"
-        )
 
 
 transmitters_of = lru_cache(maxsize=4)(Transmitters)

@@ -15,7 +15,7 @@ from unfolded_vmbp.links.entry import SweepEntry
 from unfolded_vmbp.links.pusch import estimators
 from unfolded_vmbp.links.pusch.slots import Slots
 from unfolded_vmbp.links.pusch.whitening import whitened
-from unfolded_vmbp.links.scores import vector_scores
+from unfolded_vmbp.links.scores import codeword_scores, tallied, vector_scores
 from unfolded_vmbp.links.tally import Scores, Tally
 from unfolded_vmbp.nr.pusch import decode_together
 from unfolded_vmbp.receivers.base import Receiver
@@ -69,7 +69,13 @@ class PuschTrial:
         """Count over the whole slots that hold ``vectors``. Each slot counts by its last pass."""
         elements = self.slots.symbols.shape[1]
         part = slice(vectors.start // elements, -(-vectors.stop // elements))
-        sent, scores, seconds = self.slots.symbols[part], Scores(), 0.0
+        sent, senders, seconds = self.slots.symbols[part], self.slots.senders, 0.0
+        kinds = senders.constellation.kinds(senders.grid.streams)
+        scores, channel = [Scores() for _ in kinds], Scores()
+
+        def keep(kept: Scores, by_slot: Scores, which: Tensor) -> None:
+            for name, x in by_slot.items():
+                kept.setdefault(name, np.zeros(len(sent), x.dtype))[which.numpy()] = x
 
         def scored(done: Pass, which: Tensor) -> Tensor:
             nonlocal seconds
@@ -78,14 +84,14 @@ class PuschTrial:
             if (diverged := getattr(done.result, "diverged", None)) is not None:
                 llr = llr.masked_fill(diverged.cpu()[..., None, None], 0)
             soft = llr if self.gmi else None
-            found = vector_scores(self.slots.senders.constellation, sent[which], done.result, soft)
-            by_slot = {name: x.sum(axis=1) for name, x in found.items()} | done.channel_scores
-            for name, x in by_slot.items():
-                scores.setdefault(name, np.zeros(len(sent), x.dtype))[which.numpy()] = x
+            found = vector_scores(senders.constellation, sent[which], done.result, soft)
+            for kept, own in zip(scores, found, strict=True):
+                keep(kept, {name: x.sum(axis=1) for name, x in own.items()}, which)
+            keep(channel, done.channel_scores, which)
             return llr
 
         decoded = decode_together(
-            self.slots.senders.formats,
+            senders.formats,
             scored(self.first_pass(entry, part), torch.ones(len(sent), dtype=torch.bool)),
             lambda prior, which: scored(self._pass(entry, part, which, prior[which]), which),
             self.decoding.turbo_passes if entry.takes_prior else 0,
@@ -95,9 +101,11 @@ class PuschTrial:
         )
         pairs = zip(decoded, self.slots.bits, strict=True)
         wrong = torch.cat([(own.bits != bits[part]).sum(dim=-1) for own, bits in pairs], 1).numpy()
-        scores |= {"bit_errors": wrong.sum(axis=1), "codeword_errors": (wrong > 0).sum(axis=1)}
-        scores["codewords"] = np.full(len(wrong), wrong.shape[1])
-        return (replace(Tally.of(scores), seconds=seconds),)
+        layers = senders.allocation.layers
+        for kept, streams in zip(scores, kinds.values(), strict=True):
+            kept |= codeword_scores(wrong[:, [stream // layers for stream in streams[::layers]]])
+        totals = {name: x.sum().item() for name, x in channel.items()}
+        return (replace(tallied(scores), seconds=seconds, **totals),)
 
     def first_pass(self, entry: SweepEntry, part: slice) -> Pass:
         """The entry's answer to ``part`` of the slots, with no prior."""
