@@ -18,10 +18,8 @@ class Sent(NamedTuple):
     noise_var: float
 
     def gmi(self, llr, streams=slice(None)):
-        signs = 1 - 2 * self.points.labels[self.symbols]
-        return 1 - torch.nn.functional.softplus(signs * llr)[:, :, streams].mean().item() / np.log(
-            2
-        )
+        loss = torch.nn.functional.softplus((1 - 2 * self.points.bits_at(self.symbols)) * llr)
+        return 1 - self.points.mean_over_bits(loss)[:, :, streams].mean().item() / np.log(2)
 
     def with_perfect_csi(self):
         beam, data = uv.load("general/beam_vmbp", constellation=self.points), self.grid.data
@@ -84,7 +82,9 @@ def send(
     h = h * np.broadcast_to(gains, h.shape[1:3])[..., None, None]
     symbols = rng.integers(points.order, size=(slots, grid.data_elements, grid.streams))
     x = np.repeat(grid.pilots.numpy()[None], slots, axis=0)
-    x[:, :, grid.data.numpy()] = points.points.numpy()[symbols].swapaxes(1, 2)
+    for k, own in enumerate(points.of_users(grid.streams)):
+        symbols[..., k] %= own.order
+        x[:, k, grid.data.numpy()] = own.points.numpy()[symbols[..., k]]
     x += (
         np.sqrt(np.reshape(distortion, (-1, 1, 1)))
         * gaussian(rng, *x.shape)

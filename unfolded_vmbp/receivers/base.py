@@ -1,8 +1,11 @@
 """The call that all receivers share."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
+from unfolded_vmbp.constellations import PerUser
 from unfolded_vmbp.detectors.core.inputs import Array
 from unfolded_vmbp.models.base import Model
 from unfolded_vmbp.models.precision import full_precision
@@ -13,6 +16,8 @@ from unfolded_vmbp.receivers.slot import Slot, prepare
 
 class Receiver(Model):
     """A model that is given a slot and its pilots. A subclass implements ``receive``."""
+
+    alternative_for_lists = "slot_vmbp"
 
     def receive(self, slot: Slot) -> SlotEstimate:
         """Estimate the channel and detect the data of checked slots, at least one."""
@@ -36,20 +41,26 @@ class Receiver(Model):
             distortion_var: the variance that each stream adds to what it sends, a number or
                 ``[..., K]``. Without it, it is estimated.
         """
-        bits = self.sent_constellation.bits
-        slot, leading = prepare(y, grid, noise_var, prior, distortion_var, bits)
+        points = self.sent_constellation
+        slot, leading = prepare(y, grid, noise_var, prior, distortion_var, points.bits)
+        points.of_users(grid.streams)
+        if slot.prior is not None:
+            slot = replace(slot, prior=points.without_padding(slot.prior))
         with full_precision(slot.y.device):
             estimate = self.receive(slot) if len(slot.y) else self._nothing(slot)
         return Reception(estimate, leading, slot.prior)
 
     def example_output(self, device: torch.device) -> Tensor:
-        """Its LLRs on a small slot of two streams."""
-        pilots = torch.zeros(2, 4, 12)
-        pilots[0, 0, ::2] = pilots[1, 0, 1::2] = 1
-        h = torch.randn(4, 2, dtype=torch.complex64)
+        """Its LLRs on a small slot of two streams, or of those that its constellations list."""
+        points = self.sent_constellation
+        streams = len(points.each) if isinstance(points, PerUser) else 2
+        pilots = torch.zeros(streams, 4, 6 * streams)
+        pilots[:, 0] = torch.eye(streams).repeat(1, 6)
+        h = torch.randn(streams + 2, streams, dtype=torch.complex64)
         data = (pilots == 0).all(dim=0)
-        x = pilots + data * torch.randn(2, 4, 12, dtype=torch.complex64)
-        y = torch.einsum("nk,ktf->ntf", h, x) + 0.3 * torch.randn(4, 4, 12, dtype=torch.complex64)
+        x = pilots + data * torch.randn(pilots.shape, dtype=torch.complex64)
+        y = torch.einsum("nk,ktf->ntf", h, x)
+        y = y + 0.3 * torch.randn(y.shape, dtype=torch.complex64)
         return self(y.to(device), Grid(pilots, data)).llr
 
     def _nothing(self, slot: Slot) -> SlotEstimate:

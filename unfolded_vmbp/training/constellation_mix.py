@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from unfolded_vmbp import checks, constellations, registry
-from unfolded_vmbp.channels.scenario import Scenario
+from unfolded_vmbp.channels.scenario import Scenario, listed
 from unfolded_vmbp.constellations import Constellation
 from unfolded_vmbp.registry import M
 from unfolded_vmbp.training.recipe import Recipe
@@ -23,9 +23,9 @@ class ConstellationMix:
     @classmethod
     def from_config(cls, config: Mapping[str, Any]) -> "ConstellationMix":
         """Check the keys, which a config may lack."""
-        listed: list[Any] = checks.as_list(config.get("constellations"))
+        entries: list[Any] = checks.as_list(config.get("constellations"))
         share = checks.number("prior_share", config.get("prior_share", 0), 0, 1)
-        return cls(tuple(map(constellations.constellation, listed)), share)
+        return cls(tuple(map(constellations.constellation, entries)), share)
 
     @property
     def record(self) -> dict[str, Any]:
@@ -34,13 +34,17 @@ class ConstellationMix:
         return {"constellations": described or None, "prior_share": self.prior_share or None}
 
     def scenarios(self, scenario: Scenario, recipe: Recipe) -> list[tuple[Scenario, Recipe]]:
-        """The scenario with each constellation, at SNRs that keep point spacing over noise."""
+        """The scenario with each constellation, at SNRs that keep the least spacing over noise."""
         found = []
         for points in self.constellations:
-            shift = 20 * math.log10(scenario.constellation.spacing / points.spacing)
+            shift = 20 * math.log10(_spacing(scenario.constellation) / _spacing(points))
             low, high = (snr_db + shift for snr_db in recipe.snr_db)
             found.append((scenario.sending(points), replace(recipe, snr_db=(low, high))))
         return found or [(scenario, recipe)]
+
+
+def _spacing(points: Constellation) -> float:
+    return min(own.spacing for own in listed(points))
 
 
 def sibling(detector: M, points: Constellation, **changes: Any) -> M:

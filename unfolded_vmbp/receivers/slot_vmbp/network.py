@@ -52,6 +52,7 @@ class SlotVMBP(Receiver):
     """
 
     training_objective = "slot"
+    takes_constellation_list = True
 
     def __init__(
         self,
@@ -112,7 +113,8 @@ class SlotVMBP(Receiver):
 
     def _unfold(self, slot: Slot, bands: SubBands, load: Tensor) -> SlotEstimate:
         points, slowness = self.sent_constellation, _slowness(slot.grid)
-        seen = Observation.of(slot, bands, points.energy, self.max_doppler * slowness, self.delays)
+        energy = load.new_tensor([own.energy for own in points.of_users(slot.grid.streams)])
+        seen = Observation.of(slot, bands, energy, self.max_doppler * slowness, self.delays)
         noise_scales, rules = (
             self.noise_scales(load)[:, 0],
             [Update(*x) for x in self.updates(load)],
@@ -128,14 +130,12 @@ class SlotVMBP(Receiver):
             if answer is not None:
                 llr = answer.llr if seen.prior is None else answer.llr + seen.prior
                 mean, variance = points.prior_moments(llr[..., 0].to(seen.y.dtype), llr)
-                state = state._replace(
-                    data=Moments(mean / points.energy**0.5, variance / points.energy)
-                )
+                state = state._replace(data=Moments(mean / energy.sqrt(), variance / energy))
             rule = rules[layer] if layer < len(rules) else None
             values = (noise_scales[layer], rule, JointScalars(*row))
             state, answer = joint_layer(seen, state, *values, self.switches, self.beam)
         assert answer is not None
-        return _estimate(slot, seen, state.noise, answer, points.energy)
+        return _estimate(slot, seen, state.noise, answer)
 
     def _from_pilots(
         self, seen: Observation, slowness: float, noise_scales: Tensor, rules: list[Update]
@@ -179,13 +179,12 @@ def _slowness(grid: Grid) -> float:
     return (_USUAL_GAP / int(torch.cat([*gaps, torch.tensor([_USUAL_GAP])]).max())) ** 2
 
 
-def _estimate(
-    slot: Slot, seen: Observation, noise: Noise, answer: Answer, energy: float
-) -> SlotEstimate:
+def _estimate(slot: Slot, seen: Observation, noise: Noise, answer: Answer) -> SlotEstimate:
     """The last layer's answer on the grid, at the scale of the input."""
     bands, scale, basis = seen.bands, seen.scale, answer.basis
     symbols, width = slot.y.shape[2], bands.subcarriers.shape[1]
-    coefficients = answer.coefficients * (scale / energy**0.5)[:, None, None, None]
+    gain = scale[:, None] / seen.energy.sqrt()[:, None]
+    coefficients = answer.coefficients * gain[:, None, :, None]
 
     def channel() -> Tensor:
         places = torch.arange(symbols * width, device=scale.device)
@@ -201,5 +200,5 @@ def _estimate(
         bands.by_element(answer.llr),
         channel,
         noise_var if slot.noise_var is None else slot.noise_var.to(scale),
-        none if noise.distortion is None else energy * noise.distortion,
+        none if noise.distortion is None else seen.energy * noise.distortion,
     )

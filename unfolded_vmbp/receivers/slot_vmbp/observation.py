@@ -24,6 +24,7 @@ class Observation(NamedTuple):
         alive: whether an antenna received anything, ``[B, N]``.
         noise_var: σ² at that scale, ``[B]``, if it was given.
         distortion_var: ``[B, K]``, if it was given.
+        energy: what each stream's symbols had before, ``[K]``.
         prior: ``[B, S, E - P, K, bits]``.
     """
 
@@ -35,6 +36,7 @@ class Observation(NamedTuple):
     alive: Tensor
     noise_var: Tensor | None
     distortion_var: Tensor | None
+    energy: Tensor
     prior: Tensor | None
 
     @classmethod
@@ -42,7 +44,7 @@ class Observation(NamedTuple):
         cls,
         slot: Slot,
         bands: SubBands,
-        energy: float,
+        energy: Tensor,
         max_doppler: float,
         delays: tuple[float, float],
     ) -> "Observation":
@@ -59,7 +61,7 @@ class Observation(NamedTuple):
         if noise_var is not None:
             noise_var = (noise_var / scale.to(noise_var) ** 2).clamp_max(1e6).to(scale)
         return cls(
-            bands._replace(pilots=bands.pilots / energy**0.5),
+            bands._replace(pilots=bands.pilots / energy.sqrt()),
             Axis.of(slot.y.shape[-2], -max_doppler, max_doppler, y),
             Axis.of(bands.subcarriers.shape[1], -delays[1], -delays[0], y),
             y * (1 / scale)[:, None, None, None],
@@ -67,6 +69,7 @@ class Observation(NamedTuple):
             alive,
             noise_var,
             None if slot.distortion_var is None else slot.distortion_var / energy,
+            energy,
             None if slot.prior is None else bands.by_band(slot.prior),
         )
 

@@ -99,7 +99,11 @@ def _detect(
     given = given._replace(y=whitening.apply(given.y), residual=residual)
     coefficients, (slots, bands, elements, antennas) = whitening.apply(coefficients), given.y.shape
     step = max(1, _CHUNK_ELEMENTS // max(1, slots * elements * antennas * functions.shape[1]))
-    energy = detector.sent_constellation.energy  # the layers take it for one
+    # The layers take each stream's energy for one, so their channels carry its amplitude.
+    each = detector.sent_constellation.of_users(functions.shape[1])
+    energy = given.noise_var.new_tensor([own.energy for own in each])
+    coefficients = coefficients * energy.rsqrt()[:, None, None]
+    given = given._replace(pull=None if given.pull is None else given.pull * energy.rsqrt())
     distortion = None if noise.distortion is None else energy * noise.distortion[:, None, None]
     symbols, llr = [], []
     for some in (slice(start, start + step) for start in range(0, bands, step)):
@@ -109,15 +113,9 @@ def _detect(
         )
         if part.residual is not None and part.pull is not None:
             h = h.addcmul(part.residual.unsqueeze(-1), part.pull.unsqueeze(-2), value=-1)
-        found = detector(
-            part.y * energy**0.5,
-            h,
-            part.noise_var * energy,
-            prior=part.prior,
-            distortion_var=distortion,
-        )
+        found = detector(part.y, h, part.noise_var, prior=part.prior, distortion_var=distortion)
+        llr.append(found.extrinsic)  # first, so that one search gives both
         symbols.append(found.symbols)
-        llr.append(found.extrinsic)
     return torch.cat(symbols, dim=1), torch.cat(llr, dim=1)
 
 

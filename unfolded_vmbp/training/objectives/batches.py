@@ -9,6 +9,7 @@ from torch import Tensor
 
 from unfolded_vmbp.channels.base import stream
 from unfolded_vmbp.channels.scenario import Scenario
+from unfolded_vmbp.constellations import Constellation
 from unfolded_vmbp.detectors.core.base import Detector
 from unfolded_vmbp.links.draws import draw_blocks
 from unfolded_vmbp.training.recipe import Recipe
@@ -78,10 +79,15 @@ def training_batch(
         error_var,
         draw.symbols,
         draw.h,
-        decoder_prior(draw.constellation.labels[draw.symbols], rng)
+        sent_prior(draw.constellation, draw.symbols, rng)
         if prior_share and rng.random() < prior_share
         else None,
     )
+
+
+def sent_prior(points: Constellation, symbols: Tensor, rng: np.random.Generator) -> Tensor:
+    """A ``decoder_prior`` of the ``symbols [B, L, K]``, with zeros beyond each user's bits."""
+    return points.without_padding(decoder_prior(points.bits_at(symbols), rng))
 
 
 def decoder_prior(bits: Tensor, rng: np.random.Generator) -> Tensor:

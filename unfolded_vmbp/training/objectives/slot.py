@@ -47,10 +47,9 @@ class SlotObjective(Objective):
                 f"{registry.name_of(type(model))} is trained on whole slots, and this channel has "
                 "single matrices. Use experiment=general, whose channel.* keys set the mix of slots"
             )
-        self.channel = scenario.channel
         _give_trained_beam(model)
         self.cases = [
-            (sibling(model, own.constellation), shifted.snr_db)
+            (sibling(model, own.constellation), own.channel, shifted.snr_db)
             for own, shifted in mix.scenarios(scenario, recipe)
         ]
 
@@ -100,9 +99,10 @@ class SlotObjective(Objective):
     ) -> Iterator[tuple[SlotVMBP, TrainingSlot]]:
         """Slots with at least so many data elements in all, each with its constellation's model."""
         while elements > 0:
-            receiver, sinr_db = self.cases[rng.integers(len(self.cases))]
+            receiver, channel, sinr_db = self.cases[rng.integers(len(self.cases))]
+            assert isinstance(channel, MixedSlots)
             points = receiver.sent_constellation
-            slot = draw_slot(self.channel, points, rng, sinr_db, self.mix.prior_share)
+            slot = draw_slot(channel, points, rng, sinr_db, self.mix.prior_share)
             elements -= slot.grid.data_elements
             yield receiver, slot
 
@@ -125,8 +125,9 @@ def _received_loss(receiver: SlotVMBP, slot: TrainingSlot, device: torch.device)
 
 def _bit_loss(llr: Tensor, points: Constellation, symbols: Tensor) -> Tensor:
     """1 - GMI."""
-    signs = (1 - 2 * points.labels[symbols]).to(llr)
-    return nn.functional.softplus(signs * llr).mean() / math.log(2)
+    signs = (1 - 2 * points.bits_at(symbols)).to(llr)
+    real = points.used_bits(llr.shape[-2]).to(llr.device)
+    return nn.functional.softplus(signs * llr)[..., real].mean() / math.log(2)
 
 
 class _Found(NamedTuple):
@@ -164,4 +165,5 @@ class _SampledGradient(nn.Module):
             *given, prior=None if prior is None else prior[some], distortion_var=distortion_var
         ).extrinsic
         slope = (llr - llr.detach()) * (shape.numel() / len(chosen))
-        return _Found(found.symbols, found.extrinsic.index_put(some, slope, accumulate=True))
+        extrinsic = found.extrinsic.index_put(some, slope, accumulate=True)
+        return _Found(found.symbols, extrinsic)

@@ -10,8 +10,9 @@ from torch import Tensor
 from unfolded_vmbp.channels.base import Complex, gaussian
 from unfolded_vmbp.channels.models.mixed_slots import MixedSlots
 from unfolded_vmbp.constellations import Constellation
+from unfolded_vmbp.links.draws import draw_symbols
 from unfolded_vmbp.receivers.grid import Grid
-from unfolded_vmbp.training.objectives.batches import decoder_prior
+from unfolded_vmbp.training.objectives.batches import sent_prior
 
 _PREAMBLE_SHARE, _INTERFERED_SHARE, _DISTORTED_SHARE, _STRONG_SHARE = 0.08, 0.1, 0.08, 0.15
 _MOST_STREAM_PRBS = 60
@@ -44,13 +45,15 @@ def draw_slot(
     antennas, streams = channel.draw_size(rng)
     preamble = streams <= 4 and rng.random() < _PREAMBLE_SHARE
     pilots, data = (_preamble_grid if preamble else _dmrs_grid)(rng, streams)
-    pilots = pilots * np.float32(points.energy**0.5)
+    energy = np.array([own.energy for own in points.of_users(streams)])
+    amplitude = np.sqrt(energy, dtype=np.float32)[:, None, None]
+    pilots = pilots * amplitude
     interferers = int(rng.integers(1, 3)) * (antennas >= streams + 3)
     interferers *= rng.random() < _INTERFERED_SHARE
     h, others = channel.draw_slot(rng, antennas, streams, data.shape, interferers)
-    symbols = torch.from_numpy(rng.integers(points.order, size=(int(data.sum()), streams)))
+    symbols = draw_symbols(points, rng, int(data.sum()), streams)
     sent = pilots.copy()
-    sent[:, data] = points.points[symbols].T.numpy()
+    sent[:, data] = points.points_at(symbols).T.numpy()
     level = rng.uniform(*sinr_db)
     if rng.random() < _DISTORTED_SHARE:
         deviation = 10 ** (-(level + rng.uniform(2, 10)) / 20)
@@ -58,14 +61,15 @@ def draw_slot(
             gaussian(rng, *sent.shape) * sent.any(axis=-1, keepdims=True) * np.float32(deviation)
         )
     level += rng.uniform(0, 25) * (rng.random() < _STRONG_SHARE)
-    noise_var = _noise_for(h[..., ::5, ::12], level, points.energy)
+    mean = float(energy.mean())
+    noise_var = _noise_for(h[..., ::5, ::12] * (amplitude / np.float32(mean**0.5)), level, mean)
     inr = 10 ** (rng.uniform(-5, 10) / 10)
     noise = gaussian(rng, antennas, *data.shape)
     noise += (others * gaussian(rng, interferers, *data.shape)).sum(axis=1) * np.float32(inr**0.5)
     y = (h * sent).sum(axis=1) + noise * np.float32(noise_var**0.5)
     prior = None
     if rng.random() < prior_share:
-        prior = decoder_prior(points.labels[symbols][None], rng)[0]
+        prior = sent_prior(points, symbols[None], rng)[0]
     grid = Grid(pilots, data)
     return TrainingSlot(torch.from_numpy(y), grid, prior, symbols, torch.from_numpy(h), noise_var)
 
