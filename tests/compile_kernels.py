@@ -9,7 +9,6 @@ import unfolded_vmbp as uv
 from unfolded_vmbp.detectors.core.inputs import prepare
 from unfolded_vmbp.fec.ldpc import LdpcDecoder
 
-# A kernel's variants share its cache index, so no two processes may write one kernel at once.
 _SHARES = (["beam_vmbp", "sphere"], ["gram_vmbp", "vmbp", "lmmse", "vep", "kbest", "cascade"])
 
 

@@ -48,6 +48,9 @@ def test_an_edit_changes_the_digests_of_exactly_its_dependants(package):
         "kernels/simd/lanes.py": KERNELS,
         "bitwise.py": DEMAPPING,  # INFINITE_COST
         "constellations/base.py": {"message_passing/gram_vmbp"},  # TRUST
+        "kernels/runtime/pipeline.py": KERNELS,
+        "kernels/runtime/notices.py": set(),
+        "storage.py": set(),  # only the cache imports it
         "checks.py": set(),
         "detectors/baselines/kbest.py": set(),
     }.items():

@@ -1,21 +1,29 @@
-"""Compiling kernels, and caching them on disk."""
+"""The decorators that compile kernels and their parts."""
 
+import gc
 import inspect
-import logging
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numba
 from numba.core import event
 
+from unfolded_vmbp.kernels.runtime import notices
+from unfolded_vmbp.kernels.runtime.caching import KernelCache
 from unfolded_vmbp.kernels.runtime.digest import source_digest
+from unfolded_vmbp.kernels.runtime.pipeline import HelperCompiler
 
 CHECKED = os.environ.get("VMBP_CHECK_KERNELS", "") not in ("", "0")
 """Whether kernels check their indices."""
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "boundscheck": CHECKED}
-_INNER = _OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_OPTIONS: dict[str, Any] = {
+    "error_model": "numpy",
+    "boundscheck": CHECKED,
+    "no_cfunc_wrapper": True,
+}
+_INNER = _OPTIONS | {"no_cpython_wrapper": True, "pipeline_class": HelperCompiler}
 _kernels: set[Callable[..., bool]] = set()
 
 
@@ -47,22 +55,34 @@ def kernel(function: Callable[..., bool]) -> Any:
     function.__qualname__ += f"_{digest}_checked" if CHECKED else f"_{digest}"
     _kernels.add(function)
     try:
-        return numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
+        compiled = numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
     except RuntimeError:  # neither the package nor the user's cache folder can be written
         return numba.njit(nogil=True, **_OPTIONS)(function)
+    with suppress(AttributeError):  # a Numba with other internals keeps its own cache
+        compiled._cache = KernelCache(function)
+    return compiled
 
 
-class _CompilationLogger(event.Listener):
-    """Logs each kernel's compilation, which is why a first call is slow."""
+class _KernelListener(event.Listener):
+    """Announces a kernel's compilation, and makes garbage collections rare while it lasts.
+
+    Numba makes millions of objects, and each full collection would also visit all of torch's.
+    """
+
+    def __init__(self) -> None:
+        self._thresholds: list[tuple[int, int, int]] = []
 
     def on_start(self, started: Any) -> None:
-        function = started.data["dispatcher"].py_func
-        if function in _kernels:
-            name = function.__module__.rpartition(".")[2]
-            logging.getLogger(__name__).info("Compiling the kernel %s, once", name)
+        dispatcher = started.data["dispatcher"]
+        if dispatcher.py_func in _kernels:
+            name = dispatcher.py_func.__module__.rpartition(".")[2]
+            notices.compiling(name, cached=dispatcher.stats.cache_path is not None)
+            self._thresholds.append(gc.get_threshold())
+            gc.set_threshold(100_000, 100)
 
     def on_end(self, ended: Any) -> None:
-        pass
+        if ended.data["dispatcher"].py_func in _kernels and self._thresholds:
+            gc.set_threshold(*self._thresholds.pop())
 
 
-event.register("numba:compile", _CompilationLogger())
+event.register("numba:compile", _KernelListener())

@@ -11,6 +11,8 @@ from functools import cache
 from pathlib import Path
 
 _PACKAGE = Path(__file__).parents[2]
+_NOT_COMPILED = {Path(__file__).with_name(f"{name}.py") for name in ("caching", "notices")}
+"""Every kernel imports these, but neither they nor their imports shape its machine code."""
 # Parsing the files with ``ast`` would slow every start. The linter bans relative imports.
 _IMPORT = re.compile(
     rf"^ *(?:import ({_PACKAGE.name}[\w.]*)|from ({_PACKAGE.name}[\w.]*) import (\([^)]*|.*))",
@@ -47,7 +49,7 @@ def source_digest(file: Path) -> str:
     """A hash of ``file`` and of the package's files that it imports, directly or not."""
     seen, waiting = {file}, [file]
     while waiting:
-        new = imported_files(waiting.pop()) - seen
+        new = imported_files(waiting.pop()) - seen - _NOT_COMPILED
         seen |= new
         waiting += new
     sources = "\0".join(sorted(map(_source, seen)))

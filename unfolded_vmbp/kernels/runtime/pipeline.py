@@ -1,0 +1,67 @@
+"""A cheaper way through Numba for the functions that only kernels call.
+
+Numba optimises each function together with all that it calls, and emits machine code for the lot.
+So a helper three calls deep would pass through LLVM four times, and only the last would ever run.
+Here it stays LLVM IR until a kernel links it in.
+"""
+
+import dis
+import inspect
+from typing import Any
+
+from llvmlite import binding, ir
+from numba.core import cgutils
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
+
+_PRIVATE_MEMBERS = "_optimize_final_module", "_finalize_final_module", "_final_module", "_finalized"
+
+
+class _LinkOnlyLibrary(JITCodeLibrary):
+    """A function's IR, which is linked into its callers and never runs on its own."""
+
+    has_loops = False
+
+    @staticmethod
+    def is_supported(plain: Any) -> bool:
+        """Whether Numba's own library, ``plain``, has the private members that this relies on."""
+        known = all(hasattr(plain, name) for name in _PRIVATE_MEMBERS)
+        return known and hasattr(plain.codegen, "_add_module")
+
+    def _optimize_final_module(self) -> None:
+        # Kernels are optimised for size. A loop that is not must be vectorised before it joins one.
+        own = next(each for each in self._final_module.functions if not each.is_declaration)
+        if self.has_loops and not any(b"optsize" in each for each in own.attributes):
+            super()._optimize_final_module()
+
+    def _finalize_final_module(self) -> None:
+        # Numba next stores a pointer to the function's environment, so that alone is emitted.
+        module = self.create_ir_module(self.name)
+        for each in self._final_module.global_variables:
+            if each.linkage == binding.Linkage.common:
+                pointer = ir.GlobalVariable(module, cgutils.voidptr_t, each.name)
+                pointer.linkage, pointer.initializer = "common", cgutils.voidptr_t(None)
+        self.codegen._add_module(binding.parse_assembly(str(module)))
+        self._finalized = True
+
+
+class HelperCompiler(Compiler):
+    """Numba's ``pipeline_class`` for a function that only compiled code calls.
+
+    It also leaves out two slow passes that have nothing to do.
+    """
+
+    def define_pipelines(self) -> list[Any]:
+        code, name = self.state.func_id.code, self.state.func_id.func_qualname
+        codegen = self.state.targetctx.codegen()
+        if _LinkOnlyLibrary.is_supported(codegen.create_library(name)):
+            library = self.state.library = _LinkOnlyLibrary(codegen, name)
+            library.has_loops = any("BACKWARD" in op.opname for op in dis.get_instructions(code))
+
+        idle = {"nopython_rewrites"}  # it fuses arithmetic on whole arrays
+        if not any(map(inspect.iscode, code.co_consts)):
+            idle.add("inline_closure_likes")
+        pipelines = super().define_pipelines()
+        for pipeline in pipelines:
+            pipeline.passes = [each for each in pipeline.passes if each[0].name() not in idle]
+        return pipelines
