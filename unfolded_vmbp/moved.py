@@ -50,6 +50,7 @@ MOVED = {
     "detectors.calibration": "detectors.core.calibration",
     "detectors.channel_prior": "detectors.core.channel_prior",
     "detectors.compiled": "detectors.core.compiled",
+    "detectors.compiled:Habit": "moved:Retired",
     "detectors.detection": "detectors.core.detection",
     "detectors.gaussian": "detectors.core.gaussian",
     "detectors.gaussian:through": "detectors.core.gaussian:cavity_from_inverse",
@@ -119,6 +120,10 @@ MOVED = {
 
 _OLD_MODULES = {key.partition(":")[0] for key in MOVED}
 _PARENTS = {module.rpartition(".")[0] for module in _OLD_MODULES} - {""}
+
+
+class Retired:
+    """Stands in for a class that is gone, whose objects stored pickles hold and nothing reads."""
 
 
 def _look_up(found: ModuleType, module: str, name: str) -> Any:

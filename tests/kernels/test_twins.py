@@ -5,7 +5,6 @@ import itertools
 import math
 import os
 import pickle
-from unittest import mock
 
 import pytest
 import torch
@@ -24,8 +23,7 @@ from tests.support import (
     perturbed,
     takes,
 )
-from unfolded_vmbp.detectors.search import tree
-from unfolded_vmbp.kernels.search import beam_vmbp
+from unfolded_vmbp.detectors.search.beam_compiled import CompiledBeam
 
 ARGUMENTS = {
     "vmbp": st.fixed_dictionaries(
@@ -74,10 +72,7 @@ LAYOUTS = {
 
 def both_paths(detector, *inputs, **options):
     """The results of the kernel and of torch."""
-    # Torch rounds the ordering's bias to single precision, and the kernels do not. That swaps two
-    # users whose variances agree to eight digits, so here both have it in double precision.
-    tie_break = torch.tensor(tree.TIE_BREAK, dtype=torch.float64)
-    with uv.use_compiled(False), mock.patch.object(tree, "TIE_BREAK", tie_break):
+    with uv.use_compiled(False):
         expected = detector(*inputs, **options)
     detector.detect = None  # the torch path cannot stand in unnoticed
     got = detector(*inputs, **options)
@@ -372,15 +367,16 @@ def test_only_a_call_that_needs_no_gradient_is_compiled(name, monkeypatch):
 
 
 @pytest.mark.parametrize("with_prior", [False, True])
-def test_the_beam_searches_once_for_llrs_that_are_always_read(with_prior, monkeypatch):
+def test_the_beam_searches_once_for_llrs_and_the_decisions_after_them(with_prior, monkeypatch):
     detector, searches = uv.load("general/beam_vmbp", constellation="16qam"), []
     y, h, sent = link(50, 4, antennas=8, users=8, order=detector.constellation, noise_var=0.05)
     given = (y.to(torch.complex64), h.to(torch.complex64), 0.05, None)
     given += (decoder_prior(detector.constellation, sent).float() if with_prior else None,)
-    search = beam_vmbp.search
-    monkeypatch.setattr(beam_vmbp, "search", lambda *a: searches.append(1) or search(*a))
-    calls = [(out := detector(*given), out.extrinsic, len(searches)) for _ in range(4)]
-    assert [count for *_, count in calls] == [2, 4, 5, 6]
-    (first, llr, _), (last, same, _) = calls[0], calls[-1]
-    assert torch.equal(first.symbols, last.symbols) and torch.equal(llr, same)
-    assert torch.equal(first.logits, last.logits)
+    queue = CompiledBeam.queue
+    monkeypatch.setattr(CompiledBeam, "queue", lambda *a: searches.append(1) or queue(*a))
+    for count in (1, 2, 3):
+        soft_first = detector(*given)
+        llr, symbols = soft_first.extrinsic, soft_first.symbols
+        assert len(searches) == count
+    hard_first = detector(*given)
+    assert torch.equal(hard_first.symbols, symbols) and torch.equal(hard_first.extrinsic, llr)

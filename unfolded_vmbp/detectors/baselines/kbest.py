@@ -1,7 +1,5 @@
 """Breadth-first tree search that keeps the best paths at each level."""
 
-from functools import partial
-
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -12,8 +10,8 @@ from unfolded_vmbp.constellations import Belief, ConstellationLike
 from unfolded_vmbp.detectors.core import compiled
 from unfolded_vmbp.detectors.core.detection import Estimate, SoftOutput
 from unfolded_vmbp.detectors.core.problem import Problem
-from unfolded_vmbp.detectors.search.base import TreeSearch
-from unfolded_vmbp.detectors.search.tree import Tree, loading
+from unfolded_vmbp.detectors.search.base import TreeSearch, vectors_for
+from unfolded_vmbp.detectors.search.tree import Tree, leaves, points_at
 from unfolded_vmbp.kernels.search import kbest as kernel
 
 
@@ -39,16 +37,21 @@ class KBest(TreeSearch):
 
     def detect(self, problem: Problem) -> Estimate:
         constellation, prior, noise_var = self.constellation, problem.prior, problem.noise_var
-        points, tree = constellation.points_like(problem.y), Tree.of(problem, constellation)
+        tree, users = Tree.of(problem, constellation), problem.h.shape[-1]
+        points, missing = (
+            tree.points(constellation),
+            tree.log_prior(constellation, None) < -INFINITE_COST / 2,
+        )
         costs = tree.stand_in_costs(points)
         log_prior = torch.zeros_like(costs) if prior is None else constellation.log_prior(prior)
         by_level = tree.by_level(log_prior)
         penalties = (-noise_var.unsqueeze(-1) * by_level).clamp_max(INFINITE_COST)
-        if self.paths < self.order ** problem.h.shape[-1]:  # excluded paths would tie for places
+        if self.paths < leaves(constellation, users):  # excluded paths would tie for places
             penalties = penalties.masked_fill(by_level < -INFINITE_COST / 2, torch.inf)
+        penalties = penalties.masked_fill(missing, torch.inf)
         paths, distances, excluded = self._search(tree, points, costs, penalties.detach())
         paths = tree.by_user(paths.mT)
-        best = points[paths[..., 0].long()]
+        best = constellation.points_at(paths[..., 0].long(), problem.y)
         alone = Belief(
             2 * (problem.matched_residual(best) + problem.power * best) / noise_var,
             problem.power / noise_var,
@@ -58,7 +61,9 @@ class KBest(TreeSearch):
         )
 
         def logits() -> Tensor:
-            return _from_list(paths.long(), scores, constellation.logits(alone), log_prior)
+            changed = constellation.logits(alone).clamp_min(-INFINITE_COST)
+            found = _from_list(paths.long(), scores, changed, log_prior)
+            return found.masked_fill(tree.by_user(missing), -torch.inf)
 
         symbols = paths[..., 0].to(torch.int64, copy=True)
         return Estimate(symbols, SoftOutput.of_logits(logits, constellation, prior))
@@ -68,16 +73,16 @@ class KBest(TreeSearch):
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The paths ``[B, L, P, K]``, the best first; their ‖y - Hx‖² up to a constant; and which
         of them only fill the list, because known bits exclude them."""
-        centres = tree.centres.unsqueeze(2)
+        centres, width = tree.centres.unsqueeze(2), self.width(tree.users.shape[-1])
         distance = penalty = torch.zeros_like(costs[..., :1, 0])
         paths = torch.zeros_like(centres[..., :0], dtype=torch.int16)
         for level in range(centres.shape[-1]):
-            miss = points - centres[..., :1]
+            miss = points_at(points, level) - centres[..., :1]
             step = abs2(miss) / tree.variances[..., level, level, None, None]
             distances = (distance.unsqueeze(-1) + step + costs[:, :, None, level]).flatten(2)
             # The priors' part is summed apart: the soft output leaves a user's own out.
             added = (penalty.unsqueeze(-1) + penalties[:, :, None, level]).flatten(2)
-            kept = (distances + added).topk(min(self.paths, added.shape[-1]), largest=False).indices
+            kept = (distances + added).topk(min(width, added.shape[-1]), largest=False).indices
             distance, penalty = distances.gather(2, kept), added.gather(2, kept)
             parent, point = (kept // self.order).unsqueeze(-1), (kept % self.order).unsqueeze(-1)
             moved = miss.flatten(2).gather(2, kept).unsqueeze(-1)
@@ -87,8 +92,11 @@ class KBest(TreeSearch):
         return paths, distance, penalty.isinf()
 
     def compiled_search(self, problem: Problem) -> compiled.Search:
-        width = self.width(problem.h.shape[-1])
-        return partial(kernel.search, width, loading(problem, self.constellation))
+        users, vectors = problem.h.shape[-1], vectors_for(problem, self.constellation)
+        width, full = self.width(users), self.paths >= leaves(self.constellation, users)
+        return lambda job, statistics, prior, out: kernel.search(
+            width, full, job, vectors(statistics, prior), out
+        )
 
 
 def _from_list(paths: Tensor, scores: Tensor, alone: Tensor, log_prior: Tensor) -> Tensor:

@@ -15,12 +15,17 @@ from unfolded_vmbp.detectors.core.base import Detector
 from unfolded_vmbp.detectors.core.channel_prior import channel_posterior
 from unfolded_vmbp.detectors.core.detection import Estimate
 from unfolded_vmbp.detectors.core.problem import Problem
+from unfolded_vmbp.kernels.few_users import MOST_USERS
+from unfolded_vmbp.kernels.few_users import linear as few_users
 from unfolded_vmbp.kernels.linalg import linear as kernel
-from unfolded_vmbp.kernels.linalg.factorisation import Loading
+from unfolded_vmbp.kernels.symbols import priors
+from unfolded_vmbp.kernels.symbols.conversion import uniform_stand_ins, user_alphabets
 
 
 class LMMSE(Detector):
     """x̂ = μ + (G + σ²/v)⁻¹(z - Gμ), with each symbol's prior mean μ and variance v."""
+
+    takes_constellation_list = True
 
     def workspace(self, antennas: int, users: int) -> int:
         return antennas + users * users // 4
@@ -30,7 +35,9 @@ class LMMSE(Detector):
         mean, variance = points.prior_moments(problem.matched, prior)
         if prior is None:  # one inverse then serves a block
             variance = variance[:, :1]
-        variance = variance.clamp_min(gaussian.LEAST_VARIANCE * points.variance)
+        variance = variance.clamp_min(
+            gaussian.LEAST_VARIANCE * points.by_user("variance", variance)
+        )
         load = problem.loading(problem.noise_var / variance)
         residual = problem.matched_residual(mean)
         belief = gaussian.cavity(problem.gram.unsqueeze(1), residual, mean, load, load * variance)
@@ -38,11 +45,20 @@ class LMMSE(Detector):
 
     def detect_compiled(self, problem: Problem) -> Estimate | None:
         call = compiled.Call.of(problem, self.constellation)
-        rounding = algebra.rounding_load(problem.y.dtype, call.shape[2])
-        loading = Loading(gaussian.LEAST_VARIANCE * self.constellation.variance, rounding)
-        return call.decided(
-            kernel.detect(call.job, problem.statistics, call.alphabet, call.prior, loading)
+        points, users, dtype = self.constellation, call.shape[2], call.prior.dtype
+        moments = uniform_stand_ins(points, users, dtype).moments
+        if len(call.prior):
+            alphabets = user_alphabets(points, users, dtype)
+            moments = priors.moments_of(call.job, call.prior, alphabets, gaussian.LEAST_VARIANCE)
+        given = (
+            call.job,
+            problem.statistics,
+            moments,
+            algebra.rounding_load(problem.y.dtype, users),
         )
+        if users <= MOST_USERS:
+            return call.decided(few_users.detect(*given), few_users.demap)
+        return call.decided(kernel.detect(*given))
 
 
 class RobustLMMSE(LMMSE):
@@ -52,7 +68,8 @@ class RobustLMMSE(LMMSE):
 
     def detect(self, problem: Problem) -> Estimate:
         mean, variance = channel_posterior(problem)
-        unknown = self.constellation.energy * variance.sum(dim=-1, keepdim=True)
+        energy = self.constellation.by_user("energy", variance)
+        unknown = (energy * variance).sum(dim=-1, keepdim=True)
         return super().detect(replace(problem, h=mean, noise_var=problem.noise_var + unknown))
 
     def detect_compiled(self, problem: Problem) -> Estimate | None:
@@ -65,6 +82,8 @@ class ZF(Detector):
     It takes a symbol for unbounded, and a prior for the precision that it adds: 1/v - 1/v₀, with
     v₀ the variance of a uniform point. So a known user is cancelled, and an unknown one nulled.
     """
+
+    alternative_for_lists = "lmmse"
 
     def workspace(self, antennas: int, users: int) -> int:
         return antennas + users * users // 4

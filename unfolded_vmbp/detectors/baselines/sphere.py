@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,9 +13,12 @@ from unfolded_vmbp.detectors.core import compiled
 from unfolded_vmbp.detectors.core.base import Detector
 from unfolded_vmbp.detectors.core.detection import Estimate
 from unfolded_vmbp.detectors.core.problem import Problem
+from unfolded_vmbp.detectors.search.base import vectors_for
 from unfolded_vmbp.detectors.search.beam_vmbp import BeamVMBP
-from unfolded_vmbp.detectors.search.tree import Tree, loading
+from unfolded_vmbp.detectors.search.tree import Tree
 from unfolded_vmbp.kernels.search import sphere as kernel
+from unfolded_vmbp.kernels.symbols.conversion import user_alphabets
+from unfolded_vmbp.kernels.symbols.soft import Output
 
 _NODE_ELEMENTS = 2**17
 
@@ -25,7 +29,7 @@ class Sphere(Detector):
     No level lowers a metric, so a node that is no better than the best leaf is closed. If the
     search ends within its budget, the result's ``certified`` is set: the decision is the most
     probable vector. Otherwise it is the best that was found, and no worse than the beam's. The
-    soft output is the beam's, and is not exact.
+    soft output is that of a beam which keeps the decision among its paths, and is not exact.
 
     Args:
         max_nodes: the most nodes that are visited for one vector.
@@ -33,6 +37,8 @@ class Sphere(Detector):
 
     training_objective = None
     csi_error_as_noise = True
+    takes_constellation_list = True
+    revision = 1  # the soft output of 0 came from a beam that could lose the decision
 
     def __init__(
         self,
@@ -42,9 +48,8 @@ class Sphere(Detector):
     ) -> None:
         super().__init__(order, constellation)
         self.max_nodes = min(checks.integer("max_nodes", max_nodes), 2**62)
-        self.start = BeamVMBP(weighing=False, constellation=self.constellation).requires_grad_(
-            False
-        )
+        start = BeamVMBP(paths=16, weighing=False, cautious=True, constellation=self.constellation)
+        self.start = start.requires_grad_(False)
 
     def solve(self, problem: Problem) -> Estimate:
         estimate = super().solve(problem)
@@ -56,23 +61,24 @@ class Sphere(Detector):
         return self.start.workspace(antennas, users)
 
     def detect(self, problem: Problem) -> Estimate:
-        start = self.start.detect(problem)
-        if problem.y.is_meta:
-            return replace(start, certified=start.symbols[..., 0] > 0)
         with torch.no_grad():
-            symbols, certified = self._improved(problem, start.symbols)
-        return replace(start, symbols=symbols, certified=certified)
+            symbols = self.start.decide(problem)
+            certified = symbols[..., 0] > 0
+            if not problem.y.is_meta:
+                symbols, certified = self._improved(problem, symbols)
+        return replace(self.start.holding(problem, symbols), symbols=symbols, certified=certified)
 
     def _improved(self, problem: Problem, symbols: Tensor) -> tuple[Tensor, Tensor]:
         """The search in torch. It opens many nodes at a time, and so visits more of them."""
         exact = problem.widened()
         # A prior's stand-ins would loosen the bounds, so priors enter as costs alone.
         tree = Tree.of(replace(exact, prior=None), self.constellation)
-        points = self.constellation.points_like(exact.y)
-        costs = tree.stand_in_costs(points)
-        if problem.prior is not None:
-            log_prior = tree.by_level(self.constellation.log_prior(problem.prior.to(exact.y.real)))
-            costs = costs - problem.noise_var.unsqueeze(-1) * log_prior
+        points, prior = tree.points(self.constellation), problem.prior
+        log_prior = tree.log_prior(
+            self.constellation, None if prior is None else prior.to(exact.y.real)
+        )
+        log_prior = log_prior - log_prior.amax(dim=-1, keepdim=True)
+        costs = tree.stand_in_costs(points) - problem.noise_var.unsqueeze(-1) * log_prior
         search = _Search(tree, points, costs - costs.amin(dim=-1, keepdim=True))
         best, finished = search.run(
             tree.by_level(symbols.unsqueeze(-1)).flatten(0, 1)[..., 0], self.max_nodes
@@ -82,25 +88,20 @@ class Sphere(Detector):
         )
 
     def detect_compiled(self, problem: Problem) -> Estimate | None:
-        start = self.start.solve(problem)
-        call, symbols = (
-            compiled.Call.of(problem, self.constellation),
-            start.symbols.flatten(0, 1).numpy(),
+        call, statistics = compiled.Call.of(problem, self.constellation), problem.statistics
+        vectors = vectors_for(problem, self.constellation)(statistics, call.prior)
+        beam, out = (
+            self.start.compiled_beam(problem),
+            Output.of(["symbols"], call.job.count, statistics.users, call.alphabet),
         )
-        certified = kernel.improve(
-            call.job,
-            problem.statistics,
-            call.alphabet,
-            call.prior,
-            loading(problem, self.constellation),
-            self.max_nodes,
-            symbols,
-        )
+        beam.queue(call.job, vectors, out)
+        exact = user_alphabets(self.constellation, statistics.users, np.float64)
+        certified = kernel.improve(call.job, vectors, exact, self.max_nodes, out.symbols)
         if not call.job.run():
             return None
-        return replace(
-            start,
-            symbols=torch.from_numpy(symbols).reshape(call.shape),
+        return Estimate(
+            torch.tensor(out.symbols).reshape(call.shape),
+            call.later(lambda job, soft: beam.queue(job, vectors, soft, out.symbols)),
             certified=torch.from_numpy(certified).reshape(call.shape[:2]),
         )
 
@@ -110,11 +111,8 @@ class _Search:
 
     def __init__(self, tree: Tree, points: Tensor, costs: Tensor) -> None:
         blocks, length, _ = tree.centres.shape
-        self.points, self.costs, self.centres = (
-            points,
-            costs.flatten(0, 1),
-            tree.centres.flatten(0, 1),
-        )
+        self.points = points.expand(*tree.users.shape, -1).flatten(0, 1)
+        self.costs, self.centres = costs.flatten(0, 1), tree.centres.flatten(0, 1)
         self.slopes, self.variances = tree.slopes.flatten(0, 1), tree.variances.flatten(0, 1)
         self.sharing = blocks * length // len(self.slopes)
 
@@ -127,7 +125,7 @@ class _Search:
             radius = radius + self._steps(everyone, level, centres)[everyone, best[:, level]]
             centres = self._moved(everyone, level, centres, best[:, level])
         best, nodes = best.clone(), torch.zeros_like(everyone)
-        size = max(1, _NODE_ELEMENTS // (len(self.points) + users))
+        size = max(1, _NODE_ELEMENTS // (self.points.shape[-1] + users))
         while stack:
             vector, metric, centres, path = stack.pop()
             level = path.shape[1]
@@ -152,8 +150,9 @@ class _Search:
 
     def _steps(self, vector: Tensor, level: int, centres: Tensor) -> Tensor:
         variance = self.variances[vector // self.sharing, level, level, None]
-        return abs2(self.points - centres[:, :1]) / variance + self.costs[vector, level]
+        points = self.points[vector // self.sharing, level]
+        return abs2(points - centres[:, :1]) / variance + self.costs[vector, level]
 
     def _moved(self, vector: Tensor, level: int, centres: Tensor, point: Tensor) -> Tensor:
-        miss = self.points[point, None] - centres[:, :1]
+        miss = self.points[vector // self.sharing, level, point, None] - centres[:, :1]
         return centres[:, 1:] + miss * self.slopes[vector // self.sharing, level, level + 1 :]

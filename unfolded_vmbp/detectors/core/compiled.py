@@ -6,14 +6,16 @@ tensors in the meantime.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from operator import attrgetter
+from typing import cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_vmbp.constellations import Belief, Constellation
+from unfolded_vmbp.constellations import Belief, Constellation, PerUser
 from unfolded_vmbp.detectors.core.calibration import Calibration
-from unfolded_vmbp.detectors.core.detection import Estimate, SoftOutput
+from unfolded_vmbp.detectors.core.detection import DeferredEstimate, Estimate, SoftOutput
 from unfolded_vmbp.detectors.core.problem import Problem
 from unfolded_vmbp.kernels.linalg.statistics import Statistics
 from unfolded_vmbp.kernels.message_passing import calibration
@@ -26,25 +28,10 @@ from unfolded_vmbp.kernels.symbols.soft import Output
 
 Fill = Callable[[Job, Output], None]
 """Queues the kernels that fill in an output."""
-Search = Callable[[Job, Statistics, Alphabet, Floats, Output], None]
+Search = Callable[[Job, Statistics, Floats, Output], None]
 """Queues the kernels of a search, which fill in an output from the statistics and the prior."""
-
-
-class Habit:
-    """Whether a detector's last two calls have had their LLRs read, as in a coded link."""
-
-    def __init__(self) -> None:
-        self._read = [False, False]
-
-    def next_call(self) -> bool:
-        """Note a new call, and say whether its LLRs are likely to be read too."""
-        before, last = self._read
-        self._read = [last, False]
-        return before and last
-
-    def note_read(self) -> None:
-        """Note that LLRs were read."""
-        self._read[1] = True
+Demap = Callable[[Job, Floats, Alphabet, Floats, Output], None]
+"""Queues a kernel that fills in an output from beliefs, in their layout, and from the prior."""
 
 
 @dataclass(slots=True)
@@ -54,7 +41,7 @@ class Call:
     Attributes:
         job: the kernels that it runs at once.
         shape: B, L and K.
-        alphabet: the constellation in the input's precision.
+        alphabet: the constellation in the input's precision; of a list, the widest.
         prior: ``[V, K, bits]``, or ``[0, K, bits]`` for none.
     """
 
@@ -74,7 +61,10 @@ class Call:
         else:
             prior = np.require(problem.prior.numpy(force=True), dtype, ["C", "W"])
             prior = prior.reshape(-1, users, points.bits)
-        return cls(problem.job, (blocks, length, users), points, alphabet_of(points, dtype), prior)
+        widest = (
+            max(points.each, key=attrgetter("order")) if isinstance(points, PerUser) else points
+        )
+        return cls(problem.job, (blocks, length, users), points, alphabet_of(widest, dtype), prior)
 
     def picked(self, vectors: Indices) -> "Call":
         """The call on some of the vectors, each as a block of its own."""
@@ -97,54 +87,54 @@ class Call:
         """The soft output that ``soften`` computes."""
 
         def read(wanted: str) -> Tensor:
-            job, out = Job(self.job.count, torch.get_num_threads()), self._output(wanted)
-            soften(job, out)
-            job.run()
-            return torch.from_numpy(getattr(out, wanted)).unflatten(0, self.shape[:2])
+            return self._tensor(getattr(self._filled(soften, wanted), wanted))
 
         with_prior = len(self.prior) > 0
         return SoftOutput(self.points, lambda: read("logits"), lambda: read("llr"), with_prior)
 
     def searched(self, statistics: Statistics, search: Search) -> Estimate | None:
-        """The estimate of a search. Its soft output searches again, so that no list is kept."""
+        """The estimate of a search, which runs when a result is read and keeps no list.
+
+        The search for soft output finds the decisions too, so those then cost nothing.
+        """
+        decisions: list[Indices] = []
+
+        def read(wanted: str) -> Tensor:
+            if wanted == "symbols" and decisions:
+                return self._tensor(decisions[0])
+            out = self._filled(
+                lambda job, out: search(job, statistics, self.prior, out), wanted, "symbols"
+            )
+            decisions[:] = decisions or [out.symbols]
+            return self._tensor(getattr(out, wanted))
+
+        if not self.job.run():
+            return None
+        soft = SoftOutput(
+            self.points, lambda: read("logits"), lambda: read("llr"), len(self.prior) > 0
+        )
+        return DeferredEstimate(cast(Tensor, lambda: read("symbols")), soft)
+
+    def decided(self, beliefs: Floats, demap: Demap = soft.demap) -> Estimate | None:
+        """The estimate of ``beliefs``, which the problem's job may have yet to compute."""
 
         def fill(job: Job, out: Output) -> None:
-            search(job, statistics, self.alphabet, self.prior, out)
+            self.demap(job, beliefs, out, demap)
 
         return self.estimate(fill, fill)
 
-    def searched_by_habit(
-        self, statistics: Statistics, search: Search, habit: Habit
-    ) -> Estimate | None:
-        """Like ``searched``, but LLRs that are likely to be read come from the first search."""
-        ready = [self._output("llr").llr] if habit.next_call() else []
-
-        def with_llrs(
-            job: Job, given: Statistics, alphabet: Alphabet, prior: Floats, out: Output
-        ) -> None:
-            both = out._replace(llr=ready[0]) if ready and len(out.symbols) else out
-            search(job, given, alphabet, prior, both)
-
-        if (found := self.searched(statistics, with_llrs)) is None:
-            return None
-        later = found.logits
-        assert isinstance(later, SoftOutput)
-
-        def extrinsic() -> Tensor:
-            habit.note_read()
-            if ready:  # handed out once, since its reader may change it
-                return torch.from_numpy(ready.pop()).unflatten(0, self.shape[:2])
-            return later.extrinsic()
-
-        return replace(found, logits=replace(later, extrinsic=extrinsic))
-
-    def decided(self, beliefs: Floats) -> Estimate | None:
-        """The estimate of ``beliefs``, which the problem's job may have yet to compute."""
-
-        def demap(job: Job, out: Output) -> None:
-            soft.demap(job, beliefs, self.alphabet, self.prior, out)
-
-        return self.estimate(demap, demap)
+    def demap(self, job: Job, beliefs: Floats, out: Output, demap: Demap = soft.demap) -> None:
+        """Have ``job`` fill in ``out`` from ``beliefs``, once for each distinct constellation."""
+        if not isinstance(self.points, PerUser):
+            return demap(job, beliefs, self.alphabet, self.prior, out)
+        out.logits.fill(-np.inf)
+        out.llr.fill(0)
+        for points, users in self.points.kinds(self.shape[2]).items():
+            alphabet = alphabet_of(points, self.prior.dtype)
+            wanted = [name for name, values in out._asdict().items() if len(values)]
+            own = Output.of(wanted, job.count, self.shape[2], alphabet)
+            demap(job, beliefs, alphabet, self.prior[..., : points.bits].copy(), own)
+            job.add(_copy_users, 1, own, users, out)
 
     def calibrated(
         self,
@@ -163,10 +153,10 @@ class Call:
         def read_out(job: Job, out: Output) -> None:
             readout = calibration.Readout(beliefs, diagnostics, weights, self.shape[2])
             rescaled = calibration.calibrated(job, readout, self.alphabet)
-            soft.demap(job, rescaled, self.alphabet, self.prior, out)
+            self.demap(job, rescaled, out)
 
         def plain(job: Job, out: Output) -> None:
-            soft.demap(job, beliefs, self.alphabet, self.prior, out)
+            self.demap(job, beliefs, out)
 
         if symbols is not None and not len(self.prior):
             estimate = self._finished(symbols, read_out)
@@ -193,5 +183,23 @@ class Call:
         parts = torch.from_numpy(lanes).transpose(1, 2).flatten(2)[..., : self.shape[2]]
         return torch.complex(parts[:, 0], parts[:, 1]).reshape(self.shape)
 
-    def _output(self, wanted: str) -> Output:
+    def _output(self, *wanted: str) -> Output:
         return Output.of(wanted, self.job.count, self.shape[2], self.alphabet)
+
+    def _filled(self, fill: Fill, *wanted: str) -> Output:
+        job, out = Job(self.job.count, torch.get_num_threads()), self._output(*wanted)
+        fill(job, out)
+        job.run()
+        return out
+
+    def _tensor(self, values: Floats | Indices) -> Tensor:
+        return torch.from_numpy(values.reshape(*self.shape, *values.shape[2:]))
+
+
+def _copy_users(start: int, stop: int, found: Output, users: list[int], out: Output) -> bool:
+    """Copy these users' results, which may have fewer points and bits than ``out``."""
+    if len(out.symbols):
+        out.symbols[start:stop, users] = found.symbols[start:stop, users]
+    for whole, own in zip(out[1:], found[1:], strict=True):
+        whole[start:stop, users, : own.shape[2]] = own[start:stop, users]
+    return True

@@ -11,7 +11,7 @@ from torch import Tensor
 from unfolded_vmbp.checks import InputError
 from unfolded_vmbp.constellations import Belief, Constellation, constellation
 from unfolded_vmbp.detectors.core.inputs import Layout
-from unfolded_vmbp.models.precision import full_precision
+from unfolded_vmbp.models.precision import CPU, full_precision
 
 
 @dataclass(frozen=True)
@@ -142,11 +142,25 @@ class Estimate:
         return replace(self, symbols=symbols, logits=soft)
 
 
+class DeferredEstimate(Estimate):
+    """An estimate on the CPU whose ``symbols`` may be a function, called at the first read."""
+
+    @property
+    def symbols(self) -> Tensor:
+        if callable(found := vars(self)["symbols"]):
+            found = vars(self)["symbols"] = found()
+        symbols: Tensor = found
+        return symbols
+
+    @symbols.setter
+    def symbols(self, value: Tensor | Callable[[], Tensor]) -> None:
+        vars(self)["symbols"] = value
+
+
 class Detection:
     """The result of ``detector(y, h, noise_var)``, with the caller's leading axes.
 
     Attributes:
-        symbols: indices into the constellation's points, ``[..., K]`` int64.
         channel: the refined channel in the shape of ``h``; None unless the detector is joint.
         forwarded: ``[...]`` bool, the vectors sent on to the tree search; None unless a cascade.
         diverged: ``[...]`` bool, the vectors of diverged blocks; None if it cannot happen.
@@ -158,12 +172,18 @@ class Detection:
         if not isinstance(soft, SoftOutput):  # an estimate that no detector's call has completed
             soft = SoftOutput.of_logits(soft, constellation(soft().shape[-1]), prior)
         self._soft, self._layout, self._prior = soft, layout, prior
-        self._grad_enabled, self._device = torch.is_grad_enabled(), estimate.symbols.device
-        self.symbols, channel = layout.unfold(estimate.symbols), estimate.channel
+        self._estimate, self._grad_enabled = estimate, torch.is_grad_enabled()
+        self._device = CPU if isinstance(estimate, DeferredEstimate) else estimate.symbols.device
+        channel = estimate.channel
         self.channel = None if channel is None else channel.reshape(layout.channel_shape)
         self.forwarded = None if estimate.forwarded is None else layout.unfold(estimate.forwarded)
         self.diverged = None if estimate.diverged is None else layout.unfold(estimate.diverged)
         self.certified = None if estimate.certified is None else layout.unfold(estimate.certified)
+
+    @cached_property
+    def symbols(self) -> Tensor:
+        """Indices into the constellation's points, ``[..., K]`` int64."""
+        return self._layout.unfold(self._estimate.symbols)
 
     @cached_property
     def logits(self) -> Tensor:
@@ -207,8 +227,9 @@ class Detection:
 
     def __getstate__(self) -> dict[str, object]:
         # A closure cannot be pickled, so a result that leaves its process takes its values along.
-        soft = ("logits", "extrinsic_logits", "llr", "extrinsic")
-        return {**vars(self), **{name: getattr(self, name) for name in soft}, "_soft": None}
+        names = ("logits", "extrinsic_logits", "llr", "extrinsic", "symbols")
+        values = {name: getattr(self, name) for name in names}
+        return {**vars(self), **values, "_soft": None, "_estimate": None}
 
     def __setstate__(self, state: dict[str, object]) -> None:
         # A pickle of 0.1.0 has no certificates, and no prior to leave out of its soft output.

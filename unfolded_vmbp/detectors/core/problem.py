@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from unfolded_vmbp import algebra
+from unfolded_vmbp.kernels.few_users import statistics as few_users
 from unfolded_vmbp.kernels.linalg.statistics import Statistics, measure
 from unfolded_vmbp.kernels.runtime.job import Job, KernelInput, floats
 from unfolded_vmbp.models.precision import widened
@@ -95,7 +96,8 @@ class Problem:
     @cached_property
     def statistics(self) -> Statistics:
         """G, z and σ² for the kernels. They are filled in when ``job`` next runs."""
-        return measure(self.job, self.arrays())
+        inputs = self.arrays()
+        return (few_users.measure if few_users.serves(inputs) else measure)(self.job, inputs)
 
     def arrays(self) -> KernelInput:
         """The problem as the compiled kernels take it; contiguous tensors are not copied."""

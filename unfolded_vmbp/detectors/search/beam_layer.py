@@ -3,17 +3,16 @@
 Metrics are negative log-probabilities up to a constant, so lower is better.
 """
 
-import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import relu
 
-from unfolded_vmbp.algebra import abs2
+from unfolded_vmbp.algebra import abs2, diagonal
 from unfolded_vmbp.bitwise import INFINITE_COST
 from unfolded_vmbp.constellations import Constellation
-from unfolded_vmbp.detectors.search.tree import Tree
+from unfolded_vmbp.detectors.search.tree import Tree, points_at
 from unfolded_vmbp.kernels.search.beam_state import CANDIDATES
 from unfolded_vmbp.kernels.search.look_ahead import KNOTS, LookAheadScalars
 
@@ -45,11 +44,13 @@ class Costs(NamedTuple):
     """The tree of a problem, in nats.
 
     Attributes:
+        points: ``Tree.points``.
         noise_var: σ², ``[B, L or 1, 1]``.
         stand_in: λ·(v - |x - μ|²) of each level and point, ``[B, L, K, M]``.
         penalty: -log prior of each level and point, from zero up.
         rarity: -log prior of each level's likeliest point, ``[B, L, K]``.
         inflation: 1, or by how much the load against rounding overstates a stand-in's precision.
+        looking: the vectors that look ahead, ``[B, L or 1, 1]``; None for all.
     """
 
     tree: Tree
@@ -59,22 +60,31 @@ class Costs(NamedTuple):
     penalty: Tensor
     rarity: Tensor
     inflation: Tensor
+    looking: Tensor | None = None
 
     @classmethod
     def of(
         cls, tree: Tree, constellation: Constellation, noise_var: Tensor, prior: Tensor | None
     ) -> "Costs":
         """The costs of ``tree``, which was factorised with this noise and prior."""
-        points, precision = constellation.points_like(tree.centres), tree.loads / noise_var
+        points, precision = tree.points(constellation), tree.loads / noise_var
         distance = abs2(points - tree.means.unsqueeze(-1))
         stand_in = precision.unsqueeze(-1) * (tree.spreads.unsqueeze(-1) - distance)
-        log_prior = torch.full_like(stand_in, -math.log(constellation.order))
-        if prior is not None:
-            log_prior = tree.by_level(constellation.log_prior(prior))
+        log_prior = tree.log_prior(constellation, prior).expand_as(stand_in)
         rarity = -log_prior.amax(dim=-1)
         penalty = -log_prior - rarity.unsqueeze(-1)
         inflation = (precision * tree.spreads).detach().amax(dim=-1, keepdim=True)
         return cls(tree, points, noise_var, stand_in, penalty, rarity, inflation)
+
+    @property
+    def volumes(self) -> Tensor:
+        """The log of the number of each level's points that fit as well as the noise does."""
+        return (diagonal(self.tree.variances) * self.tree.loads).log() + self.rarity
+
+    @property
+    def relaxed(self) -> Tensor:
+        """What each level's user adds to a log-mass while it is taken for Gaussian."""
+        return self.volumes - self.tree.loads * self.tree.spreads / self.noise_var
 
 
 class LookAhead(nn.Module):
@@ -100,8 +110,25 @@ class LookAhead(nn.Module):
         low, high = self.trend[int(not on_circle), int(knot) : int(knot) + 2]
         return LookAheadScalars(*(low + part * (high - low)))
 
+    def by_level(self, users: int) -> Tensor:
+        """The values at each of K levels, ``[K, 2 (circle, box), scalars]``."""
+        places = torch.arange(users, dtype=torch.float64) / users * (KNOTS - 1)
+        knots, trend = places.long(), self.trend.transpose(0, 1)
+        part = (places - knots).to(trend)[:, None, None]
+        return trend[knots] + part * (trend[knots + 1] - trend[knots])
+
     def forward(self, centres: Tensor, costs: Costs, level: int, points: Constellation) -> Tensor:
         """The penalty ``[B, L, C]`` of ``centres [B, L, C, undecided]`` after ``level``."""
+        kinds = points.kinds(costs.tree.users.shape[-1])
+        if len(kinds) == 1:
+            return self._terms(centres, costs, level, *kinds).sum(dim=-1)
+        later, terms = costs.tree.users[:, :, None, level + 1 :], torch.zeros_like(centres.real)
+        for own, users in kinds.items():
+            theirs = torch.isin(later, later.new_tensor(users))
+            terms = torch.where(theirs, self._terms(centres, costs, level, own), terms)
+        return terms.sum(dim=-1)
+
+    def _terms(self, centres: Tensor, costs: Costs, level: int, points: Constellation) -> Tensor:
         tree, later = costs.tree, slice(level + 1, None)
         scalars = self.scalars(points.constant_modulus, level / tree.users.shape[-1])
         a, b, e, r, t = (value.to(costs.noise_var) for value in scalars)
@@ -120,7 +147,7 @@ class LookAhead(nn.Module):
                 relu(off.real.abs() - half.real * size) ** 2
                 + relu(off.imag.abs() - half.imag * size) ** 2
             )
-        return (weight.unsqueeze(2) * outside - t / points.variance * abs2(off)).sum(dim=-1)
+        return weight.unsqueeze(2) * outside - t / points.variance * abs2(off)
 
 
 class BeamLayer(nn.Module):
@@ -138,7 +165,9 @@ class BeamLayer(nn.Module):
     def forward(self, beam: Beam, costs: Costs, level: int, paths: int) -> Level:
         """metric += |x - c|²/v + λ·(v₀ - |x - μ|²) - log prior(x), with λ and v₀ the stand-in's."""
         variance = costs.noise_var * costs.tree.variances[:, :, level, level, None]
-        misses = abs2(costs.points - beam.centres[..., :1]) / variance.unsqueeze(-1)
+        misses = abs2(points_at(costs.points, level) - beam.centres[..., :1]) / variance.unsqueeze(
+            -1
+        )
         steps = misses + costs.stand_in[:, :, None, level]
         children = beam.metric.unsqueeze(-1) + steps + costs.penalty[:, :, None, level]
         children = children.flatten(2)
@@ -157,15 +186,30 @@ class BeamLayer(nn.Module):
 
     def moved(self, beam: Beam, costs: Costs, level: int, children: Tensor) -> Tensor:
         """c_k += (x - c)·P_kℓ/v for each undecided user of ``children [B, L, C]``."""
-        order = len(costs.points)
+        order = costs.points.shape[-1]
         parents = beam.centres.take_along_dim((children // order).unsqueeze(-1), dim=2)
-        miss = costs.points[children % order].unsqueeze(-1) - parents[..., :1]
+        miss = points_at(costs.points, level, children % order).unsqueeze(-1) - parents[..., :1]
         return parents[..., 1:] + miss * costs.tree.slopes[:, :, None, level, level + 1 :]
 
     def penalty(self, beam: Beam, costs: Costs, level: int, children: Tensor) -> Tensor:
         """The look-ahead's penalty of ``children [B, L, C]``."""
         centres = self.moved(beam, costs, level, children)
-        return self.look_ahead(centres, costs, level, self.constellation)
+        penalty: Tensor = self.look_ahead(centres, costs, level, self.constellation)
+        return penalty if costs.looking is None else torch.where(costs.looking, penalty, 0)
+
+    def holding(
+        self, found: Level, costs: Costs, level: int, child: Tensor
+    ) -> tuple[Level, Tensor]:
+        """The level with one more slot, for ``child [B, L, 1]`` if it was pruned; and its slot."""
+        there = (found.kept == child) & (found.after.metric < INFINITE_COST / 2)
+        pruned = ~there.any(dim=-1, keepdim=True)
+        metric = torch.where(pruned, found.children.gather(2, child), INFINITE_COST)
+        centres = self.moved(found.before, costs, level, child)
+        after = Beam(
+            *(torch.cat(both, dim=2) for both in zip(found.after, (metric, centres), strict=True))
+        )
+        place = torch.cat([there, pruned], dim=-1).int().argmax(dim=-1, keepdim=True)
+        return found._replace(kept=torch.cat([found.kept, child], dim=-1), after=after), place
 
     def _threshold(self, best: Tensor, costs: Costs, level: int) -> Tensor:
         # The true path's metric grows by about 1 per level. Much more means that the noise was

@@ -11,15 +11,18 @@ metric is exact for any stand-ins, and singular or overloaded channels can be se
 stand-ins only decide how well a partial path's metric predicts those of its leaves.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from unfolded_vmbp import algebra
-from unfolded_vmbp.constellations import Constellation
+from unfolded_vmbp.bitwise import INFINITE_COST
+from unfolded_vmbp.constellations import Constellation, PerUser
 from unfolded_vmbp.detectors.core.problem import Problem
-from unfolded_vmbp.kernels.linalg.factorisation import LEAST_STAND_IN, TIE_BREAK, Loading
+from unfolded_vmbp.kernels.search.trees import LEAST_STAND_IN, TIE_BREAK
 from unfolded_vmbp.models.precision import widened
 
 _LEAST_ROUNDING = 1e-9
@@ -53,8 +56,8 @@ class Tree(NamedTuple):
         means, variance = points.prior_moments(problem.matched, problem.prior)
         if problem.prior is None:
             variance = variance[:, :1]
-        variance = variance.clamp_min(LEAST_STAND_IN * points.variance)
-        loads = problem.noise_var / variance + loading(problem, points).rounding * problem.power
+        variance = variance.clamp_min(LEAST_STAND_IN * points.by_user("variance", variance))
+        loads = problem.noise_var / variance + rounding_of(problem) * problem.power
         # Conditioning subtracts nearly equal numbers, so P is kept in double precision.
         gram = widened(problem.gram).unsqueeze(1)
         covariance = algebra.loaded_inverse(gram, widened(loads))
@@ -77,6 +80,31 @@ class Tree(NamedTuple):
         """``[B, L, K, D]`` from the order of the levels to that of the users."""
         return x.take_along_dim(self.users.argsort(dim=-1).unsqueeze(-1), dim=2)
 
+    def points(self, constellation: Constellation) -> Tensor:
+        """The points ``[M]``, or each level's ``[B, L or 1, K, M]``, padded with the last."""
+        if not isinstance(constellation, PerUser):
+            return constellation.points_like(self.centres)
+        indices = torch.arange(constellation.order, device=self.users.device)
+        each = [
+            own.points_like(self.centres)[indices.clamp_max(own.order - 1)]
+            for own in constellation.each
+        ]
+        return torch.stack(each)[self.users]
+
+    def log_prior(self, constellation: Constellation, prior: Tensor | None) -> Tensor:
+        """log P of each level's points, ``[B, L or 1, K, M]``, padded with ``-INFINITE_COST``."""
+        if prior is not None:
+            return self.by_level(constellation.log_prior(prior))
+        uniform = [
+            pad(
+                self.loads.new_full((own.order,), -math.log(own.order)),
+                (0, constellation.order - own.order),
+                value=-INFINITE_COST,
+            )
+            for own in constellation.of_users(self.users.shape[-1])
+        ]
+        return torch.stack(uniform)[self.users]
+
     def stand_in_costs(self, points: Tensor) -> Tensor:
         """-load·|x - μ|² of each level and point, raised to start at zero, ``[B, L, K, M]``."""
         means = self.means.unsqueeze(-1)  # not abs2, whose complex products are twice this size
@@ -84,20 +112,32 @@ class Tree(NamedTuple):
         return self.loads.unsqueeze(-1) * (distance.detach().amax(-1, keepdim=True) - distance)
 
 
-def loading(problem: Problem, points: Constellation) -> Loading:
-    """The diagonal loading of G, in ``Tree.of`` and in the kernels."""
-    rounding = algebra.rounding_load(problem.y.dtype, problem.h.shape[-1])
-    return Loading(LEAST_STAND_IN * points.variance, max(rounding, _LEAST_ROUNDING))
+def points_at(points: Tensor, level: int, indices: Tensor | None = None) -> Tensor:
+    """A level's ``Tree.points``, to broadcast to ``[B, L, P, M]``; or those at ``indices``."""
+    if points.ndim == 1:
+        return points if indices is None else points[indices]
+    own = points[:, :, level]
+    return own.unsqueeze(2) if indices is None else own.take_along_dim(indices, dim=2)
+
+
+def leaves(constellation: Constellation, users: int) -> int:
+    """The number of vectors that can be sent."""
+    return math.prod(own.order for own in constellation.of_users(users))
+
+
+def rounding_of(problem: Problem) -> float:
+    """The share of its own diagonal that G is loaded with, in ``Tree.of`` and in the kernels."""
+    return max(algebra.rounding_load(problem.y.dtype, problem.h.shape[-1]), _LEAST_ROUNDING)
 
 
 def _ordered(covariance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """A pivoted Cholesky factorisation: each step conditions on the user of least variance."""
     numbers = torch.arange(covariance.shape[-1], device=covariance.device)
     decided = torch.zeros_like(covariance[..., 0], dtype=torch.bool)
-    users, variances, slopes = [], [], []
+    bias, users, variances, slopes = 1 + TIE_BREAK * numbers.to(covariance.real), [], [], []
     for _ in range(len(numbers)):
         variance = algebra.diagonal(covariance)
-        rank = variance.detach().masked_fill(decided, torch.inf) * (1 + TIE_BREAK * numbers)
+        rank = variance.detach().masked_fill(decided, torch.inf) * bias
         user = rank.argmin(dim=-1, keepdim=True)
         column = covariance.take_along_dim(user.unsqueeze(-1), dim=-1)
         slope = column / variance.gather(-1, user).unsqueeze(-1)

@@ -2,7 +2,6 @@
 
 from unfolded_vmbp.kernels.linalg.factorisation import (
     Factors,
-    Loading,
     factorise,
     factors_for,
     is_ill_conditioned,
@@ -15,15 +14,7 @@ from unfolded_vmbp.kernels.runtime.job import Job
 from unfolded_vmbp.kernels.simd.grids import Grid, complex_scratch
 from unfolded_vmbp.kernels.simd.groups import groups_of, groups_or_none
 from unfolded_vmbp.kernels.simd.lanes import pair
-from unfolded_vmbp.kernels.symbols.alphabet import Alphabet
-from unfolded_vmbp.kernels.symbols.soft import (
-    ETA,
-    PRECISIONS,
-    DemapWorkspace,
-    demap_workspace,
-    new_beliefs,
-    rows_of,
-)
+from unfolded_vmbp.kernels.symbols.soft import ETA, PRECISIONS, new_beliefs, rows_of
 
 
 @helper
@@ -31,21 +22,17 @@ def _detect_all(
     start: int,
     stop: int,
     statistics: Statistics,
-    alphabet: Alphabet,
-    prior: Floats,
-    loading: Loading,
+    moments: Floats,
+    rounding: float,
     beliefs: Floats,
     factors: Factors,
     exact: Factors,
     cavities: Grid,
-    workspace: DemapWorkspace,
 ) -> None:
-    (size, groups), rows = factors.centres.shape, rows_of(beliefs)
+    (size, groups), rows = factors.offsets.shape, rows_of(beliefs)
     for first in range(start, stop, size):
         count = min(size, stop - first)
-        first_new, new = factorise(
-            factors, statistics, first, count, alphabet, prior, loading, workspace
-        )
+        first_new, new = factorise(factors, statistics, first, count, moments, rounding)
         for slot in range(first_new, first_new + new):
             for g in range(groups):
                 cavities[slot, g] = pair(
@@ -53,7 +40,7 @@ def _detect_all(
                 )
         for v in range(count):
             if is_ill_conditioned(factors, factors.slot[v]):
-                factorise(exact, statistics, first + v, 1, alphabet, prior, loading, workspace)
+                factorise(exact, statistics, first + v, 1, moments, rounding)
                 for g in range(groups):
                     factors.offsets[v, g] = exact.offsets[0, g]
                     cavities[factors.slot[v], g] = pair(
@@ -74,49 +61,25 @@ def _detect(
     start: int,
     stop: int,
     statistics: Statistics,
-    alphabet: Alphabet,
-    prior: Floats,
-    loading: Loading,
+    moments: Floats,
+    rounding: float,
     beliefs: Floats,
     group_count: int | None,
 ) -> bool:
-    like, size = beliefs.ravel(), min(stop - start, 4 if group_count is None else 1)
-    factors = factors_for(size, statistics.users, alphabet, prior, like, group_count)
-    exact = factors_for(1, statistics.users, alphabet, prior, statistics.noise, group_count)
+    like, size = statistics.energy, min(stop - start, 4 if group_count is None else 1)
+    factors = factors_for(size, statistics, like, group_count)
+    exact = factors_for(1, statistics, statistics.noise, group_count)
     cavities = complex_scratch(
         (len(factors.ill_conditioned), groups_of(statistics.users)), like, group_count
     )
-    workspace = demap_workspace(alphabet, alphabet.factors.shape[1], like)
-    _detect_all(
-        start,
-        stop,
-        statistics,
-        alphabet,
-        prior,
-        loading,
-        beliefs,
-        factors,
-        exact,
-        cavities,
-        workspace,
-    )
+    _detect_all(start, stop, statistics, moments, rounding, beliefs, factors, exact, cavities)
     return True
 
 
-def detect(
-    job: Job, statistics: Statistics, alphabet: Alphabet, prior: Floats, loading: Loading
-) -> Floats:
-    """The beliefs, once ``job`` has run."""
+def detect(job: Job, statistics: Statistics, moments: Floats, rounding: float) -> Floats:
+    """The beliefs, once ``job`` has run. The arguments are those of ``factorise``."""
     users = statistics.users
-    beliefs = new_beliefs(job.count, users, prior.dtype)
-    job.add(
-        _detect,
-        8 * users**3,
-        statistics,
-        alphabet,
-        prior,
-        loading,
-        beliefs,
-        groups_or_none(users, prior),
-    )
+    beliefs = new_beliefs(job.count, users, moments.dtype)
+    group_count = groups_or_none(users, moments)
+    job.add(_detect, 8 * users**3, statistics, moments, rounding, beliefs, group_count)
     return beliefs

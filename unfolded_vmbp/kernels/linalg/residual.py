@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from unfolded_vmbp.kernels.linalg.factorisation import Factors, Loading, factorise, factors_for
+from unfolded_vmbp.kernels.linalg.factorisation import Factors, factorise, factors_for
 from unfolded_vmbp.kernels.linalg.inversion import diagonal, product
 from unfolded_vmbp.kernels.linalg.statistics import Statistics, matched_of, unpack
 from unfolded_vmbp.kernels.runtime.arrays import Floats, Indices
@@ -12,7 +12,7 @@ from unfolded_vmbp.kernels.simd.grids import Grid, complex_scratch, scratch
 from unfolded_vmbp.kernels.simd.groups import groups_of
 from unfolded_vmbp.kernels.simd.lanes import WIDTH, dot, total, zeros
 from unfolded_vmbp.kernels.symbols.alphabet import Alphabet
-from unfolded_vmbp.kernels.symbols.soft import DemapWorkspace, demap_workspace
+from unfolded_vmbp.kernels.symbols.priors import MOMENTS, SPREAD
 
 _DECIDED, _RESIDUAL = range(2)
 
@@ -23,17 +23,16 @@ def _measure_all(
     stop: int,
     statistics: Statistics,
     alphabet: Alphabet,
-    no_prior: Floats,
-    loading: Loading,
+    moments: Floats,
+    rounding: float,
     symbols: Indices,
     out: Floats,
     factors: Factors,
     rows: Grid,
-    workspace: DemapWorkspace,
 ) -> None:
     (users, groups), rank = factors.systems.gram.shape[1:], 0.0
     for vector in range(start, stop):
-        if factorise(factors, statistics, vector, 1, alphabet, no_prior, loading, workspace)[1]:
+        if factorise(factors, statistics, vector, 1, moments, rounding)[1]:
             rank = float(users)
             for g in range(groups):
                 rank -= total(
@@ -50,8 +49,8 @@ def _measure_all(
             energy += dot(
                 rows[_RESIDUAL, g], product(factors.systems.inverse[0], rows[_RESIDUAL], g)
             )
-        rounding = 0.1 * loading.rounding * alphabet.energy
-        out[0, vector], out[1, vector] = total(energy) / (statistics.noise[vector] + rounding), rank
+        noise = statistics.noise[vector] + 0.1 * rounding * alphabet.energy
+        out[0, vector], out[1, vector] = total(energy) / noise, rank
 
 
 @kernel
@@ -60,17 +59,14 @@ def _measure(
     stop: int,
     statistics: Statistics,
     alphabet: Alphabet,
-    no_prior: Floats,
-    loading: Loading,
+    moments: Floats,
+    rounding: float,
     symbols: Indices,
     out: Floats,
 ) -> bool:
-    factors = factors_for(1, statistics.users, alphabet, no_prior, statistics.noise, 1)
+    factors = factors_for(1, statistics, statistics.noise, 1)
     rows = complex_scratch((2, groups_of(statistics.users)), statistics.noise)
-    workspace = demap_workspace(alphabet, 1, statistics.matched.ravel())
-    _measure_all(
-        start, stop, statistics, alphabet, no_prior, loading, symbols, out, factors, rows, workspace
-    )
+    _measure_all(start, stop, statistics, alphabet, moments, rounding, symbols, out, factors, rows)
     return True
 
 
@@ -89,11 +85,10 @@ def measure(
         share: G is loaded with this share of σ²/v.
     """
     users, out = statistics.users, np.empty((2, job.count))
-    no_prior = np.empty((0, users, alphabet.bits), statistics.matched.dtype)
-    loading = Loading(alphabet.variance / share, rounding)
-    job.add(
-        _measure, 12 * users**2 * (2 + users), statistics, alphabet, no_prior, loading, symbols, out
-    )
+    moments = np.zeros((1, MOMENTS, users), statistics.matched.dtype)
+    moments[:, SPREAD] = alphabet.variance / share
+    given = (statistics, alphabet, moments.reshape(1, -1), rounding, symbols, out)
+    job.add(_measure, 12 * users**2 * (2 + users), *given)
     return out
 
 
@@ -135,7 +130,7 @@ def _compare(
     after: Indices,
     out: Floats,
 ) -> bool:
-    groups, square = groups_of(statistics.users), scratch((WIDTH,), statistics.matched.ravel())
+    groups, square = groups_of(statistics.users), scratch((WIDTH,), statistics.energy)
     gram, rows = complex_scratch((statistics.users, groups), out), complex_scratch((2, groups), out)
     _compare_all(start, stop, statistics, alphabet, before, after, out, gram, rows, square)
     return True

@@ -12,20 +12,21 @@ import numpy as np
 from unfolded_vmbp.kernels.runtime.arrays import Floats, Indices
 from unfolded_vmbp.kernels.runtime.compiling import helper, kernel
 from unfolded_vmbp.kernels.runtime.job import Job, KernelInput
-from unfolded_vmbp.kernels.simd.grids import (
-    Grid,
-    at,
-    complex_grid,
-    empty,
-    grid,
-    load,
-    prefetch,
-    put,
-    scratch,
-    transpose,
-)
+from unfolded_vmbp.kernels.simd.grids import Grid, aligned, at, load, prefetch, put, scratch
 from unfolded_vmbp.kernels.simd.groups import groups_or_none
-from unfolded_vmbp.kernels.simd.lanes import WIDTH, Lanes, absolute, below, evens, odds, pair, zeros
+from unfolded_vmbp.kernels.simd.lanes import (
+    EVERY_LANE,
+    WIDTH,
+    Lanes,
+    absolute,
+    below,
+    evens,
+    odds,
+    pair,
+    total,
+    zeros,
+)
+from unfolded_vmbp.kernels.simd.rows import load_first, load_some, store_first, transpose
 
 SILENT = 1e-20
 """Added to a column power before dividing by it, so that a silent user gives 0 and not 0/0."""
@@ -34,19 +35,35 @@ _PREFETCH_DISTANCE = 4
 
 
 class Statistics(NamedTuple):
-    """V vectors on B channels. Users beyond K are padded with zeros."""
+    """V vectors on B channels."""
 
-    gram: Floats  # Re G + Im G, a grid [B, 16·groups (column), groups]: see ``unpack``
-    matched: Floats  # z, a complex grid [V, groups]
+    gram: Floats  # Re G + Im G, column after column, [B, K·K]: see ``unpack``
+    matched: Floats  # Re z and then Im z, [V, 2K]
+    energy: Floats  # ‖y‖², [V]
     noise: Floats  # σ², [V], double precision
     block: Indices  # each vector's channel, [V]
+    antennas: int
     users: int
 
-    def picked(self, vectors: Indices) -> "Statistics":
-        """Some of the vectors, on the same channels."""
-        return self._replace(
-            matched=self.matched[vectors], noise=self.noise[vectors], block=self.block[vectors]
+    @classmethod
+    def empty(cls, inputs: KernelInput) -> "Statistics":
+        """Room for the statistics of ``inputs``."""
+        blocks, length, antennas, users = inputs.sizes
+        count, dtype = blocks * length, inputs.h.dtype
+        return cls(
+            aligned((blocks, users * users), dtype),
+            aligned((count, 2 * users), dtype),
+            np.empty(count, dtype),
+            np.empty(count),
+            np.empty(count, np.int64),
+            antennas,
+            users,
         )
+
+    def picked(self, vectors: Indices | slice) -> "Statistics":
+        """Some of the vectors, on the same channels."""
+        own = (self.matched[vectors], self.energy[vectors], self.noise[vectors])
+        return Statistics(self.gram, *own, self.block[vectors], self.antennas, self.users)
 
 
 @helper
@@ -55,22 +72,28 @@ def unpack(statistics: Statistics, block: int, square: Grid, out: Grid) -> None:
 
     Re G is symmetric and Im G antisymmetric, so their sum holds both, at half the products.
     """
-    packed, users = grid(statistics.gram, statistics.gram.shape[:-1])[block], statistics.users
-    size = packed.shape[0] * packed.shape[1] * WIDTH
-    for i in range(0, size if out.shape[1] == 1 else 0, WIDTH):
-        prefetch(statistics.gram, (block + _PREFETCH_DISTANCE) * size + i)
+    packed, users = statistics.gram, statistics.users
+    start = block * users * users
+    for i in range(0, users * users if out.shape[1] == 1 else 0, WIDTH):
+        prefetch(packed, start + _PREFETCH_DISTANCE * users * users + i)
     for first in range(0, users, WIDTH):
         for g in range(out.shape[1]):
-            transpose(packed, g * WIDTH, first // WIDTH, square, 0)
+            left = users - g * WIDTH
+            for i in range(WIDTH):
+                place = start + (g * WIDTH + i) * users + first
+                square[i] = load_some(packed, place) if i < left else zeros(packed)
+            transpose(square, square, 0)
             for j in range(first, min(users, first + WIDTH)):
-                own, mirrored = packed[j, g], square[j - first]
-                out[j, g] = pair(own + mirrored, own - mirrored) * 0.5
+                own = load_first(packed, start + j * users + g * WIDTH, left)
+                out[j, g] = pair(own + square[j - first], own - square[j - first]) * 0.5
 
 
 @helper
 def matched_of(statistics: Statistics, vector: int, g: int) -> Lanes:
-    """A group of a vector's z."""
-    return complex_grid(statistics.matched, statistics.matched.shape[:2])[vector, g]
+    """A group of a vector's z, with zeros beyond the K users."""
+    matched, users = statistics.matched, statistics.users
+    start, left = 2 * users * vector + g * WIDTH, users - g * WIDTH
+    return pair(load_first(matched, start, left), load_first(matched, start + users, left))
 
 
 @helper
@@ -166,12 +189,16 @@ def _matched(h: Floats, row: int, block: int, y: Floats, vector: int, g: int) ->
 
 @helper
 def _measure_all(
-    start: int, stop: int, inputs: KernelInput, out: Statistics, padded: Floats, sums: Grid
+    start: int,
+    stop: int,
+    inputs: KernelInput,
+    out: Statistics,
+    padded: Floats,
+    sums: Grid,
+    buffer: Grid,
 ) -> bool:
     y, h, noise_var, users = inputs.y, inputs.h, inputs.noise_var, out.users
     length, groups, size = y.shape[1], sums.shape[1], h.shape[1] * h.shape[2]
-    gram = grid(out.gram, out.gram.shape[:-1])
-    matched = complex_grid(out.matched, out.matched.shape[:2])
     block, position = divmod(start, length)
     source, place, gain, scale = h, block, 1.0, 1.0
     for vector in range(start, stop):
@@ -188,16 +215,22 @@ def _measure_all(
                     break
                 gain = safe_gain(h, block)
             scale = users / trace if trace else 1.0
-            for j in range(sums.shape[0]):
+            for j in range(users):
                 for g in range(groups):
-                    gram[block, j, g] = sums[j, g] * scale
+                    first = (block * users + j) * users + g * WIDTH
+                    store_first(out.gram, first, users - g * WIDTH, sums[j, g] * scale, buffer)
+        energy = zeros(y)
         for i in range(0, y.shape[2], WIDTH):
             prefetch(y, (vector + 2) * y.shape[2] + i)
+            received = load_first(y, vector * y.shape[2] + i, y.shape[2] - i) * gain
+            energy += received * received
+        out.energy[vector] = total(energy) * scale
         for g in range(groups):
-            z = matched[vector, g] = (
-                _matched(source, 2 * WIDTH * groups, place, y, vector, g) * gain * scale
-            )
-            if below(absolute(z.real) + absolute(z.imag), math.inf) != 2**WIDTH - 1:
+            z = _matched(source, 2 * WIDTH * groups, place, y, vector, g) * gain * scale
+            first = 2 * users * vector + g * WIDTH
+            store_first(out.matched, first, users - g * WIDTH, z.real, buffer)
+            store_first(out.matched, first + users, users - g * WIDTH, z.imag, buffer)
+            if below(absolute(z.real) + absolute(z.imag), math.inf) != EVERY_LANE:
                 return False
         noise = noise_var[block, position if noise_var.shape[1] > 1 else 0]
         out.noise[vector] = bounded_noise(noise * gain * gain * scale, inputs.noise_floor)
@@ -210,22 +243,16 @@ def _measure_all(
 def _measure(
     start: int, stop: int, inputs: KernelInput, out: Statistics, group_count: int | None
 ) -> bool:
-    groups, like = 1 if group_count is None else group_count, inputs.h.ravel()
+    groups, like = 1 if group_count is None else group_count, inputs.h
     padded = np.zeros((1, inputs.h.shape[1], 2 * groups * WIDTH), like.dtype)
-    return _measure_all(start, stop, inputs, out, padded, scratch((groups * WIDTH, groups), like))
+    sums = scratch((groups * WIDTH, groups), like)
+    return _measure_all(start, stop, inputs, out, padded, sums, scratch((1,), like))
 
 
 def measure(job: Job, inputs: KernelInput) -> Statistics:
     """The statistics of ``inputs``, once ``job`` has run. It fails if they are not finite."""
-    blocks, length, antennas, users = inputs.sizes
-    groups, dtype = -(-users // WIDTH), inputs.h.dtype
-    out = Statistics(
-        empty((blocks, groups * WIDTH, groups), dtype),
-        empty((job.count, groups, 2), dtype),
-        np.empty(job.count),
-        np.empty(job.count, np.int64),
-        users,
-    )
+    _, length, antennas, users = inputs.sizes
+    groups, out = -(-users // WIDTH), Statistics.empty(inputs)
     job.add(
         _measure,
         2 * antennas * groups * WIDTH * (2 + users // length),

@@ -1,348 +1,413 @@
-"""The compiled twin of ``beam_vmbp``; ``detectors/search/beam_layer.py`` has the equations.
+"""The compiled search of ``beam_vmbp``; ``detectors/search/beam_layer.py`` has the equations.
 
 A child is a path extended by one point. The children within the margin of the best are packed into
-a list. On most levels they are no more than the beam's width, and nothing has to be ranked. A layer
-has three forms, for ever more paths: ``_extend_single_path``, ``beam_halves`` and ``beam_wide``.
+a list, which is pruned if it is longer than the beam is wide. A tile of vectors takes each step
+together, so that the processor can overlap their work.
 """
 
 import math
+from typing import NamedTuple
+
+import numpy as np
 
 from unfolded_vmbp.bitwise import INFINITE_COST
-from unfolded_vmbp.kernels.linalg.factorisation import (
-    Factors,
-    Loading,
-    copy_tree,
-    factorise,
-    factors_for,
-    is_ill_conditioned,
-    order_users,
-)
-from unfolded_vmbp.kernels.linalg.statistics import Statistics
 from unfolded_vmbp.kernels.runtime.arrays import Floats, Indices
 from unfolded_vmbp.kernels.runtime.compiling import helper, kernel, routine
-from unfolded_vmbp.kernels.runtime.job import Job
-from unfolded_vmbp.kernels.search import beam_halves, beam_pruning, beam_wide
-from unfolded_vmbp.kernels.search.beam_readout import ReadoutWorkspace, read_out, readout_workspace
+from unfolded_vmbp.kernels.search import look_ahead, way_back
+from unfolded_vmbp.kernels.search.beam_layer import (
+    advance,
+    best_leaf,
+    expand,
+    list_children,
+    list_root,
+    pad_list,
+    place_in,
+    step_of,
+    threshold_of,
+)
+from unfolded_vmbp.kernels.search.beam_pruning import shorten
 from unfolded_vmbp.kernels.search.beam_state import (
-    HALF,
+    CANDIDATES,
+    CHILD,
+    METRIC,
     Beams,
+    Layer,
     Settings,
     beams_for,
-    centres_before,
-    path_groups,
+    layer_of,
     write_costs,
-    write_weights,
 )
-from unfolded_vmbp.kernels.simd.grids import at, keep_small, put
-from unfolded_vmbp.kernels.simd.groups import groups_or_none
+from unfolded_vmbp.kernels.search.trees import (
+    CENTRE_IMAG,
+    CENTRE_REAL,
+    DEFECT,
+    FIELDS,
+    INFLATION,
+    RELAXED,
+    Trees,
+    field_of,
+    user_at,
+)
+from unfolded_vmbp.kernels.search.way_back import Masses, Step
+from unfolded_vmbp.kernels.simd.grids import Grid, keep_small, put, scratch
+from unfolded_vmbp.kernels.simd.groups import groups_of
 from unfolded_vmbp.kernels.simd.lanes import (
     WIDTH,
-    Lanes,
     absolute,
-    below,
-    count_bits,
-    dot,
+    first_lane,
+    greatest,
     if_less,
     lane_numbers,
-    least,
-    lowest_bit,
     maximum,
     minimum,
-    plus_product,
+    pair,
     zeros,
 )
-from unfolded_vmbp.kernels.simd.shuffles import pick
-from unfolded_vmbp.kernels.symbols.alphabet import Alphabet
-from unfolded_vmbp.kernels.symbols.soft import DemapWorkspace, Output, demap_workspace
+from unfolded_vmbp.kernels.simd.shuffles import append
+from unfolded_vmbp.kernels.symbols.priors import StandIns
+from unfolded_vmbp.kernels.symbols.soft import Output
+from unfolded_vmbp.kernels.symbols.user_alphabets import (
+    BY_AXIS,
+    FIRST_MARGINAL,
+    UserAlphabets,
+    index_of,
+    number_of,
+    penalty_of,
+    size_of,
+)
 
-_BEST_LEAF = 1e-3
-"""The margin on the last level when only the decision is wanted."""
+_TILE = 4
+
+
+class Found(NamedTuple):
+    """What a search of V vectors finds."""
+
+    symbols: Indices  # the best leaves, [V, K]
+    misfit: Floats  # see ``Fit``, [V]
+    lost: Floats
+    marginals: Floats  # [V or 0, UserAlphabets.marginals in whole groups]
+
+
+class _Work(NamedTuple):
+    """The rest of a tile's workspace."""
+
+    bounds: Grid  # below which a child is listed, [vectors]
+    outlooks: Grid  # see ``look_ahead``
+    prepared: Indices  # whether a vector's outlook is written, [vectors]
+    ranks: Grid  # the candidates' metrics with the look-ahead, [groups]
+    buffer: Grid  # [1]
+    running: Indices  # the rows and the columns that have children in the list, [entries + 2]
+    held: Indices  # the slot of the path that is held, [vectors]
+    escaped: Floats  # the least metric that a child pruned for width may be expected to end with
 
 
 @helper
-def _threshold(beams: Beams, v: int, best: Lanes, growth: float, margin: float) -> Lanes:
-    scale = maximum(beams.inflation[v], best * growth)
-    return minimum(best + 1e-5 * absolute(best) + margin * scale, INFINITE_COST / 2)
+def _looks_ahead(trees: Trees, vector: int, settings: Settings) -> bool:
+    return field_of(trees, vector, FIELDS, DEFECT) > settings.least_defect
 
 
 @helper
-def _extend_single_path(
-    beams: Beams,
-    factors: Factors,
-    v: int,
-    level: int,
-    growth: float,
-    margin: float,
-    alphabet: Alphabet,
-) -> bool:
-    """Take a lone path with no prior down a level, if only one child is within the margin.
-
-    Here the lanes hold points and then users, so it costs a fraction of a full layer.
-    """
-    slot, order, children = factors.slot[v], len(alphabet.points), beams.listed_metric[v]
-    centre = beams.single_path.scalar[v, level]
-    precision, best = beams.precision.scalar[v, level], zeros(children) + math.inf
-    for i in range(beams.points.shape[0]):
-        error, off = beams.points[i] - centre, beams.points[i] - alphabet.mean
-        cost = precision * (alphabet.variance - dot(off, off)) + beams.metric.scalar[v, level, 0]
-        children[i] = cost + beams.weight.scalar[v, level] * dot(error, error)
-        best = minimum(children[i], best)
-    best = least(best)
-    threshold, survivors, point = _threshold(beams, v, best, growth, margin), 0, 0
-    for i in range(beams.points.shape[0]):
-        within = below(children[i], threshold) & ((1 << min(order, WIDTH)) - 1)
-        survivors, point = (
-            survivors + count_bits(within),
-            i * WIDTH + lowest_bit(within) if within else point,
-        )
-    if survivors != 1:
-        return False
-    centres_before(beams, v, level)[level, 0], step = centre, alphabet.points[point] - centre
-    for g in range(beams.single_path.shape[1]):
-        beams.single_path[v, g] = plus_product(
-            beams.single_path[v, g], factors.slopes[slot, level, g], step
-        )
-    beams.metric[v, level + 1, 0] = if_less(lane_numbers(best), 1.0, best, INFINITE_COST)
-    beams.child[v, level + 1, 0], beams.alive[v, level + 1] = point, 1
-    return True
-
-
-@routine
-def _begin(
-    beams: Beams,
-    factors: Factors,
+def _hold(
+    layer: Layer,
+    number: int,
+    penalty: float,
+    centres: Grid,
+    metrics: Grid,
+    slot: int,
+    listed: Grid,
     count: int,
-    margin: float,
-    alphabet: Alphabet,
-    noise: Floats,
-    with_prior: bool,
-    for_readout: bool,
-) -> None:
-    """Take each vector of a tile down to the level where its path first forks."""
-    users = factors.systems.gram.shape[1]
-    for v in range(count):
-        beams.halved[v] = beams.pairs.shape[0] > 0 and not with_prior
-        write_weights(beams, factors, v, noise[v])
-        if for_readout or not beams.halved[v]:
-            write_costs(beams, factors, v, alphabet, noise[v], with_prior)
-        for g in range(beams.single_path.shape[1]):
-            beams.single_path[v, g] = pick(factors.centres[v], factors.users[factors.slot[v], g])
-        beams.metric[v, 0, 0] = if_less(lane_numbers(beams.rank), 1.0, 0.0, INFINITE_COST)
-        beams.alive[v, 0], beams.forks[v] = 1, 0
-        for level in range(users if for_readout else 0):
-            beams.ranked_count[v, level] = 0
-    # With few points, a halved layer is as quick.
-    for level in range(0 if with_prior or len(alphabet.points) <= HALF else users):
-        growth, going = 0.5 / (level + 1), False
-        for v in range(count):
-            if beams.forks[v] == level and _extend_single_path(
-                beams, factors, v, level, growth, margin, alphabet
-            ):
-                beams.forks[v], going = level + 1, True
-        if not going:
-            break
-    for v in range(count):
-        centres = centres_before(beams, v, beams.forks[v])
-        for level in range(beams.forks[v], users):
-            centre = beams.single_path.scalar[v, level]
-            if beams.halved[v]:
-                beams.halves[v, level, 0] = beam_halves.joined(
-                    centre.real, centre.imag, beams.best[v]
-                )
-            else:
-                centres[level, 0] = centre
+) -> tuple[int, int]:
+    """Add the child ``number`` of the path in ``slot`` to the list, unless it is there.
+
+    Returns:
+        Its place, and the list's length.
+    """
+    zero = zeros(listed)
+    child = zero + ((slot << layer.bits) + number)
+    place = place_in(listed[CHILD], count, child)
+    if place == count:
+        step = step_of(layer, zero + layer.points.scalar[number], centres.scalar[slot])
+        append(listed[CHILD], count, child, 1)
+        append(listed[METRIC], count, step + (metrics.scalar[slot] + penalty), 1)
+        pad_list(listed, count + 1)
+    return place, max(count, place + 1)
 
 
 @routine
 def _descend(
-    beams: Beams,
-    factors: Factors,
-    count: int,
+    trees: Trees,
+    stand_ins: StandIns,
+    alphabets: UserAlphabets,
     settings: Settings,
-    alphabet: Alphabet,
-    noise: Floats,
-    with_prior: bool,
+    held: Indices,
+    first: int,
+    count: int,
     for_readout: bool,
+    beams: Beams,
+    work: _Work,
 ) -> None:
-    """Search a tile, each step for all its vectors before the next."""
-    users, order = factors.systems.gram.shape[1], len(alphabet.points)
-    _begin(beams, factors, count, settings.margin, alphabet, noise, with_prior, for_readout)
+    """Search ``count`` vectors from ``first`` on, down to the last level's steps."""
+    users, paths, penalties = trees.users.shape[1], settings.paths, stand_ins.penalties
+    alive, zero = beams.alive, zeros(work.ranks)
+    for v in range(count):
+        for level in range(users):
+            user = user_at(trees, first + v, level)
+            real = field_of(trees, first + v, CENTRE_REAL, user)
+            imag = field_of(trees, first + v, CENTRE_IMAG, user)
+            beams.centres[v, 0, level, 0] = pair(zero + real, imag)
+        beams.paths[v, 0, METRIC, 0] = if_less(lane_numbers(zero), 1.0, 0.0, INFINITE_COST)
+        alive[v, 0], work.prepared[v], work.held[v], work.escaped[v] = 1, 0, 0, math.inf
     for level in range(users):
+        for v in range(count if level or users == 1 else 0):
+            layer = layer_of(trees, stand_ins, alphabets, first + v, level)
+            centres, metrics = beams.centres[v, level & 1, level], beams.paths[v, level, METRIC]
+            write_costs(layer, penalties, len(penalties) > 0, beams.costs)
+            best, worst = expand(
+                layer,
+                beams.costs,
+                centres,
+                metrics,
+                alive[v, level],
+                beams.steps[v],
+                beams.lowest[v],
+            )
+            inflation = field_of(trees, first + v, FIELDS, INFLATION)
+            bound = threshold_of(best, inflation, level, settings.margin)
+            if alive[v, level] >= paths and not _looks_ahead(trees, first + v, settings):
+                # The paths' best children alone would fill the beam.
+                bound = minimum(worst + 1e-5 * absolute(worst) + 1e-20, bound)
+            work.bounds[v] = bound if level + 1 < users else best
+        if level + 1 == users:
+            break
         for v in range(count):
-            if level < beams.forks[v]:
-                continue
-            if beams.halved[v]:
-                beam_halves.expand(beams, v, level)
-                if for_readout:
-                    beam_halves.widen(beams, v, level, level + 1)
-            else:
-                beam_wide.expand(
-                    beams, v, level, factors.sequence[factors.slot[v], level], alphabet
+            layer = layer_of(trees, stand_ins, alphabets, first + v, level)
+            listed = beams.listed[v]
+            if level:
+                steps, lowest = beams.steps[v], beams.lowest[v]
+                found = list_children(
+                    layer, steps, lowest, alive[v, level], work.bounds[v], work.running, listed
                 )
-        growth = 0.5 / (level + 1)
-        margin = settings.margin if for_readout or level + 1 < users else _BEST_LEAF
-        for v in range(count):
-            beams.threshold[v] = _threshold(beams, v, least(beams.best[v]), growth, margin)
-        for v in range(count):
-            if level < beams.forks[v]:
-                continue
-            threshold = beams.threshold[v]
-            if beams.halved[v]:
-                listed = beam_halves.list_children(beams, v, threshold, order)
-                if listed > min(HALF, settings.paths):
-                    beam_halves.widen(beams, v, level, users)
-                    write_costs(beams, factors, v, alphabet, noise[v], False)
-                    beams.halved[v] = 0
             else:
-                listed = beam_wide.list_children(beams, v, level, threshold, alphabet)
-            beam_pruning.pad_list(beams.listed_metric[v], beams.listed_child[v], listed)
-            beams.alive[v, level + 1] = max(listed, 1)  # none only where the metrics overflowed
-            if listed > settings.paths:
-                beam_pruning.prune(
-                    beams, factors, v, level, settings, alphabet, noise[v], for_readout
+                centre, inflation = (
+                    beams.centres.scalar[v, 0, 0, 0],
+                    field_of(trees, first + v, FIELDS, INFLATION),
                 )
+                found = list_root(layer, centre, penalties, inflation, settings.margin, listed)
+            pad_list(listed, found)
+            alive[v, level + 1] = max(found, 1)  # none only where the metrics overflowed
         for v in range(count):
-            if level < beams.forks[v]:
-                continue
-            if beams.halved[v]:
-                beam_halves.advance(beams, factors, v, level, order)
+            vector, found, listed, dropped = (
+                first + v,
+                alive[v, level + 1],
+                beams.listed[v],
+                beams.dropped[v, level],
+            )
+            layer, centres = (
+                layer_of(trees, stand_ins, alphabets, vector, level),
+                beams.centres[v, level & 1],
+            )
+            looking = found > paths and _looks_ahead(trees, vector, settings)
+            wanted = paths * CANDIDATES if looking else paths
+            if found > wanted:
+                shorten(
+                    listed, listed[METRIC], found, wanted, work.buffer, dropped, np.bool_(False)
+                )
+                found = wanted
+            beams.dropped_count[v, level] = found - paths if looking else 0
+            if looking:
+                outlook = work.outlooks[v]
+                if not work.prepared[v]:
+                    look_ahead.prepare(trees, stand_ins.moments, alphabets, vector, outlook)
+                    work.prepared[v] = 1
+                look_ahead.rank(
+                    layer,
+                    trees,
+                    vector,
+                    level,
+                    settings.trend,
+                    outlook,
+                    centres,
+                    listed,
+                    found,
+                    work.ranks,
+                )
+                shorten(listed, work.ranks, found, paths, work.buffer, dropped, for_readout)
+                found = paths
+            if found == paths and alive[v, level] << layer.bits > paths:
+                worst = zero - math.inf
+                for p in range(groups_of(paths)):
+                    worst = maximum(
+                        if_less(listed[METRIC, p], INFINITE_COST, listed[METRIC, p], worst), worst
+                    )
+                cutoff = greatest(worst)
             else:
-                beam_wide.advance(beams, factors, v, level, order)
+                cutoff = math.inf
+            relaxed = field_of(trees, vector, RELAXED, layer.user)
+            work.escaped[v] = min(work.escaped[v] - relaxed, cutoff)
+            if len(held):
+                number = number_of(alphabets, layer.user, held[vector, layer.user])
+                penalty = penalty_of(alphabets, penalties, vector, layer.user, number)
+                metrics = beams.paths[v, level, METRIC]
+                work.held[v], found = _hold(
+                    layer, number, penalty, centres[level], metrics, work.held[v], listed, found
+                )
+            alive[v, level + 1] = found
+        for v in range(count):
+            layer = layer_of(trees, stand_ins, alphabets, first + v, level)
+            found, out = alive[v, level + 1], beams.paths[v, level + 1]
+            advance(layer, trees, first + v, level, beams.listed[v], found, beams.centres[v], out)
 
 
 @helper
-def _trace_back(beams: Beams, factors: Factors, count: int, bits: int, out: Indices) -> None:
-    """Write the points of each best leaf by user, ``out [vectors, K]``."""
-    users = out.shape[1]
-    for v in range(count):
-        beams.traced[v], lowest = 0, zeros(beams.rank) + math.inf
-        for p in range(path_groups(beams, v, users)):
-            leaves = beams.metric[v, users, p]
-            if below(leaves, lowest):
-                lowest = minimum(least(leaves), lowest)
-                beams.traced[v] = p * WIDTH + lowest_bit(~below(lowest, leaves))
+def _trace_back(
+    trees: Trees,
+    stand_ins: StandIns,
+    alphabets: UserAlphabets,
+    vector: int,
+    v: int,
+    beams: Beams,
+    work: _Work,
+    out: Found,
+) -> None:
+    """Write the best leaf, and how it fits."""
+    users, best, child, misfit = trees.users.shape[1], work.bounds[v], 0, 0.0
     for level in range(users - 1, -1, -1):
+        layer = layer_of(trees, stand_ins, alphabets, vector, level)
+        if level + 1 == users:
+            child = best_leaf(layer, beams.steps[v], beams.lowest[v], beams.alive[v, level], best)
+            relaxed = field_of(trees, vector, RELAXED, layer.user)
+            out.lost[vector] = first_lane(best) - (work.escaped[v] - relaxed)
+        parent, number = child >> layer.bits, child & ((1 << layer.bits) - 1)
+        put(out.symbols, vector * users + layer.user, index_of(alphabets, layer.user, number))
+        point, centre = (
+            layer.points.scalar[number],
+            beams.centres.scalar[v, level & 1, level, parent],
+        )
+        across, up = point.real - centre.real, point.imag - centre.imag
+        misfit += layer.weight * (across * across + up * up)
+        child = int(beams.paths.scalar[v, level, CHILD, parent])
+    out.misfit[vector] = misfit
+
+
+@routine
+def _ascend(
+    trees: Trees,
+    stand_ins: StandIns,
+    alphabets: UserAlphabets,
+    corrected: bool,
+    first: int,
+    count: int,
+    beams: Beams,
+    masses: Masses,
+    out: Floats,
+) -> None:
+    """Write the tile's marginals, from the leaves to the root."""
+    users, penalties, pruned = trees.users.shape[1], stand_ins.penalties, masses.pruned
+    pruned[0] = 0.0
+    for level in range(users - 1, -1, -1):
+        searched = corrected and level + 1 < users
         for v in range(count):
-            child = int(beams.child.scalar[v, level + 1, beams.traced[v]])
-            user = at(factors.sequence, factors.slot[v] * users + level)
-            put(out, v * users + user, child & ((1 << bits) - 1))
-            beams.traced[v] = child >> bits
+            layer = layer_of(trees, stand_ins, alphabets, first + v, level)
+            step = Step(
+                beams.centres[v, level & 1, level],
+                beams.paths[v, level, METRIC],
+                beams.alive[v, level],
+                level == 0,
+                beams.paths[v, level + 1],
+                beams.alive[v, level + 1] if searched else 0,
+                beams.dropped[v, level],
+                beams.dropped_count[v, level] if searched else 0,
+                pruned.scalar[v],
+            )
+            place, steps = size_of(alphabets, layer.user, FIRST_MARGINAL), beams.steps[0]
+            if size_of(alphabets, layer.user, BY_AXIS):
+                way_back.by_axis(layer, step, penalties, beams.costs, steps, masses, v, place)
+            else:
+                way_back.by_point(layer, step, penalties, beams.costs, steps, masses, v, place)
+            pruned.scalar[v] += field_of(trees, first + v, RELAXED, layer.user)
+    for v in range(count):
+        way_back.write_marginals(masses.marginals[v], first + v, out)
 
 
 @helper
 def _search_all(
-    start: int,
-    stop: int,
-    statistics: Statistics,
-    alphabet: Alphabet,
-    prior: Floats,
-    loading: Loading,
+    trees: Trees,
+    stand_ins: StandIns,
+    alphabets: UserAlphabets,
     settings: Settings,
-    out: Output,
-    factors: Factors,
-    exact: Factors,
+    held: Indices,
+    out: Found,
     beams: Beams,
-    readout: ReadoutWorkspace | None,
-    workspace: DemapWorkspace,
+    masses: Masses,
+    work: _Work,
 ) -> None:
-    size = beams.best.shape[0]
-    for first in range(start, stop, size):
+    size, stop, soft = len(work.held), len(out.symbols), len(out.marginals) > 0
+    for first in range(0, stop, size):
         count = min(size, stop - first)
-        slot, new = factorise(
-            factors, statistics, first, count, alphabet, prior, loading, workspace
-        )
-        order_users(factors, slot, new)
+        _descend(trees, stand_ins, alphabets, settings, held, first, count, soft, beams, work)
         for v in range(count):
-            if is_ill_conditioned(factors, factors.slot[v]):
-                order_users(
-                    exact,
-                    *factorise(
-                        exact, statistics, first + v, 1, alphabet, prior, loading, workspace
-                    ),
-                )
-                copy_tree(factors, v, exact)
-        noise, with_prior = statistics.noise[first:], len(prior) > 0
-        _descend(beams, factors, count, settings, alphabet, noise, with_prior, readout is not None)
-        if len(out.symbols):
-            _trace_back(beams, factors, count, alphabet.bits, out.symbols[first:])
-        for v in range(count):
-            if readout is not None:
-                read_out(
-                    beams,
-                    factors,
-                    v,
-                    statistics,
-                    first + v,
-                    settings,
-                    alphabet,
-                    prior,
-                    readout,
-                    workspace,
-                    out,
-                )
+            _trace_back(trees, stand_ins, alphabets, first + v, v, beams, work, out)
+        if soft:
+            _ascend(
+                trees,
+                stand_ins,
+                alphabets,
+                settings.way_back,
+                first,
+                count,
+                beams,
+                masses,
+                out.marginals,
+            )
 
 
 @kernel
 def _search(
-    start: int,
-    stop: int,
-    statistics: Statistics,
-    alphabet: Alphabet,
-    prior: Floats,
-    loading: Loading,
+    trees: Trees,
+    stand_ins: StandIns,
+    alphabets: UserAlphabets,
     settings: Settings,
-    out: Output,
-    group_count: int | None,
-    hard: bool | None,
-    soft: bool | None,
+    held: Indices,
+    out: Found,
 ) -> bool:
     keep_small()
-    users, like = statistics.users, settings.network
+    (count, users), like = trees.users.shape, trees.table
+    room = settings.paths + (len(held) > 0)
     # As many vectors side by side as the first-level cache holds.
-    size = min(stop - start, 4 if users * max(settings.paths, users) <= 2 * WIDTH * WIDTH else 1)
-    factors = factors_for(size, users, alphabet, prior, like, group_count)
-    exact = factors_for(1, users, alphabet, prior, statistics.noise, group_count)
-    beams = beams_for(size, users, settings.paths, alphabet, like, group_count)
-    workspace = demap_workspace(alphabet, len(alphabet.points), like)
-    arguments = (
-        start,
-        stop,
-        statistics,
-        alphabet,
-        prior,
-        loading,
-        settings,
-        out,
-        factors,
-        exact,
-        beams,
+    size = min(count, _TILE if users * room <= 2 * WIDTH * WIDTH else 1)
+    work = _Work(
+        bounds=scratch((size,), like),
+        outlooks=look_ahead.outlooks_for(size, users, like),
+        prepared=np.zeros(size, np.int64),
+        ranks=scratch((CANDIDATES * groups_of(room) + 1,), like),
+        buffer=scratch((1,), like),
+        running=np.zeros(alphabets.entries.shape[1] * WIDTH + 2, np.int64),
+        held=np.zeros(size, np.int64),
+        escaped=np.zeros(size),
     )
-    # Numba drops a branch on an argument that is None, so decisions compile no soft output.
-    if hard is not None:
-        _search_all(*arguments, None, workspace)
-    if soft is not None:
-        _search_all(
-            *arguments,
-            readout_workspace(users, settings.paths, len(alphabet.points), like, group_count),
-            workspace,
-        )
+    beams = beams_for(size, users, room, alphabets, like)
+    masses = way_back.masses_for(size, room if len(out.marginals) else 0, alphabets, like)
+    _search_all(trees, stand_ins, alphabets, settings, held, out, beams, masses, work)
     return True
 
 
 def search(
+    trees: Trees,
+    stand_ins: StandIns,
+    alphabets: UserAlphabets,
     settings: Settings,
-    loading: Loading,
-    job: Job,
-    statistics: Statistics,
-    alphabet: Alphabet,
-    prior: Floats,
-    out: Output,
-) -> None:
-    """Have ``job`` fill in ``out``."""
-    users, order = statistics.users, len(alphabet.points)
-    work = users * (12 * users * users + max(settings.paths, WIDTH) * (4 * users + 20 * order))
-    wanted = (None, True) if len(out.logits) or len(out.llr) else (True, None)
-    group_count = groups_or_none(max(users, settings.paths), prior)
-    job.add(
-        _search, work, statistics, alphabet, prior, loading, settings, out, group_count, *wanted
-    )
+    wanted: Output,
+    held: Indices | None = None,
+) -> Found:
+    """Search the trees for the ``wanted`` symbols, and for the marginals if it has soft output.
+
+    Args:
+        held: for each vector, the symbols ``[V, K]`` of a path that is kept beside the others.
+    """
+    (count, users), dtype = trees.users.shape, trees.table.dtype
+    size = -(-alphabets.marginals // WIDTH) * WIDTH
+    symbols = wanted.symbols if len(wanted.symbols) else np.empty((count, users), np.int64)
+    marginals = np.empty((count * wanted.is_soft, size), dtype)
+    out = Found(symbols, np.empty(count, dtype), np.empty(count, dtype), marginals)
+    _search(trees, stand_ins, alphabets, settings, symbols[:0] if held is None else held, out)
+    return out

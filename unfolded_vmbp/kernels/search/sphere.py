@@ -6,103 +6,135 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from unfolded_vmbp.kernels.linalg.factorisation import (
-    Factors,
-    Loading,
-    factorise,
-    factors_for,
-    order_users,
-)
-from unfolded_vmbp.kernels.linalg.statistics import Statistics
 from unfolded_vmbp.kernels.runtime.arrays import Floats, Indices
 from unfolded_vmbp.kernels.runtime.compiling import helper, kernel, routine
 from unfolded_vmbp.kernels.runtime.job import Job
-from unfolded_vmbp.kernels.simd.grids import Grid, complex_scratch, scratch
+from unfolded_vmbp.kernels.search.chunks import Vectors
+from unfolded_vmbp.kernels.search.trees import (
+    CENTRE_IMAG,
+    CENTRE_REAL,
+    PRECISION,
+    WEIGHT,
+    Trees,
+    field_of,
+    user_at,
+)
+from unfolded_vmbp.kernels.simd.grids import Grid, at, complex_scratch, scratch
 from unfolded_vmbp.kernels.simd.groups import groups_of
 from unfolded_vmbp.kernels.simd.lanes import (
     WIDTH,
     below,
     dot,
+    if_equal,
+    if_less,
+    lane_numbers,
     least,
     lowest_bit,
     minimum,
+    pair,
     plus_product,
     zeros,
 )
-from unfolded_vmbp.kernels.simd.shuffles import pick
-from unfolded_vmbp.kernels.symbols.alphabet import Alphabet
-from unfolded_vmbp.kernels.symbols.soft import DemapWorkspace, demap_workspace
+from unfolded_vmbp.kernels.simd.rows import load_first
+from unfolded_vmbp.kernels.symbols.priors import MEAN_IMAG, MEAN_REAL
+from unfolded_vmbp.kernels.symbols.user_alphabets import (
+    BITS,
+    UserAlphabets,
+    index_of,
+    number_of,
+    penalty_of,
+    points_of,
+    size_of,
+)
 
 BETTER = 1 - 1e-12
 """A leaf must be below this share of the radius, so that ties and rounding start no search."""
 
 
 class Stack(NamedTuple):
-    """The path from the root to the present node. Metrics are in units of σ²."""
+    """The path from the root to the present node."""
 
-    points: Grid  # [groups of M]
-    costs: Grid  # what a point adds beside its distance, at least 0, [K (level), groups of M]
+    points: Grid  # [K (level), groups of M]
+    costs: Grid  # what a point adds beside its distance, at least 0, likewise
     children: Grid  # the metrics of those not yet visited, likewise
-    centres: Grid  # before each level, [K, groups of levels]
-    weights: Floats  # 1/v, [K]
-    path: Indices  # [K]
+    groups: Indices  # how many of those groups each level has, [K]
+    slopes: Grid  # [K (level), groups of levels]
+    centres: Grid  # before each level, likewise
+    weights: Floats  # 1/σ²v, [K]
+    path: Indices  # the points' numbers, [K]
+    best: Indices  # those of the best leaf
 
 
 @helper
-def _write_costs(
-    stack: Stack, factors: Factors, alphabet: Alphabet, prior: Floats, vector: int, noise: float
+def _read_tree(
+    trees: Trees,
+    moments: Floats,
+    penalties: Floats,
+    alphabets: UserAlphabets,
+    vector: int,
+    out: Stack,
 ) -> None:
-    order = len(alphabet.points)
-    for level in range(len(stack.path)):
+    users = len(out.path)
+    for level in range(users):
         user, costs, lowest = (
-            factors.sequence[0, level],
-            stack.costs[level],
-            zeros(stack.costs) + math.inf,
+            user_at(trees, vector, level),
+            out.costs[level],
+            zeros(out.costs) + math.inf,
         )
-        stack.weights[level] = 1 / factors.own_variance.scalar[0, level]
-        for i in range(costs.shape[0]):
-            off = stack.points[i] - alphabet.mean
-            costs[i] = -factors.systems.load.scalar[0, user] * dot(off, off)
-        for m in range(order, WIDTH):
-            costs.scalar[m] = math.inf
-        for bit in range(alphabet.bits if len(prior) else 0):
-            llr, place = prior[vector, user, bit], alphabet.bits - 1 - bit
-            for m in range(order):
-                if (alphabet.labels[m] >> place & 1) != (llr > 0):
-                    costs.scalar[m] += noise * abs(llr)
-        for i in range(costs.shape[0]):
+        order, points = 1 << size_of(alphabets, user, BITS), points_of(alphabets, user)
+        mean = complex(at(moments, MEAN_REAL * users + user), at(moments, MEAN_IMAG * users + user))
+        out.centres.scalar[0, level] = complex(
+            field_of(trees, vector, CENTRE_REAL, user), field_of(trees, vector, CENTRE_IMAG, user)
+        )
+        out.weights[level], out.groups[level] = (
+            field_of(trees, vector, WEIGHT, user),
+            groups_of(order),
+        )
+        for g in range(level // WIDTH, out.slopes.shape[1]):
+            first, left = 2 * users * (vector * users + level) + g * WIDTH, users - g * WIDTH
+            real = load_first(trees.slopes, first, left)
+            out.slopes[level, g] = pair(real, load_first(trees.slopes, first + users, left))
+        for i in range(groups_of(order)):
+            out.points[level, i], off = points[i], points[i] - mean
+            cost = -field_of(trees, vector, PRECISION, user) * dot(off, off)
+            costs[i] = if_less(lane_numbers(costs), order - i * WIDTH, cost, math.inf)
+        for number in range(order if len(penalties) else 0):
+            costs.scalar[number] += penalty_of(alphabets, penalties, vector, user, number)
+        for i in range(groups_of(order)):
             lowest = minimum(costs[i], lowest)
-        for i in range(costs.shape[0]):
-            costs[i] -= least(lowest)
+        lowest = least(lowest)
+        for i in range(groups_of(order)):
+            costs[i] -= lowest
 
 
 @helper
 def _expand(stack: Stack, level: int, metric: float) -> None:
     centre = stack.centres.scalar[level, level]
-    for i in range(stack.points.shape[0]):
-        error = stack.points[i] - centre
+    for i in range(stack.groups[level]):
+        error = stack.points[level, i] - centre
         stack.children[level, i] = (
             metric + stack.costs[level, i] + stack.weights[level] * dot(error, error)
         )
 
 
 @helper
-def _step(stack: Stack, slopes: Grid, level: int, point: int) -> None:
-    error = stack.points.scalar[point] - stack.centres.scalar[level, level]
-    for g in range(level // WIDTH, slopes.shape[1]):
-        stack.centres[level + 1, g] = plus_product(stack.centres[level, g], slopes[level, g], error)
+def _step(stack: Stack, level: int, point: int) -> None:
+    error = stack.points.scalar[level, point] - stack.centres.scalar[level, level]
+    for g in range(level // WIDTH, stack.slopes.shape[1]):
+        moved = plus_product(stack.centres[level, g], stack.slopes[level, g], error)
+        stack.centres[level + 1, g] = moved
 
 
 @helper
-def _next_child(children: Grid, radius: float) -> int:
+def _next_child(children: Grid, groups: int, radius: float) -> int:
     """The point of the least child, or -1 if that is outside the radius."""
     lowest = children[0]
-    for i in range(1, children.shape[0]):
+    for i in range(1, groups):
         lowest = minimum(children[i], lowest)
     if not below(lowest, radius):
         return -1
     lowest = least(lowest)
-    for i in range(children.shape[0]):
+    for i in range(groups):
         lane = lowest_bit(~below(lowest, children[i]))
         if lane < WIDTH:
             return i * WIDTH + lane
@@ -110,119 +142,104 @@ def _next_child(children: Grid, radius: float) -> int:
 
 
 @routine
-def _improve(stack: Stack, factors: Factors, max_nodes: int, symbols: Indices) -> bool:
-    """Replace ``symbols`` by any better leaf. Return whether the whole sphere was searched."""
-    users, slopes, sequence, radius = len(symbols), factors.slopes[0], factors.sequence[0], 0.0
-    for g in range(slopes.shape[1]):
-        stack.centres[0, g] = pick(factors.centres[0], factors.users[0, g])
+def _improve(stack: Stack, max_nodes: int) -> bool:
+    """Replace ``stack.best`` by any better leaf. Return whether the whole sphere was searched."""
+    users, radius = len(stack.path), 0.0
     for level in range(users):
         _expand(stack, level, radius)
-        radius = stack.children.scalar[level, symbols[sequence[level]]]
-        _step(stack, slopes, level, symbols[sequence[level]])
+        radius = stack.children.scalar[level, stack.best[level]]
+        _step(stack, level, stack.best[level])
     if not radius < math.inf:
         return False
-    _expand(stack, 0, 0.0)
     level = nodes = 0
+    _expand(stack, level, 0.0)
     while level >= 0:
-        point = _next_child(stack.children[level], radius * BETTER)
+        point = _next_child(stack.children[level], stack.groups[level], radius * BETTER)
         if point < 0:
             level -= 1
             continue
         if nodes == max_nodes:
             return False
         metric, nodes, stack.path[level] = stack.children.scalar[level, point], nodes + 1, point
-        stack.children[level, point // WIDTH] += factors.systems.identity[point % WIDTH] * 1e300
+        visited = if_equal(lane_numbers(stack.costs), point % WIDTH, 1e300, 0.0)
+        stack.children[level, point // WIDTH] += visited
         if level + 1 < users:
-            _step(stack, slopes, level, point)
+            _step(stack, level, point)
             level += 1
             _expand(stack, level, metric)
         else:
             radius = metric
             for i in range(users):
-                symbols[sequence[i]] = stack.path[i]
+                stack.best[i] = stack.path[i]
     return True
 
 
 @helper
 def _search_all(
-    start: int,
-    stop: int,
-    statistics: Statistics,
-    alphabet: Alphabet,
-    prior: Floats,
-    loading: Loading,
+    trees: Trees,
+    moments: Floats,
+    penalties: Floats,
+    alphabets: UserAlphabets,
     max_nodes: int,
     symbols: Indices,
     certified: NDArray[np.bool_],
-    factors: Factors,
     stack: Stack,
-    workspace: DemapWorkspace,
 ) -> None:
-    for vector in range(start, stop):
-        first, new = factorise(
-            factors, statistics, vector, 1, alphabet, prior[:0], loading, workspace
-        )
-        order_users(factors, first, new)
-        if new or len(prior):
-            _write_costs(stack, factors, alphabet, prior, vector, statistics.noise[vector])
-        certified[vector] = _improve(stack, factors, max_nodes, symbols[vector])
+    for vector in range(len(symbols)):
+        _read_tree(trees, moments, penalties, alphabets, vector, stack)
+        for level in range(len(stack.path)):
+            user = user_at(trees, vector, level)
+            stack.best[level] = number_of(alphabets, user, symbols[vector, user])
+        certified[vector] = _improve(stack, max_nodes)
+        for level in range(len(stack.path)):
+            user = user_at(trees, vector, level)
+            symbols[vector, user] = index_of(alphabets, user, stack.best[level])
 
 
 @kernel
 def _search(
-    start: int,
-    stop: int,
-    statistics: Statistics,
-    alphabet: Alphabet,
-    prior: Floats,
-    loading: Loading,
+    trees: Trees,
+    moments: Floats,
+    penalties: Floats,
+    alphabets: UserAlphabets,
     max_nodes: int,
     symbols: Indices,
     certified: NDArray[np.bool_],
 ) -> bool:
-    users, order, like = statistics.users, len(alphabet.points), statistics.noise
-    by_point = (users, groups_of(order))
+    users, like = symbols.shape[1], trees.table
+    by_point, by_level = (users, alphabets.points.shape[1]), (users + 1, groups_of(users))
     stack = Stack(
-        points=complex_scratch(by_point[1:], like),
+        points=complex_scratch(by_point, like),
         costs=scratch(by_point, like),
         children=scratch(by_point, like),
-        centres=complex_scratch((users + 1, groups_of(users)), like),
+        groups=np.zeros(users, np.int64),
+        slopes=complex_scratch(by_level, like),
+        centres=complex_scratch(by_level, like),
         weights=np.zeros(users),
         path=np.zeros(users, np.int64),
+        best=np.zeros(users, np.int64),
     )
-    for m in range(order):
-        stack.points.scalar[m] = alphabet.points[m]
-    factors = factors_for(1, users, alphabet, prior[:0], like, 1)
-    workspace = demap_workspace(alphabet, 1, statistics.matched.ravel())
-    _search_all(
-        start,
-        stop,
-        statistics,
-        alphabet,
-        prior,
-        loading,
-        max_nodes,
-        symbols,
-        certified,
-        factors,
-        stack,
-        workspace,
-    )
+    _search_all(trees, moments, penalties, alphabets, max_nodes, symbols, certified, stack)
     return True
 
 
 def improve(
-    job: Job,
-    statistics: Statistics,
-    alphabet: Alphabet,
-    prior: Floats,
-    loading: Loading,
-    max_nodes: int,
-    symbols: Indices,
+    job: Job, vectors: Vectors, exact: UserAlphabets, max_nodes: int, symbols: Indices
 ) -> NDArray[np.bool_]:
-    """Have ``job`` improve on ``symbols [V, K]`` in place. Return where they are then certified."""
-    certified, users = np.empty(job.count, np.bool_), statistics.users
-    job.add(
-        _search, 100 * users**3, statistics, alphabet, prior, loading, max_nodes, symbols, certified
-    )
+    """Have ``job`` improve on ``symbols [V, K]`` in place. Return where they are then certified.
+
+    Args:
+        exact: the alphabets in double precision.
+    """
+    certified, moments = np.empty(job.count, np.bool_), vectors.uniform.moments
+
+    def search(start: int, stop: int) -> bool:
+        for some, chunk in vectors.picked(slice(start, stop)).chunks():
+            # A prior's stand-ins would loosen the bounds, so priors enter as costs alone.
+            trees, penalties = chunk.trees(moments, np.float64), chunk.stand_ins().penalties
+            results = (each[start:stop][some] for each in (symbols, certified))
+            _search(trees, moments, penalties, exact, max_nodes, *results)
+        return True
+
+    job.add(search, 100 * vectors.statistics.users**3)
     return certified

@@ -75,6 +75,13 @@ def softplus(x: Lanes) -> Lanes:
 
 
 @helper
+def logaddexp(a: Lanes, b: Lanes) -> Lanes:
+    """log(eᵃ + eᵇ) of finite numbers."""
+    small = decay(-absolute(a - b))
+    return maximum(a, b) + small * _logarithm(2.0 * small - 1.0)
+
+
+@helper
 def bessel_ratio(kappa2: Lanes) -> Lanes:
     """A(κ)/κ from κ²."""
     inverse = 1.0 / (sqrt(kappa2) + _KNEE)

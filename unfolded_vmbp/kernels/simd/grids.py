@@ -10,9 +10,9 @@ Indices are checked only in the checked mode, ``VMBP_CHECK_KERNELS=1``, which ra
 
 import math
 import operator
+from functools import reduce
 from typing import Any
 
-import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
@@ -192,7 +192,8 @@ def get(context: Any, builder: Any, signature: Any, args: Any) -> Any:
 
 
 @lower_builtin(operator.setitem, GridType, types.Any, types.Any)
-def _set(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def assign(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    """Generate the code of ``grid[index] = value``."""
     kind = signature.args[0]
     places, held = _addresses(context, builder, kind, locate(context, builder, signature, args)[1])
     if not kind.by_number:
@@ -226,83 +227,98 @@ def _shape(context: Any, builder: Any, kind: GridType, value: Any) -> Any:
     return cgutils.pack_array(builder, kind.sizes(builder, view))
 
 
-def _is_buffer(array: Any) -> bool:
+def is_buffer(array: Any) -> bool:
+    """Whether a Numba type is a C-contiguous array."""
     return isinstance(array, types.Array) and array.layout == "C"
+
+
+def _kind(like: Any, shape: Any, group_count: Any, is_complex: bool) -> GridType:
+    return GridType(LanesType(like.dtype, is_complex), len(shape), False, group_count == types.none)
+
+
+def _sizes(context: Any, builder: Any, kind: GridType, shape: Any, value: Any) -> tuple[Any, Any]:
+    """The lengths of a new grid's axes, and the floats that it takes."""
+    _keep_small(builder)
+    typed = zip(cgutils.unpack_tuple(builder, value), shape, strict=True)
+    sizes = [context.cast(builder, *each, types.intp) for each in typed]
+    return sizes, reduce(builder.mul, sizes, INTP(kind.floats))
 
 
 def _viewer(is_complex: bool) -> Any:
     @intrinsic
-    def view(typing: Any, array: Any, shape: Any, group_count: Any) -> Any:
-        kind = GridType(
-            LanesType(array.dtype, is_complex), len(shape), False, group_count == types.none
-        )
+    def view(typing: Any, array: Any, shape: Any) -> Any:
+        kind = _kind(array, shape, None, is_complex)
 
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            _keep_small(builder)
             memory = context.make_array(array)(context, builder, args[0])
-            sizes = cgutils.unpack_tuple(builder, args[1])
-            needed = INTP(kind.floats)
-            for size in sizes:
-                needed = builder.mul(needed, size)
+            sizes, needed = _sizes(context, builder, kind, shape, args[1])
             _require(context, builder, needed, builder.add(memory.nitems, INTP(1)))
             return _make_grid(context, builder, kind, memory.meminfo, memory.data, sizes)
 
-        sizes = types.UniTuple(types.intp, len(shape))
-        return (kind(array, sizes, group_count), generate) if _is_buffer(array) else None
+        return (kind(array, shape), generate) if is_buffer(array) else None
 
     return view
 
 
-_real_view, _complex_view = _viewer(False), _viewer(True)
-
-
-def _array_viewer(view: Any) -> Any:
-    return numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False)(
-        lambda array, shape: view(array, shape, 1)
-    )
-
-
-grid = _array_viewer(_real_view)
+grid = _viewer(False)
 """In a helper, ``grid(array, shape)``: the floats of a NumPy array as a grid of real lanes."""
-complex_grid = _array_viewer(_complex_view)
+complex_grid = _viewer(True)
 """Likewise complex lanes: ``WIDTH`` real parts and then ``WIDTH`` imaginary parts each."""
 
 
-@numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True)
-def _memory(size: int, like: Floats) -> Floats:
-    """Zeros in the precision of ``like`` that start on a cache line, so no load straddles two."""
-    memory = np.zeros(size + WIDTH, like.dtype)
-    return memory[(-np.int64(memory.ctypes.data) % 64) // memory.itemsize :][:size]
+def scratch(shape: tuple[int, ...], like: Any, group_count: int | None = 1) -> Grid:
+    """In a kernel: a grid of zeros in the precision of an array or of another grid.
+
+    If ``group_count`` is None, as from ``groups_or_none``, the last axis must be one long.
+    """
+    raise TypeError("Grids exist only in compiled code")
 
 
-def _allocator(view: Any, floats: int) -> Any:
-    @numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
-    def allocate(shape: tuple[int, ...], like: Floats, group_count: int | None = 1) -> Grid:
-        size = floats
-        for length in shape:
-            size *= length
-        return view(_memory(size, like), shape, group_count)
-
-    return allocate
+def complex_scratch(shape: tuple[int, ...], like: Any, group_count: int | None = 1) -> Grid:
+    """``scratch`` of complex lanes."""
+    return scratch(shape, like, group_count)
 
 
-scratch = _allocator(_real_view, WIDTH)
-"""``scratch(shape, like, group_count)``: a grid of zeros in the precision of the flat array
-``like``. If ``group_count`` is None, as from ``groups_or_none``, the last axis must be one long."""
-complex_scratch = _allocator(_complex_view, 2 * WIDTH)
+@infer_global(scratch)
+@infer_global(complex_scratch)
+class _ScratchTyping(AbstractTemplate):
+    def generic(self, args: Any, keywords: Any) -> Any:
+        shape, like, *group_count = args
+        return _kind(like, shape, (*group_count, None)[0], type(self).key is complex_scratch)(*args)
+
+
+@lower_builtin(scratch, types.BaseTuple, types.VarArg(types.Any))
+@lower_builtin(complex_scratch, types.BaseTuple, types.VarArg(types.Any))
+def _allocate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    kind = signature.return_type
+    sizes, floats = _sizes(context, builder, kind, signature.args[0], args[0])
+    size = builder.mul(floats, INTP(kind.dtype.bitwidth // 8))
+    # On a cache line, so that no load straddles two.
+    owner = context.nrt.meminfo_alloc_aligned(builder, size, 64)
+    data = context.nrt.meminfo_data(builder, owner)
+    cgutils.memset(builder, data, size, 0)
+    result = cgutils.create_struct_proxy(kind)(context, builder)
+    result.meminfo, result.data = owner, builder.bitcast(data, result.data.type)
+    result.shape = cgutils.pack_array(builder, sizes)
+    return result._getvalue()
+
+
+def aligned(shape: tuple[int, ...], dtype: Any) -> Floats:
+    """In Python: memory that starts on a cache line."""
+    size = math.prod(shape)
+    if size < 4096:  # finding the address would cost more than it saves
+        return np.empty(shape, dtype)
+    memory = np.empty(size + WIDTH, dtype)
+    start = -memory.ctypes.data % 64 // memory.itemsize
+    return memory[start : start + size].reshape(shape)
 
 
 def empty(shape: tuple[int, ...], dtype: Any) -> Floats:
-    """In Python: memory for a grid, ``[*shape, WIDTH]``, that starts on a cache line."""
-    size = WIDTH * math.prod(shape)
-    if size < 4096:  # finding the address would cost more than it saves
-        return np.empty((*shape, WIDTH), dtype)
-    memory = np.empty(size + WIDTH, dtype)
-    start = -memory.ctypes.data % 64 // memory.itemsize
-    return memory[start : start + size].reshape(*shape, WIDTH)
+    """In Python: memory for a grid, ``[*shape, WIDTH]``."""
+    return aligned((*shape, WIDTH), dtype)
 
 
-def _element(context: Any, builder: Any, signature: Any, args: Any, count: Any = None) -> Any:
+def element(context: Any, builder: Any, signature: Any, args: Any, count: Any = None) -> Any:
     """The address of a flat array's element, of which ``count`` on must be within the array."""
     array = context.make_array(signature.args[0])(context, builder, args[0])
     index = context.cast(builder, args[1], signature.args[1], types.intp)
@@ -318,10 +334,10 @@ def load(typing: Any, array: Any, index: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         vector = context.get_value_type(signature.return_type)
-        address = _element(context, builder, signature, args, INTP(WIDTH))
+        address = element(context, builder, signature, args, INTP(WIDTH))
         return builder.load(builder.bitcast(address, vector.as_pointer()), align=1, typ=vector)
 
-    return (LanesType(array.dtype)(array, index), generate) if _is_buffer(array) else None
+    return (LanesType(array.dtype)(array, index), generate) if is_buffer(array) else None
 
 
 @intrinsic
@@ -329,9 +345,9 @@ def at(typing: Any, array: Any, index: Any) -> Any:
     """The one element of the flattened ``array`` at ``index``."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_element(context, builder, signature, args, INTP(1)))
+        return builder.load(element(context, builder, signature, args, INTP(1)))
 
-    return (array.dtype(array, index), generate) if _is_buffer(array) else None
+    return (array.dtype(array, index), generate) if is_buffer(array) else None
 
 
 @intrinsic
@@ -340,10 +356,10 @@ def put(typing: Any, array: Any, index: Any, value: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         item = context.cast(builder, args[2], value, array.dtype)
-        builder.store(item, _element(context, builder, signature, args, INTP(1)))
+        builder.store(item, element(context, builder, signature, args, INTP(1)))
         return context.get_dummy_value()
 
-    return (types.none(array, index, value), generate) if _is_buffer(array) else None
+    return (types.none(array, index, value), generate) if is_buffer(array) else None
 
 
 @intrinsic
@@ -351,7 +367,7 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
     """Start fetching the cache line at ``index``. An index past the end is harmless."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = builder.bitcast(_element(context, builder, signature, args), cgutils.voidptr_t)
+        address = builder.bitcast(element(context, builder, signature, args), cgutils.voidptr_t)
         lanes.call(builder, "llvm.prefetch.p0", ir.VoidType(), address, *map(INT32, (0, 2, 1)))
         return context.get_dummy_value()
 
@@ -359,27 +375,14 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
-def transpose(typing: Any, source: Any, row: Any, column: Any, out: Any, start: Any) -> Any:
-    """Write the transpose of ``source[row : row + WIDTH, column]`` to ``out[start:]``."""
+def part(typing: Any, whole: Any, start: Any) -> Any:
+    """``whole[start:]`` of a grid with one axis."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        where = types.UniTuple(types.intp, 2)
-        rows = []
-        for i in range(WIDTH):
-            index = cgutils.pack_array(builder, [builder.add(args[1], INTP(i)), args[2]])
-            rows.append(get(context, builder, source.lanes(source, where), (args[0], index)))
-        # Interleaving the two halves, four times over, transposes.
-        half = WIDTH // 2
-        masks = [[start + i // 2 + WIDTH * (i % 2) for i in range(WIDTH)] for start in (0, half)]
-        for _ in range(4):
-            rows = [
-                builder.shuffle_vector(rows[i], rows[i + half], lanes.indices(mask))
-                for i in range(half)
-                for mask in masks
-            ]
-        for i, value in enumerate(rows):
-            storing = types.none(out, types.intp, source.lanes)
-            _set(context, builder, storing, (args[3], builder.add(args[4], INTP(i)), value))
-        return context.get_dummy_value()
+        view = cgutils.create_struct_proxy(whole)(context, builder, args[0])
+        data = builder.gep(view.data, [builder.mul(args[1], INTP(whole.floats))], inbounds=True)
+        left = builder.sub(whole.sizes(builder, view)[0], args[1])
+        return _make_grid(context, builder, whole, view.meminfo, data, [left])
 
-    return types.none(source, types.intp, types.intp, out, types.intp), generate
+    fits = isinstance(whole, GridType) and whole.axes == 1 and not whole.single
+    return (whole(whole, types.intp), generate) if fits else None

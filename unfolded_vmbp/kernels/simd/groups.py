@@ -11,6 +11,12 @@ def groups_of(count: int) -> int:
     return (count + WIDTH - 1) // WIDTH
 
 
+@helper
+def padded(count: int) -> int:
+    """``count``, rounded up to whole groups."""
+    return groups_of(count) * WIDTH
+
+
 def groups_or_none(count: int, like: Floats) -> int | None:
     """A kernel's ``group_count``: the groups that ``count`` numbers take, or None for one group.
 

@@ -26,6 +26,8 @@ from numba.extending import intrinsic, models, register_model
 from numpy.polynomial.chebyshev import Chebyshev, cheb2poly
 
 WIDTH = 16
+EVERY_LANE = 2**WIDTH - 1
+"""What ``below`` gives if it holds in every lane."""
 Lanes = Any
 """A value of ``LanesType``; it exists only in compiled code."""
 Parts = list[Any]
@@ -183,7 +185,7 @@ def _operator(build: Callable[..., Parts], *operators: Any, operands: int = 2) -
 _operator(_add, operator.add, operator.iadd)
 _operator(_subtract, operator.sub, operator.isub)
 _operator(lambda builder, a, b: _accumulate(builder, [], a, b), operator.mul, operator.imul)
-_operator(_divide, operator.truediv)
+_operator(_divide, operator.truediv, operator.itruediv)
 _operator(lambda builder, a: [builder.fneg(part) for part in a], operator.neg, operands=1)
 
 
@@ -286,6 +288,18 @@ def greatest(typing: Any, a: Any) -> Any:
 
 
 @intrinsic
+def most(typing: Any, a: Any) -> Any:
+    """The largest of the lanes, in every lane."""
+    return _fold(_select(">"), a, everywhere=True)
+
+
+@intrinsic
+def first_lane(typing: Any, a: Any) -> Any:
+    """The number in lane 0."""
+    return lanewise(lambda ir_, x: ir_.extract_element(x, INT32(0)), a, result=a.dtype)
+
+
+@intrinsic
 def evens(typing: Any, a: Any, b: Any) -> Any:
     """Elements 0, 2, 4, … of ``a`` followed by ``b``: the real parts of complex numbers."""
     return lanewise(lambda ir_, x, y: ir_.shuffle_vector(x, y, indices(range(0, 32, 2))), a, b)
@@ -297,34 +311,26 @@ def odds(typing: Any, a: Any, b: Any) -> Any:
     return lanewise(lambda ir_, x, y: ir_.shuffle_vector(x, y, indices(range(1, 32, 2))), a, b)
 
 
-def _twice(a: Any, first: int) -> Any:
-    places = indices(first + i % (WIDTH // 2) for i in range(WIDTH))
-    return lanewise(lambda ir_, x: ir_.shuffle_vector(x, x, places), a)
+def _choice(comparison: str, *operands: Any) -> Any:
+    def build(ir_: Any, x: Parts, y: Parts, yes: Parts, no: Parts) -> Parts:
+        holds = ir_.fcmp_ordered(comparison, x[0], y[0])
+        pairs = zip_longest(yes, no, fillvalue=ir.Constant(x[0].type, None))
+        return [ir_.select(holds, *choices) for choices in pairs]
 
-
-@intrinsic
-def lower(typing: Any, a: Any) -> Any:
-    """The first half of the lanes, in both halves."""
-    return _twice(a, 0)
-
-
-@intrinsic
-def upper(typing: Any, a: Any) -> Any:
-    """The second half, likewise."""
-    return _twice(a, WIDTH // 2)
+    lanes = _common(operands)
+    return lanes and (lanes(*operands), _generator(build))
 
 
 @intrinsic
 def if_less(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
     """``then`` where a < b, and ``otherwise`` elsewhere, which includes NaN."""
+    return _choice("<", a, b, then, otherwise)
 
-    def build(ir_: Any, x: Parts, y: Parts, yes: Parts, no: Parts) -> Parts:
-        less = ir_.fcmp_ordered("<", x[0], y[0])
-        pairs = zip_longest(yes, no, fillvalue=ir.Constant(x[0].type, None))
-        return [ir_.select(less, *choices) for choices in pairs]
 
-    lanes = _common([a, b, then, otherwise])
-    return lanes and (lanes(a, b, then, otherwise), _generator(build))
+@intrinsic
+def if_equal(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    """``then`` where a = b, and ``otherwise`` elsewhere."""
+    return _choice("==", a, b, then, otherwise)
 
 
 @intrinsic

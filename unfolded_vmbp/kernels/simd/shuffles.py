@@ -1,7 +1,7 @@
 """Moving numbers between lanes by their values: picking, sorting and packing.
 
-AVX-512 has one instruction to pick by index, and one to pack by a condition. Any other processor
-gets LLVM's general form.
+AVX-512 has one instruction to pick by index, and one to pack by a condition. AVX2 can pick from
+eight numbers in single precision, which serves for both. Anything else gets LLVM's general form.
 """
 
 from typing import Any
@@ -17,8 +17,45 @@ from unfolded_vmbp.kernels.simd.lanes import INT32, WIDTH, LanesType
 _BIT = ir.IntType(1)
 
 
+_HALF = WIDTH // 2
+_SET_BITS = [
+    sum(lane << 8 * i for i, lane in enumerate(lane for lane in range(_HALF) if bits >> lane & 1))
+    for bits in range(2**_HALF)
+]
+"""The places of each byte's set bits, one in each byte of a word."""
+
+
+def _has(context: Any, feature: str) -> bool:
+    return f"+{feature}" in context.codegen().magic_tuple()[2].split(",")
+
+
 def _has_avx512(context: Any) -> bool:
-    return "+avx512f" in context.codegen().magic_tuple()[2].split(",")
+    return _has(context, "avx512f")
+
+
+def _picks_by_halves(context: Any, dtype: types.Float) -> bool:
+    return dtype.bitwidth == 32 and _has(context, "avx2") and not _has_avx512(context)
+
+
+def _from_half(builder: Any, half: Any, places: Any) -> Any:
+    """AVX2's pick from eight floats, which reads only the last three bits of each place."""
+    return lanes.call(builder, "llvm.x86.avx2.permps", half.type, half, places)
+
+
+def _permuted_by_halves(builder: Any, value: Any, places: Any) -> Any:
+    sources, halves = _registers(builder, value, _HALF), []
+    for some in _registers(builder, places, _HALF):
+        low = builder.icmp_signed("<", some, ir.Constant(some.type, [_HALF] * _HALF))
+        halves.append(builder.select(low, *(_from_half(builder, x, some) for x in sources)))
+    return builder.shuffle_vector(*halves, lanes.indices(range(WIDTH)))
+
+
+def _packed_half(context: Any, builder: Any, half: Any, bits: Any) -> Any:
+    words = ir.Constant(ir.ArrayType(ir.IntType(64), len(_SET_BITS)), _SET_BITS)
+    table = context.insert_unique_const(builder.module, "set_bits", words)
+    word = builder.load(builder.gep(table, [INTP(0), builder.zext(bits, INTP)]))
+    places = builder.bitcast(word, ir.VectorType(ir.IntType(8), _HALF))
+    return _from_half(builder, half, builder.zext(places, ir.VectorType(INT32, _HALF)))
 
 
 def _registers(builder: Any, value: Any, size: int) -> list[Any]:
@@ -32,10 +69,10 @@ def _permuted(builder: Any, value: Any, places: Any) -> Any:
     if isinstance(value.type.element, ir.FloatType):
         return lanes.call(builder, "llvm.x86.avx512.permvar.sf.512", value.type, value, places)
     low, high = _registers(builder, value, WIDTH // 2)
-    groups_or_none = builder.zext(places, ir.VectorType(ir.IntType(64), WIDTH))
+    wide = builder.zext(places, ir.VectorType(ir.IntType(64), WIDTH))
     halves = [
         lanes.call(builder, "llvm.x86.avx512.vpermi2var.pd.512", low.type, low, half, high)
-        for half in _registers(builder, groups_or_none, WIDTH // 2)
+        for half in _registers(builder, wide, WIDTH // 2)
     ]
     return builder.shuffle_vector(*halves, lanes.indices(range(WIDTH)))
 
@@ -58,7 +95,8 @@ def pick(typing: Any, row: Any, places: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         whole = builder.fptosi(args[1], ir.VectorType(INT32, WIDTH))
-        if not _has_avx512(context):
+        permute = _permuted_by_halves if _picks_by_halves(context, row.dtype) else _permuted
+        if permute is _permuted and not _has_avx512(context):
             return _gathered(context, builder, row, args[0], whole)
         view = cgutils.create_struct_proxy(row)(context, builder, args[0])
         result = cgutils.alloca_once(builder, context.get_value_type(row.lanes))
@@ -67,7 +105,7 @@ def pick(typing: Any, row: Any, places: Any) -> Any:
             with in_registers:
                 value = grids.get(context, builder, row.lanes(row, types.intp), (args[0], INTP(0)))
                 parts = lanes.unpack(context, builder, value, row.lanes, row.dtype)
-                permuted = [_permuted(builder, part, whole) for part in parts]
+                permuted = [permute(builder, part, whole) for part in parts]
                 builder.store(lanes.pack(builder, permuted), result)
             with in_memory:
                 builder.store(_gathered(context, builder, row, args[0], whole), result)
@@ -111,21 +149,24 @@ def append(typing: Any, row: Any, count: Any, value: Any, chosen: Any) -> Any:
         by_number = types.none(row.numbers, types.intp)
         grids.locate(context, builder, by_number, (args[0], builder.add(args[1], INTP(WIDTH - 1))))
         place = grids.locate(context, builder, by_number, args[:2])[1]
-        size = 512 // row.dtype.bitwidth if _has_avx512(context) else WIDTH
+        wide, by_halves = _has_avx512(context), _picks_by_halves(context, row.dtype)
+        size = 512 // row.dtype.bitwidth if wide else _HALF if by_halves else WIDTH
         for i, part in enumerate(_registers(builder, args[2], size)):
             bits = builder.trunc(builder.lshr(args[3], args[3].type(i * size)), ir.IntType(size))
             mask = builder.bitcast(bits, ir.VectorType(_BIT, size))
             name = f"v{size}f{row.dtype.bitwidth}"
-            if _has_avx512(context):
-                # Packed in a register: the form that writes to memory is very slow on AMD.
-                name, zero = f"llvm.x86.avx512.mask.compress.{name}", ir.Constant(part.type, None)
-                packed = lanes.call(builder, name, part.type, part, zero, mask)
-                builder.store(packed, builder.bitcast(place, part.type.as_pointer()), align=4)
-                place = builder.gep(place, [builder.zext(builder.ctpop(bits), INTP)])
-            else:
+            if not (wide or by_halves):
                 with builder.if_then(builder.icmp_unsigned("!=", bits, bits.type(0))):
                     name = f"llvm.masked.compressstore.{name}"
                     lanes.call(builder, name, ir.VoidType(), part, place, mask)
+                continue
+            if by_halves:
+                packed = _packed_half(context, builder, part, bits)
+            else:  # packed in a register: the form that writes to memory is very slow on AMD
+                name, zero = f"llvm.x86.avx512.mask.compress.{name}", ir.Constant(part.type, None)
+                packed = lanes.call(builder, name, part.type, part, zero, mask)
+            builder.store(packed, builder.bitcast(place, part.type.as_pointer()), align=4)
+            place = builder.gep(place, [builder.ctpop(builder.zext(bits, INTP))])
         return context.get_dummy_value()
 
     fits = isinstance(row, GridType) and row.axes == 1 and value == row.lanes == row.lanes.real

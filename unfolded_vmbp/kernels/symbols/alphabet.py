@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from unfolded_vmbp.bitwise import INFINITE_COST
 from unfolded_vmbp.kernels.runtime.arrays import Floats, Indices
 from unfolded_vmbp.kernels.runtime.compiling import helper, routine
-from unfolded_vmbp.kernels.simd.functions import decay, log, softplus, turns
+from unfolded_vmbp.kernels.simd.functions import decay, softplus, turns
 from unfolded_vmbp.kernels.simd.grids import Grid, at
 from unfolded_vmbp.kernels.simd.lanes import (
     WIDTH,
@@ -79,24 +79,16 @@ def read_prior(prior: Floats, vector: int, g: int, out: Grid) -> None:
         out[bit, 0], out[bit, 1] = -softplus(llr), -softplus(-llr)
 
 
-@helper
-def label_priors(bit_priors: Grid, first: int, step: int, skipped: int, out: Grid) -> None:
-    """log P(label) over the bits ``first``, ``first + step``, … but for ``skipped``, by label."""
-    out[0], count = 0.0, 1
-    for bit in range(first, bit_priors.shape[0], step):
-        zero, one = bit_priors[bit, 0], bit_priors[bit, 1]
-        if bit == skipped:
-            zero = one = zeros(out)
-        for label in range(count - 1, -1, -1):
-            out[2 * label + 1], out[2 * label] = out[label] + one, out[label] + zero
-        count *= 2
-
-
 @routine
 def factor_priors(bit_priors: Grid, out: Grid) -> None:
     """log P of each factor's entries, ``out [F, m]``."""
     for f in range(out.shape[0]):
-        label_priors(bit_priors, f, out.shape[0], -1, out[f])
+        out[f, 0], count = 0.0, 1
+        for bit in range(f, bit_priors.shape[0], out.shape[0]):
+            zero, one = bit_priors[bit, 0], bit_priors[bit, 1]
+            for label in range(count - 1, -1, -1):
+                out[f, 2 * label + 1], out[f, 2 * label] = out[f, label] + one, out[f, label] + zero
+            count *= 2
 
 
 @helper
@@ -135,34 +127,3 @@ def posterior(
         mean += moment
         variances += pair(zero, scatter * inverse) if f else pair(scatter * inverse, zero)
     return mean, variances
-
-
-@routine
-def write_llrs(
-    scores: Grid, first: int, step: int, bit_priors: Grid, with_prior: bool, buffer: Grid, out: Grid
-) -> None:
-    """Write extrinsic LLRs to ``out [bits]``: the twin of ``bitwise.extrinsic``.
-
-    ``scores`` has a log-likelihood for each label of the bits ``first``, ``first + step``, …,
-    and only those bits are written. ``buffer`` is as long as ``scores``.
-    """
-    order = half = scores.shape[0]
-    for bit in range(first, out.shape[0], step):
-        half //= 2
-        terms = scores
-        if with_prior:
-            label_priors(bit_priors, first, step, bit, buffer)
-            for label in range(order):
-                buffer[label] += scores[label]
-            terms = buffer
-        peak_zero, peak_one = terms[0], terms[half]
-        for i in range(1, order // 2):
-            label = i + (i & -half)
-            peak_zero = maximum(peak_zero, terms[label])
-            peak_one = maximum(peak_one, terms[label + half])
-        zero = one = zeros(scores)
-        for i in range(order // 2):
-            label = i + (i & -half)
-            zero += decay(terms[label] - peak_zero)
-            one += decay(terms[label + half] - peak_one)
-        out[bit] = peak_one - peak_zero + log(one / zero)

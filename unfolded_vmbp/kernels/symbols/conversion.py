@@ -1,17 +1,23 @@
-"""From a ``Constellation`` to the ``Alphabet`` that kernels take.
+"""From a ``Constellation`` to the tables that kernels take.
 
 No kernel imports this module, so an edit to the constellations recompiles none through it.
 """
 
-from functools import lru_cache
+import math
+from functools import lru_cache, reduce
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from unfolded_vmbp.constellations import Constellation
 from unfolded_vmbp.constellations.psk import PSK
 from unfolded_vmbp.constellations.qam import SquareQAM
+from unfolded_vmbp.kernels.runtime.arrays import Floats
+from unfolded_vmbp.kernels.simd.lanes import WIDTH
 from unfolded_vmbp.kernels.symbols.alphabet import CIRCLE, ENUMERATED, SQUARE, Alphabet
+from unfolded_vmbp.kernels.symbols.priors import StandIns
+from unfolded_vmbp.kernels.symbols.user_alphabets import UserAlphabets
 
 
 @lru_cache(maxsize=32)
@@ -36,3 +42,63 @@ def alphabet_of(points: Constellation, dtype: Any) -> Alphabet:
         points.energy,
         *points.box,
     )
+
+
+def has_axes(points: Constellation) -> bool:
+    """Whether its axes have fewer levels together than it has points."""
+    return points.factors.size < points.order
+
+
+@lru_cache(maxsize=64)
+def user_alphabets(
+    points: Constellation, users: int, dtype: Any, by_axis: bool = False
+) -> UserAlphabets:
+    """The tables of K users. With ``by_axis``, square QAM has a marginal for each entry."""
+    kinds, sizes, shapes, penalties, marginals = list(points.kinds(users)), [], [], 0, 0
+    for own in points.of_users(users):
+        rows, split = own.factors.shape[1], by_axis and has_axes(own)
+        sizes.append(
+            [kinds.index(own), rows, own.order // rows, own.bits, split, penalties, marginals]
+        )
+        penalties += own.factors.size
+        marginals += own.factors.size if split else own.order
+        (low, high), radius = own.box, own.constant_modulus * own.energy**0.5
+        middle, half = (high + low) / 2, (high - low) / 2
+        box = [middle.real, middle.imag, half.real, half.imag]
+        shapes.append([*box, radius, own.energy, own.variance, own.spacing])
+    indices = [reduce(np.add.outer, own.shares).ravel() for own in kinds]
+    places = [np.arange(own.bits).reshape(-1, len(own.factors)).T.ravel() for own in kinds]
+    return UserAlphabets(
+        np.array(sizes, np.int64),
+        np.array(shapes, dtype),
+        _complex_grid(
+            [own.points.numpy()[at] for own, at in zip(kinds, indices, strict=True)], dtype
+        ),
+        _complex_grid([own.factors.ravel() for own in kinds], dtype),
+        _stacked(indices, points.order).astype(np.int64),
+        _stacked([own.argsort() for own in indices], points.order).astype(np.int64),
+        _stacked(places, points.bits).astype(np.int64),
+        penalties,
+        marginals,
+    )
+
+
+@lru_cache(maxsize=64)
+def uniform_stand_ins(points: Constellation, users: int, dtype: Any) -> StandIns:
+    """The stand-ins of K users with no prior."""
+    each = [
+        [own.mean.real, own.mean.imag, own.variance, math.log(own.order)]
+        for own in points.of_users(users)
+    ]
+    return StandIns(np.array(each, dtype).T.reshape(1, -1).copy(), np.empty((0, 0), dtype))
+
+
+def _stacked(rows: list[NDArray[Any]], length: int) -> NDArray[Any]:
+    """The rows, each with its last entry repeated up to ``length``."""
+    return np.stack([np.pad(row, (0, length - len(row)), "edge") for row in rows])
+
+
+def _complex_grid(rows: list[NDArray[Any]], dtype: Any) -> Floats:
+    groups = -(-max(map(len, rows)) // WIDTH)
+    values = _stacked(rows, groups * WIDTH).reshape(len(rows), groups, WIDTH)
+    return np.stack([values.real, values.imag], axis=2).astype(dtype)

@@ -1,25 +1,20 @@
-"""What kernels hand back: decisions, logits and LLRs, from beliefs or from a search's scores."""
+"""What kernels hand back: decisions, logits and LLRs, here from beliefs."""
 
 import math
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from unfolded_vmbp.kernels.runtime.arrays import Floats, Indices
-from unfolded_vmbp.kernels.runtime.compiling import allocator, helper, kernel, routine
+from unfolded_vmbp.kernels.runtime.compiling import allocator, helper, kernel
 from unfolded_vmbp.kernels.runtime.job import Job
-from unfolded_vmbp.kernels.simd.grids import Grid, complex_grid, empty, put, scratch
+from unfolded_vmbp.kernels.simd.grids import Grid, at, complex_grid, empty, put, scratch
+from unfolded_vmbp.kernels.simd.groups import padded
 from unfolded_vmbp.kernels.simd.lanes import WIDTH, Lanes, absolute, if_less, pair, zeros
-from unfolded_vmbp.kernels.symbols.alphabet import (
-    CIRCLE,
-    SQUARE,
-    Alphabet,
-    factor_priors,
-    nearest_sector,
-    read_prior,
-    score,
-    write_llrs,
-)
+from unfolded_vmbp.kernels.simd.rows import write_rows
+from unfolded_vmbp.kernels.symbols.alphabet import CIRCLE, SQUARE, Alphabet, nearest_sector, score
+from unfolded_vmbp.kernels.symbols.bits import write_llrs, write_penalties
 
 ETA, PRECISIONS = range(2)
 """The rows of ``beliefs``, a complex grid [V, groups, 2]: η, and each axis's ρ as one number."""
@@ -33,14 +28,28 @@ class Output(NamedTuple):
     llr: Floats  # [V, K, bits], extrinsic
 
     @classmethod
-    def of(cls, wanted: str, count: int, users: int, alphabet: Alphabet) -> "Output":
-        """Allocate the field ``wanted`` for ``count`` vectors, and leave the others empty."""
+    def of(cls, wanted: Collection[str], count: int, users: int, alphabet: Alphabet) -> "Output":
+        """Allocate the ``wanted`` fields for ``count`` vectors, and leave the others empty."""
         dtype = alphabet.points.real.dtype
         return cls(
-            np.empty((count * (wanted == "symbols"), users), np.int64),
-            np.empty((count * (wanted == "logits"), users, len(alphabet.points)), dtype),
-            np.empty((count * (wanted == "llr"), users, alphabet.bits), dtype),
+            np.empty((count * ("symbols" in wanted), users), np.int64),
+            np.empty((count * ("logits" in wanted), users, len(alphabet.points)), dtype),
+            np.empty((count * ("llr" in wanted), users, alphabet.bits), dtype),
         )
+
+    @property
+    def is_soft(self) -> bool:
+        """Whether logits or LLRs are wanted."""
+        return bool(len(self.logits) or len(self.llr))
+
+    def like(self, count: int) -> "Output":
+        """Allocate the same fields for ``count`` vectors."""
+        fields: list[Any] = [np.empty((count * bool(len(x)), *x.shape[1:]), x.dtype) for x in self]
+        return Output(*fields)
+
+    def part(self, vectors: slice) -> "Output":
+        """A view of some of the vectors."""
+        return Output(self.symbols[vectors], self.logits[vectors], self.llr[vectors])
 
 
 class DemapWorkspace(NamedTuple):
@@ -48,10 +57,12 @@ class DemapWorkspace(NamedTuple):
 
     bit_priors: Grid  # [bits, 2]
     priors: Grid  # [F, m]
-    scores: Grid  # [m], or [M] for a search
+    scores: Grid  # [m] or [M], padded to whole groups
     terms: Grid  # likewise
     square: Grid  # for transposing, [16]
     llr: Grid  # [bits]
+    given: Grid  # the prior's LLRs of one factor's bits, [bits]
+    found: Grid  # and their extrinsic ones
 
 
 @allocator
@@ -60,9 +71,11 @@ def demap_workspace(alphabet: Alphabet, size: int, like: Floats) -> DemapWorkspa
     return DemapWorkspace(
         scratch((alphabet.bits, 2), like),
         scratch(alphabet.factors.shape, like),
-        scratch((size,), like),
-        scratch((size,), like),
+        scratch((padded(size),), like),
+        scratch((padded(size),), like),
         scratch((WIDTH,), like),
+        scratch((alphabet.bits,), like),
+        scratch((alphabet.bits,), like),
         scratch((alphabet.bits,), like),
     )
 
@@ -76,39 +89,6 @@ def new_beliefs(count: int, users: int, dtype: Any) -> Floats:
 def rows_of(beliefs: Floats) -> Grid:
     """``beliefs`` as a grid."""
     return complex_grid(beliefs, beliefs.shape[:3])
-
-
-@helper
-def write_rows(rows: Grid, vector: int, g: int, out: Floats) -> None:
-    """Write a group's ``rows [D]`` to ``out [V, K, D]``."""
-    users, depth = out.shape[1], out.shape[2]
-    for k in range(g * WIDTH, min(users, (g + 1) * WIDTH)):
-        for i in range(depth):
-            put(out, (vector * users + k) * depth + i, rows.scalar[i, k - g * WIDTH])
-
-
-@routine
-def write_scores(
-    alphabet: Alphabet, prior: Floats, vector: int, g: int, workspace: DemapWorkspace, out: Output
-) -> None:
-    """Write the logits and LLRs of ``workspace.scores``, which has the points by label."""
-    if len(out.logits):
-        for m in range(len(alphabet.points)):
-            workspace.terms[m] = workspace.scores[alphabet.labels[m]]
-        write_rows(workspace.terms, vector, g, out.logits)
-    if len(out.llr):
-        if len(prior):
-            read_prior(prior, vector, g, workspace.bit_priors)
-        write_llrs(
-            workspace.scores,
-            0,
-            1,
-            workspace.bit_priors,
-            len(prior) > 0,
-            workspace.terms,
-            workspace.llr,
-        )
-        write_rows(workspace.llr, vector, g, out.llr)
 
 
 @helper
@@ -164,6 +144,60 @@ def write_nearest(
 
 
 @helper
+def _read_factor_prior(
+    prior: Floats, f: int, factors: int, first: int, stride: int, count: int, out: Grid
+) -> None:
+    bits = prior.shape[2]
+    for bit in range(bits // factors):
+        out[bit] = 0.0
+        for lane in range(count):
+            out.scalar[bit, lane] = at(prior, (first + lane * stride) * bits + bit * factors + f)
+
+
+@helper
+def demap_lanes(
+    eta: Lanes,
+    precisions: Lanes,
+    first: int,
+    stride: int,
+    count: int,
+    alphabet: Alphabet,
+    prior: Floats,
+    out: Output,
+    workspace: DemapWorkspace,
+) -> None:
+    """Write the results of ``count`` beliefs.
+
+    Lane i is about symbol ``first + i·stride``, counted through all vectors and users.
+    """
+    (factors, entries), order, bits = alphabet.factors.shape, len(alphabet.points), alphabet.bits
+    with_prior, scores = len(prior) > 0, workspace.scores
+    if len(out.symbols):
+        for f in range(factors if with_prior else 0):
+            _read_factor_prior(prior, f, factors, first, stride, count, workspace.given)
+            write_penalties(workspace.given, bits // factors, scores)
+            for i in range(entries):
+                workspace.priors[f, i] = -scores[i]
+        scores[0] = nearest(alphabet, eta, precisions, workspace.priors, with_prior)
+        for lane in range(count):
+            put(out.symbols, first + lane * stride, scores.scalar[lane])
+    if len(out.logits):
+        for m in range(order):
+            scores[m] = score(alphabet, alphabet.points[m], eta, precisions)
+        write_rows(scores, order, out.logits, first * order, stride * order, count)
+    if len(out.llr):
+        for f in range(factors):
+            if with_prior:
+                _read_factor_prior(prior, f, factors, first, stride, count, workspace.given)
+            for i in range(entries):
+                scores[i] = score(alphabet, alphabet.factors[f, i], eta, precisions)
+            write_llrs(scores, bits // factors, workspace.given, workspace.terms, workspace.found)
+            for bit in range(bits // factors):
+                workspace.llr[bit * factors + f] = workspace.found[bit]
+        write_rows(workspace.llr, bits, out.llr, first * bits, stride * bits, count)
+
+
+@helper
 def _demap_all(
     start: int,
     stop: int,
@@ -173,46 +207,19 @@ def _demap_all(
     out: Output,
     workspace: DemapWorkspace,
 ) -> None:
-    rows, with_prior = rows_of(beliefs), len(prior) > 0
-    count, entries = alphabet.factors.shape
+    rows, users = rows_of(beliefs), out.symbols.shape[1]
     for vector in range(start, stop):
         for g in range(rows.shape[1]):
             eta, precisions = rows[vector, g, ETA], rows[vector, g, PRECISIONS]
-            if with_prior:
-                read_prior(prior, vector, g, workspace.bit_priors)
-            if len(out.symbols):
-                if with_prior:
-                    factor_priors(workspace.bit_priors, workspace.priors)
-                write_nearest(
-                    alphabet, rows[vector, g], with_prior, vector, g, workspace, out.symbols
-                )
-            if len(out.logits):
-                for m in range(len(alphabet.points)):
-                    workspace.terms[m] = score(alphabet, alphabet.points[m], eta, precisions)
-                write_rows(workspace.terms, vector, g, out.logits)
-            if len(out.llr):
-                for f in range(count):
-                    for i in range(entries):
-                        workspace.priors[f, i] = score(
-                            alphabet, alphabet.factors[f, i], eta, precisions
-                        )
-                    write_llrs(
-                        workspace.priors[f],
-                        f,
-                        count,
-                        workspace.bit_priors,
-                        with_prior,
-                        workspace.terms,
-                        workspace.llr,
-                    )
-                write_rows(workspace.llr, vector, g, out.llr)
+            first, count = vector * users + g * WIDTH, min(WIDTH, users - g * WIDTH)
+            demap_lanes(eta, precisions, first, 1, count, alphabet, prior, out, workspace)
 
 
 @kernel
 def _demap(
     start: int, stop: int, beliefs: Floats, alphabet: Alphabet, prior: Floats, out: Output
 ) -> bool:
-    workspace = demap_workspace(alphabet, len(alphabet.points), beliefs.ravel())
+    workspace = demap_workspace(alphabet, len(alphabet.points), beliefs)
     _demap_all(start, stop, beliefs, alphabet, prior, out, workspace)
     return True
 

@@ -9,6 +9,7 @@ from unfolded_vmbp.bitwise import INFINITE_COST
 from unfolded_vmbp.detectors.core.base import Detector
 from unfolded_vmbp.detectors.core.inputs import prepare
 from unfolded_vmbp.detectors.search.beam_vmbp import BeamVMBP
+from unfolded_vmbp.detectors.search.tree import leaves
 from unfolded_vmbp.training.objectives.batches import Batch
 from unfolded_vmbp.training.objectives.calibrated import ReadoutObjective
 from unfolded_vmbp.training.objectives.calibration import bit_loss
@@ -20,7 +21,7 @@ class PruningObjective(ReadoutObjective):
     """Trains the look-ahead on a narrow beam, and then fits the soft output at the full width."""
 
     def training_attributes(self, detector: BeamVMBP) -> dict[str, Any]:
-        return {"paths": detector.training_paths}
+        return {"paths": detector.training_paths, "max_paths": None, "cautious": False}
 
     def batch_loss(self, detector: BeamVMBP, batch: Batch, progress: float) -> Tensor:
         return pruning_loss(detector, batch)
@@ -40,7 +41,7 @@ def pruning_loss(detector: BeamVMBP, batch: Batch) -> Tensor:
     """
     problem, _ = prepare(*batch.given, batch.prior, detector.constellation.bits)
     layer, users = detector.layer, batch.symbols.shape[-1]
-    paths = min(detector.training_paths, detector.order**users)
+    paths = min(detector.training_paths, leaves(detector.constellation, users))
     with torch.no_grad():
         costs = detector.costs(problem.normalised()[0])
         levels = list(detector.descend(costs, paths))

@@ -1,0 +1,88 @@
+"""The compiled path of ``beam_vmbp``: its kernels in their order, and again where they must."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from unfolded_vmbp.detectors.search.widening import Fit, Widening
+from unfolded_vmbp.kernels.runtime.arrays import Floats, Indices
+from unfolded_vmbp.kernels.runtime.job import Job
+from unfolded_vmbp.kernels.search import beam_vmbp as kernel
+from unfolded_vmbp.kernels.search import trees as table
+from unfolded_vmbp.kernels.search import weighing
+from unfolded_vmbp.kernels.search.beam_state import Settings
+from unfolded_vmbp.kernels.search.chunks import Vectors
+from unfolded_vmbp.kernels.simd.lanes import WIDTH
+from unfolded_vmbp.kernels.symbols import marginals
+from unfolded_vmbp.kernels.symbols.soft import Output
+
+
+class CompiledBeam(NamedTuple):
+    """A beam's settings and a copy of its weights.
+
+    Attributes:
+        network: ``Weighing.snapshot``, or None to take the tree's marginals as they are.
+    """
+
+    settings: Settings
+    network: Floats | None
+    widening: Widening
+
+    def queue(self, job: Job, vectors: Vectors, out: Output, held: Indices | None = None) -> None:
+        """Have ``job`` fill in ``out``. ``held [V, K]`` is as in ``BeamVMBP.holding``."""
+
+        beam = self
+        if held is not None:
+            beam = self._replace(settings=self.settings._replace(least_defect=np.inf))
+
+        def run(start: int, stop: int) -> bool:
+            some = slice(start, stop)
+            beam._run(vectors.picked(some), out.part(some), None if held is None else held[some])
+            return True
+
+        users, paths = vectors.statistics.users, max(self.settings.paths, WIDTH)
+        job.add(run, users * (12 * users * users + paths * (4 * users + 300)))
+
+    def _run(self, vectors: Vectors, out: Output, held: Indices | None) -> None:
+        def again(some: Indices, paths: int, noise_factor: Floats | None) -> Fit:
+            picked, found = vectors.picked(some), out.like(len(some))
+            if noise_factor is not None:
+                picked.statistics.noise[:] *= noise_factor
+                found = found._replace(symbols=found.symbols[:0])
+            fit = self._search(picked, paths, found, None if held is None else held[some])
+            for whole, part in zip(out, found, strict=True):
+                if len(part):
+                    whole[some] = part
+            return fit
+
+        fit = self._search(vectors, self.settings.paths, out, held)
+        self.widening._replace(cautious=self.widening.cautious and out.is_soft).run(fit, again)
+
+    def _search(self, vectors: Vectors, paths: int, out: Output, held: Indices | None) -> Fit:
+        settings, alphabets = self.settings._replace(paths=paths), vectors.alphabets
+        statistics, dtype = vectors.statistics, vectors.prior.dtype
+        fit = Fit(*np.empty((len(Fit._fields), len(statistics.noise)), dtype))
+        for some, chunk in vectors.chunks():
+            stand_ins, own = chunk.stand_ins(), out.part(some)
+            trees, path = (
+                chunk.trees(stand_ins.moments, dtype),
+                None if held is None else held[some],
+            )
+            found = kernel.search(trees, stand_ins, alphabets, settings, own, path)
+            if out.is_soft and self.network is None:
+                marginals.write(found.marginals, alphabets, chunk.prior, own)
+            elif out.is_soft and self.network is not None:
+                given = (trees.table, chunk.statistics, stand_ins, alphabets)
+                weighing.write(found.marginals, *given, self.network, chunk.prior, own)
+            if self.widening.applies:
+                inflation = trees.total(table.INFLATION)
+                fit.misfit[some], fit.lost[some] = found.misfit / inflation, found.lost
+                fit.defect[some], fit.volume[some] = (
+                    trees.total(table.DEFECT),
+                    trees.total(table.VOLUME),
+                )
+                fit.rank[some] = trees.total(table.RANK)
+                fit.unexplained[some] = trees.total(table.UNEXPLAINED) / inflation
+        with np.errstate(over="ignore"):
+            fit.received[:] = statistics.energy / statistics.noise
+        return fit

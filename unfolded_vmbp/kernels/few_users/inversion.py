@@ -1,0 +1,144 @@
+"""Inverting the loaded G of 16 vectors at a time.
+
+It is always in double precision. That costs little here, and no channel needs a second try.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from unfolded_vmbp.kernels.linalg.statistics import Statistics
+from unfolded_vmbp.kernels.runtime.arrays import Floats, Indices
+from unfolded_vmbp.kernels.runtime.compiling import allocator, helper, routine
+from unfolded_vmbp.kernels.simd.grids import Grid, at, complex_scratch, put, scratch
+from unfolded_vmbp.kernels.simd.groups import padded
+from unfolded_vmbp.kernels.simd.lanes import (
+    WIDTH,
+    Lanes,
+    conj,
+    dot,
+    minus_product,
+    pair,
+    plus_product,
+    zeros,
+)
+from unfolded_vmbp.kernels.simd.rows import consecutive, load_first, read_rows
+from unfolded_vmbp.kernels.symbols.priors import MEAN_IMAG, MEAN_REAL, SPREAD
+
+
+class Given(NamedTuple):
+    """The statistics and the stand-ins' moments of 16 vectors, as they are stored."""
+
+    vectors: Indices  # [16]
+    blocks: Indices
+    gram: Grid  # [K·K]
+    matched: Grid  # [2K]
+    moments: Grid  # [MOMENTS·K]
+    noise: Grid  # [1], in double precision
+    centred: bool  # whether every μ is zero
+
+
+class Inverses(NamedTuple):
+    """What is computed from them."""
+
+    inverse: Grid  # P = (G + diag load)⁻¹ on and below the diagonal, [K, K]
+    load: Grid  # [K]
+    residual: Grid  # z - Gμ
+    offsets: Grid  # P(z - Gμ)
+    column: Grid  # a buffer
+
+
+@allocator
+def given_for(statistics: Statistics, moments: Floats) -> Given:
+    """In a kernel: allocate ``Given``."""
+    users, like = statistics.users, statistics.energy
+    own, centred = scratch((padded(moments.shape[1]),), like), len(moments) == 1
+    for i in range(moments.shape[1] if centred else 0):
+        own[i] = at(moments, i)
+        centred &= i >= SPREAD * users or at(moments, i) == 0
+    return Given(
+        np.zeros(WIDTH, np.int64),
+        np.zeros(WIDTH, np.int64),
+        scratch((padded(users * users),), like),
+        scratch((padded(2 * users),), like),
+        own,
+        scratch((1,), statistics.noise),
+        centred,
+    )
+
+
+@allocator
+def inverses_for(statistics: Statistics) -> Inverses:
+    """In a kernel: allocate ``Inverses``."""
+    users, like = statistics.users, statistics.noise
+    return Inverses(
+        complex_scratch((users, users), like),
+        scratch((users,), like),
+        complex_scratch((users,), like),
+        complex_scratch((users,), like),
+        complex_scratch((users,), like),
+    )
+
+
+@helper
+def read(statistics: Statistics, moments: Floats, first: int, stop: int, out: Given) -> int:
+    """Read the vectors from ``first`` on. Return their number."""
+    count, users = consecutive(first, stop, out.vectors), statistics.users
+    for lane in range(WIDTH):
+        put(out.blocks, lane, at(statistics.block, at(out.vectors, lane)))
+    read_rows(statistics.gram, out.blocks, users * users, out.gram)
+    read_rows(statistics.matched, out.vectors, 2 * users, out.matched)
+    if len(moments) > 1:
+        read_rows(moments, out.vectors, moments.shape[1], out.moments)
+    out.noise[0] = load_first(statistics.noise, first, count)
+    for lane in range(count, WIDTH):
+        out.noise.scalar[lane] = 1.0
+    return count
+
+
+@helper
+def gram_at(packed: Grid, users: int, row: int, column: int, zero: Lanes) -> Lanes:
+    """An entry of G, from ``Given.gram``, in the precision of ``zero``."""
+    own, mirrored = zero + packed[column * users + row], packed[row * users + column]
+    return pair(own + mirrored, own - mirrored) * 0.5
+
+
+@helper
+def mean_of(given: Given, users: int, user: int) -> Lanes:
+    """A user's μ."""
+    return pair(given.moments[MEAN_REAL * users + user], given.moments[MEAN_IMAG * users + user])
+
+
+@routine
+def invert(given: Given, rounding: float, out: Inverses) -> None:
+    """Sweep -(G + load) on every user, as ``linalg.inversion`` does, and find the offsets."""
+    users, matrix, column, zero = out.load.shape[0], out.inverse, out.column, zeros(out.load)
+    for i in range(users):
+        power = zero + given.gram[i * users + i]
+        out.load[i] = given.noise[0] / given.moments[SPREAD * users + i] + rounding * power
+        matrix[i, i] = -(power + out.load[i])
+        for j in range(i):
+            matrix[i, j] = -gram_at(given.gram, users, i, j, zero)
+        out.residual[i] = pair(given.matched[i], given.matched[users + i])
+        for j in range(0 if given.centred else users):
+            entry = gram_at(given.gram, users, i, j, zero)
+            out.residual[i] = minus_product(out.residual[i], entry, mean_of(given, users, j))
+    for p in range(users):
+        pivot = 1.0 / matrix[p, p].real
+        for i in range(p):
+            column[i], matrix[p, i] = conj(matrix[p, i]), 0.0
+        for i in range(p + 1, users):
+            column[i], matrix[i, p] = matrix[i, p], 0.0
+        column[p], matrix[p, p] = -1.0, 0.0
+        for i in range(users):
+            scaled = column[i] * pivot
+            for j in range(i):
+                matrix[i, j] = minus_product(matrix[i, j], scaled, conj(column[j]))
+            matrix[i, i] = matrix[i, i].real - dot(scaled, column[i])
+    for i in range(users):
+        offset = matrix[i, i].real * out.residual[i]
+        for j in range(i):
+            offset = plus_product(offset, matrix[i, j], out.residual[j])
+        for j in range(i + 1, users):
+            offset = plus_product(offset, conj(matrix[j, i]), out.residual[j])
+        out.offsets[i] = offset

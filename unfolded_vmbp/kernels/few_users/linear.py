@@ -1,0 +1,133 @@
+"""The compiled twin of ``lmmse`` for 16 vectors at a time."""
+
+from unfolded_vmbp.kernels.few_users.inversion import (
+    Given,
+    Inverses,
+    given_for,
+    gram_at,
+    inverses_for,
+    invert,
+    mean_of,
+    read,
+)
+from unfolded_vmbp.kernels.linalg.statistics import Statistics
+from unfolded_vmbp.kernels.runtime.arrays import Floats
+from unfolded_vmbp.kernels.runtime.compiling import helper, kernel
+from unfolded_vmbp.kernels.runtime.job import Job
+from unfolded_vmbp.kernels.simd.grids import Grid, aligned, scratch
+from unfolded_vmbp.kernels.simd.lanes import (
+    EVERY_LANE,
+    WIDTH,
+    below,
+    dot,
+    if_less,
+    maximum,
+    pair,
+    zeros,
+)
+from unfolded_vmbp.kernels.simd.rows import load_first, store_first
+from unfolded_vmbp.kernels.symbols.alphabet import Alphabet
+from unfolded_vmbp.kernels.symbols.priors import SPREAD
+from unfolded_vmbp.kernels.symbols.soft import DemapWorkspace, Output, demap_lanes, demap_workspace
+
+# Beliefs are stored as [K, 3, V]: Re η, Im η and ρ.
+
+
+@helper
+def _write_beliefs(
+    given: Given, found: Inverses, first: int, count: int, beliefs: Floats, buffer: Grid
+) -> None:
+    """The twin of ``cavity`` in ``detectors/core/gaussian.py``."""
+    users, size, zero = beliefs.shape[0], beliefs.shape[2], zeros(found.load)
+    for k in range(users):
+        kept = maximum(found.inverse[k, k].real * found.load[k], 1e-20)
+        gain = 1.0 - kept
+        if below(kept, 0.5) != EVERY_LANE:
+            passed = zero
+            for j in range(users):
+                row, column = max(j, k), min(j, k)
+                entry = gram_at(given.gram, users, row, column, zero)
+                passed += dot(found.inverse[row, column], entry)
+            gain = if_less(kept, 0.5, gain, maximum(passed, 0.0))
+        scale = 1.0 / (kept * given.moments[SPREAD * users + k])
+        eta = (gain * mean_of(given, users, k) + found.offsets[k]) * (2.0 * scale)
+        store_first(beliefs, 3 * k * size + first, count, eta.real, buffer)
+        store_first(beliefs, (3 * k + 1) * size + first, count, eta.imag, buffer)
+        store_first(beliefs, (3 * k + 2) * size + first, count, gain * scale, buffer)
+
+
+@helper
+def _detect_all(
+    start: int,
+    stop: int,
+    statistics: Statistics,
+    moments: Floats,
+    rounding: float,
+    beliefs: Floats,
+    given: Given,
+    found: Inverses,
+    buffer: Grid,
+) -> None:
+    for first in range(start, stop, WIDTH):
+        count = read(statistics, moments, first, stop, given)
+        invert(given, rounding, found)
+        _write_beliefs(given, found, first, count, beliefs, buffer)
+
+
+@kernel
+def _detect(
+    start: int,
+    stop: int,
+    statistics: Statistics,
+    moments: Floats,
+    rounding: float,
+    beliefs: Floats,
+) -> bool:
+    given, found = given_for(statistics, moments), inverses_for(statistics)
+    buffer = scratch((1,), statistics.energy)
+    _detect_all(start, stop, statistics, moments, rounding, beliefs, given, found, buffer)
+    return True
+
+
+def detect(job: Job, statistics: Statistics, moments: Floats, rounding: float) -> Floats:
+    """The beliefs, for this module's ``demap``, once ``job`` has run."""
+    users = statistics.users
+    beliefs = aligned((users, 3, job.count), moments.dtype)
+    job.add(_detect, 8 * users**3 + 200 * users, statistics, moments, rounding, beliefs)
+    return beliefs
+
+
+@helper
+def _demap_all(
+    start: int,
+    stop: int,
+    beliefs: Floats,
+    alphabet: Alphabet,
+    prior: Floats,
+    out: Output,
+    workspace: DemapWorkspace,
+) -> None:
+    users, size = beliefs.shape[0], beliefs.shape[2]
+    for first in range(start, stop, WIDTH):
+        count = min(WIDTH, stop - first)
+        for k in range(users):
+            place = 3 * k * size + first
+            eta = pair(load_first(beliefs, place, count), load_first(beliefs, place + size, count))
+            precision = load_first(beliefs, place + 2 * size, count)
+            precisions, symbol = pair(precision, precision), first * users + k
+            demap_lanes(eta, precisions, symbol, users, count, alphabet, prior, out, workspace)
+
+
+@kernel
+def _demap(
+    start: int, stop: int, beliefs: Floats, alphabet: Alphabet, prior: Floats, out: Output
+) -> bool:
+    workspace = demap_workspace(alphabet, len(alphabet.points), beliefs)
+    _demap_all(start, stop, beliefs, alphabet, prior, out, workspace)
+    return True
+
+
+def demap(job: Job, beliefs: Floats, alphabet: Alphabet, prior: Floats, out: Output) -> None:
+    """Have ``job`` fill in ``out`` from the beliefs of ``detect``."""
+    entries = alphabet.factors.size * alphabet.bits if len(out.llr) else 4
+    job.add(_demap, 20 * len(beliefs) * entries, beliefs, alphabet, prior, out)

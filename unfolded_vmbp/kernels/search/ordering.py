@@ -1,0 +1,245 @@
+"""``Trees`` with the users in the lanes: a pivoted factorisation of each inverse."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from unfolded_vmbp.kernels.linalg.factorisation import (
+    Factors,
+    factorise,
+    factors_for,
+    is_ill_conditioned,
+)
+from unfolded_vmbp.kernels.linalg.inversion import one_hot
+from unfolded_vmbp.kernels.linalg.statistics import Statistics
+from unfolded_vmbp.kernels.runtime.arrays import Floats
+from unfolded_vmbp.kernels.runtime.compiling import helper, kernel, routine
+from unfolded_vmbp.kernels.search.trees import (
+    AT_ROOT,
+    CENTRE_IMAG,
+    CENTRE_REAL,
+    DEFECT,
+    DEPTH,
+    FIELDS,
+    INFLATION,
+    PRECISION,
+    RANK,
+    RELAXED,
+    TIE_BREAK,
+    UNEXPLAINED,
+    VOLUME,
+    WEIGHT,
+    Trees,
+    in_nats,
+)
+from unfolded_vmbp.kernels.simd.grids import Grid, complex_scratch, put, scratch
+from unfolded_vmbp.kernels.simd.groups import groups_of, groups_or_none
+from unfolded_vmbp.kernels.simd.lanes import (
+    EVERY_LANE,
+    WIDTH,
+    Lanes,
+    below,
+    conj,
+    dot,
+    greatest,
+    if_less,
+    lane_numbers,
+    least,
+    lowest_bit,
+    maximum,
+    minimum,
+    pair,
+    total,
+    zeros,
+)
+from unfolded_vmbp.kernels.simd.rows import load_first, store_first
+from unfolded_vmbp.kernels.simd.shuffles import pick
+from unfolded_vmbp.kernels.symbols.priors import RARITY
+
+
+class _Levels(NamedTuple):
+    """The slots' factorisations. Rows are ``[slots, groups]``, in the order of the users."""
+
+    slopes: Grid  # [slots, K (level), groups]
+    conjugates: Grid  # of the slopes times their level's variance, likewise
+    variance: Grid  # given the users who are decided
+    rank: Grid  # the ordering's bias, infinite for decided users
+    own: Grid  # the variance at the user's level
+    depth: Grid  # that level
+    users: Grid  # each level's user
+    buffer: Grid  # [FIELDS]
+
+
+@helper
+def _key(variances: Grid, rank: Grid, g: int) -> Lanes:
+    # Bounded, so that even a broken-down factorisation names every user once.
+    return minimum(maximum(variances[g], 1e-37), 1e37) * rank[g]
+
+
+@helper
+def _most_reliable(variances: Grid, rank: Grid) -> int:
+    """The undecided user with the least variance left, who is detected next."""
+    keys = _key(variances, rank, 0)
+    for g in range(1, rank.shape[0]):
+        keys = minimum(keys, _key(variances, rank, g))
+    smallest, user = least(keys), 0
+    if rank.shape[0] == 1:
+        return lowest_bit(~below(smallest, keys))
+    for g in range(rank.shape[0] - 1, -1, -1):
+        smallest_lanes = below(smallest, _key(variances, rank, g)) ^ EVERY_LANE
+        user = g * WIDTH + lowest_bit(smallest_lanes) if smallest_lanes else user
+    return user
+
+
+@helper
+def _condition(factors: Factors, levels: _Levels, slot: int, level: int) -> None:
+    """Condition the other users on the level's user: one step of an LDLᴴ factorisation of P."""
+    slopes, conjugates = levels.slopes[slot], levels.conjugates[slot]
+    user = int(levels.users.scalar[slot, level])
+    inverse = 1.0 / (zeros(slopes) + levels.own.scalar[slot, user])
+    for g in range(slopes.shape[1]):
+        # Two sums, or each term would wait for the last one twice.
+        by_real, by_imag = factors.systems.inverse[slot, user, g], pair(zeros(slopes), 0.0)
+        for earlier in range(level):
+            weight = conjugates.scalar[earlier, user]
+            by_real -= slopes[earlier, g] * weight.real
+            by_imag -= slopes[earlier, g] * weight.imag
+        column = by_real + pair(-by_imag.imag, by_imag.real)
+        slopes[level, g], conjugates[level, g] = column * inverse, conj(column)
+        # Not a select on the old rank: that becomes a masked store, which the next load waits for.
+        decided = if_less(one_hot(factors.systems, user, g), 0.5, 0.0, math.inf)
+        levels.rank[slot, g] = maximum(levels.rank[slot, g], decided)
+        levels.variance[slot, g] -= dot(column, column) * inverse
+
+
+@routine
+def _order_users(factors: Factors, levels: _Levels, first: int, count: int) -> None:
+    """Factorise ``count`` slots from ``first`` on."""
+    users, groups = levels.slopes.shape[1], levels.slopes.shape[2]
+    for slot in range(first, first + count):
+        for g in range(groups):
+            numbers = lane_numbers(levels.rank) + g * WIDTH
+            levels.rank[slot, g] = if_less(numbers, users, 1.0 + TIE_BREAK * numbers, math.inf)
+            levels.variance[slot, g] = factors.at_root[slot, g]
+    for level in range(users):
+        for slot in range(first, first + count):
+            user = _most_reliable(levels.variance[slot], levels.rank[slot])
+            levels.users.scalar[slot, level], levels.depth.scalar[slot, user] = user, level
+            levels.own.scalar[slot, user] = levels.variance.scalar[slot, user]
+        for slot in range(first, first + count if level + 1 < users else first):
+            _condition(factors, levels, slot, level)
+
+
+@helper
+def _write_slopes(levels: _Levels, slot: int, vector: int, out: Trees) -> None:
+    users = out.users.shape[1]
+    for level in range(users):
+        put(out.users, vector * users + level, levels.users.scalar[slot, level])
+        for g in range(level // WIDTH, levels.slopes.shape[2]):
+            slopes = pick(levels.slopes[slot, level], levels.users[slot, g])
+            first, left = 2 * users * (vector * users + level) + g * WIDTH, users - g * WIDTH
+            store_first(out.slopes, first, left, slopes.real, levels.buffer)
+            store_first(out.slopes, first + users, left, slopes.imag, levels.buffer)
+
+
+@helper
+def _write_table(
+    factors: Factors,
+    levels: _Levels,
+    v: int,
+    statistics: Statistics,
+    vector: int,
+    moments: Floats,
+    table: Floats,
+) -> None:
+    slot, users, row = factors.slot[v], statistics.users, vector * table.shape[1]
+    inflation = defect = volume = rank = zeros(table)
+    noise, fields = inflation + statistics.noise[vector], levels.buffer
+    rarities = min(vector, len(moments) - 1) * moments.shape[1] + RARITY * users
+    for g in range(groups_of(users)):
+        left, spread = users - g * WIDTH, factors.variance[slot, g]
+        rarity = load_first(moments, rarities + g * WIDTH, left)
+        load, power = factors.systems.load[slot, g], factors.power[slot, g]
+        precision, weight, relaxed, own_defect, own_volume = in_nats(
+            noise, load, power, levels.own[slot, g], spread, rarity
+        )
+        centre = factors.mean[slot, g] + factors.offsets[v, g]
+        fields[CENTRE_REAL], fields[CENTRE_IMAG] = centre.real, centre.imag
+        fields[PRECISION], fields[WEIGHT], fields[RELAXED] = precision, weight, relaxed
+        fields[AT_ROOT] = maximum(factors.at_root[slot, g], 1e-20) * noise
+        fields[DEPTH] = levels.depth[slot, g]
+        for field in range(FIELDS):
+            store_first(table, row + field * users + g * WIDTH, left, fields[field], fields)
+        inflation = maximum(inflation, precision * spread)
+        defect += if_less(lane_numbers(table), left, own_defect, 0.0)
+        volume += if_less(lane_numbers(table), left, own_volume, 0.0)
+        rank += if_less(lane_numbers(table), left, 1.0 - factors.at_root[slot, g] * load, 0.0)
+    row += FIELDS * users
+    put(table, row + RANK, total(rank))
+    put(table, row + INFLATION, greatest(inflation))
+    put(table, row + DEFECT, total(defect))
+    put(table, row + VOLUME, total(volume))
+    unexplained = statistics.energy[vector] - factors.explained[v]
+    put(table, row + UNEXPLAINED, unexplained / statistics.noise[vector])
+
+
+@helper
+def _factorise_all(
+    statistics: Statistics,
+    moments: Floats,
+    rounding: float,
+    out: Trees,
+    doubtful: NDArray[np.bool_],
+    factors: Factors,
+    levels: _Levels,
+) -> None:
+    size, stop = factors.offsets.shape[0], len(doubtful)
+    for first in range(0, stop, size):
+        count = min(size, stop - first)
+        slot, new = factorise(factors, statistics, first, count, moments, rounding)
+        _order_users(factors, levels, slot, new)
+        for v in range(count):
+            doubtful[first + v] = is_ill_conditioned(factors, factors.slot[v])
+            _write_slopes(levels, factors.slot[v], first + v, out)
+            _write_table(factors, levels, v, statistics, first + v, moments, out.table)
+
+
+@kernel
+def _factorise(
+    statistics: Statistics,
+    moments: Floats,
+    rounding: float,
+    out: Trees,
+    doubtful: NDArray[np.bool_],
+    group_count: int | None,
+) -> bool:
+    users, like = statistics.users, out.table
+    size = min(len(doubtful), 4 if users <= WIDTH else 1)
+    each = (2 * size - 1, groups_of(users))
+    square = (each[0], users, each[1])
+    levels = _Levels(
+        slopes=complex_scratch(square, like, group_count),
+        conjugates=complex_scratch(square, like, group_count),
+        variance=scratch(each, like, group_count),
+        rank=scratch(each, like, group_count),
+        own=scratch(each, like, group_count),
+        depth=scratch(each, like, group_count),
+        users=scratch(each, like, group_count),
+        buffer=scratch((FIELDS,), like),
+    )
+    factors = factors_for(size, statistics, like, group_count)
+    _factorise_all(statistics, moments, rounding, out, doubtful, factors, levels)
+    return True
+
+
+def write_trees(
+    statistics: Statistics, moments: Floats, rounding: float, out: Trees
+) -> NDArray[np.bool_]:
+    """Fill in ``out``, in its own precision. Return where single precision would not do."""
+    doubtful = np.empty(len(out.users), np.bool_)
+    _factorise(
+        statistics, moments, rounding, out, doubtful, groups_or_none(statistics.users, out.table)
+    )
+    return doubtful

@@ -1,0 +1,80 @@
+"""The trees that every search runs on: what ``Tree.of`` computes, in nats.
+
+``detectors/search/tree.py`` has the equations. A search takes a range of vectors in chunks, each of
+which passes through its kernels while its trees are in the cache.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from unfolded_vmbp.kernels.runtime.arrays import Floats, Indices
+from unfolded_vmbp.kernels.runtime.compiling import helper
+from unfolded_vmbp.kernels.simd.functions import log
+from unfolded_vmbp.kernels.simd.grids import at
+from unfolded_vmbp.kernels.simd.lanes import Lanes, maximum
+
+TIE_BREAK = 1e-4
+"""Users of equal power tie exactly in the ordering; this bias, not rounding, picks the first."""
+LEAST_STAND_IN = 0.02
+"""A search's stand-in keeps this share of the constellation's variance, however sure the prior."""
+
+FIELDS = 7
+CENTRE_REAL, CENTRE_IMAG, PRECISION, WEIGHT, AT_ROOT, DEPTH, RELAXED = range(FIELDS)
+"""Of each user: c at the root; λ; 1/(σ²v) at its own level; σ²v at the root; that level; and what
+it adds to a log-mass while it is taken for Gaussian."""
+TOTALS = 5
+INFLATION, DEFECT, VOLUME, UNEXPLAINED, RANK = range(TOTALS)
+"""Of each vector: see ``Costs`` and ``Fit``."""
+
+
+class Trees(NamedTuple):
+    """The factorisations of V vectors."""
+
+    users: Indices  # of each level, [V, K]
+    slopes: Floats  # [V, K (level), 2 (real, imaginary), K (later level)]
+    table: Floats  # each field of every user, and then the totals, [V, FIELDS·K + TOTALS]
+
+    @classmethod
+    def empty(cls, count: int, users: int, dtype: Any) -> "Trees":
+        """Room for ``count`` of them."""
+        return cls(
+            np.empty((count, users), np.int64),
+            np.empty((count, users, 2, users), dtype),
+            np.empty((count, FIELDS * users + TOTALS), dtype),
+        )
+
+    def total(self, which: int) -> Floats:
+        """One of the totals, ``[V]``."""
+        return self.table[:, which - TOTALS]
+
+
+@helper
+def user_at(trees: Trees, vector: int, level: int) -> int:
+    """The user whom a level decides."""
+    return at(trees.users, vector * trees.users.shape[1] + level)
+
+
+@helper
+def field_of(trees: Trees, vector: int, field: int, user: int) -> float:
+    """A user's entry of the table. With the field ``FIELDS``, ``user`` picks a total."""
+    return at(trees.table, vector * trees.table.shape[1] + field * trees.users.shape[1] + user)
+
+
+@helper
+def slope_at(trees: Trees, vector: int, level: int, later: int) -> complex:
+    """How deciding a level moves the centre of a later one."""
+    users = trees.users.shape[1]
+    first = 2 * users * (vector * users + level) + later
+    return complex(at(trees.slopes, first), at(trees.slopes, first + users))
+
+
+@helper
+def in_nats(
+    noise: Lanes, load: Lanes, power: Lanes, own: Lanes, spread: Lanes, rarity: Lanes
+) -> tuple[Lanes, Lanes, Lanes, Lanes, Lanes]:
+    """A user's λ, weight and relaxed log-mass, and its terms of the defect and the volume."""
+    own, precision = maximum(own, 1e-20), load / noise
+    volume = log(own * load) + rarity
+    defect = log(own * (power + load))
+    return precision, 1.0 / (own * noise), volume - precision * spread, defect, volume

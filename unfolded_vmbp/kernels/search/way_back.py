@@ -1,0 +1,289 @@
+"""The compiled twin of ``marginals``, in ``detectors/search/beam_readout.py``.
+
+Masses here are absolute: a child's includes its parent's metric. A marginal is written as a
+mass and the logarithm of its scale, so that all of a vector's logarithms are taken at once.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from unfolded_vmbp.bitwise import INFINITE_COST
+from unfolded_vmbp.kernels.runtime.arrays import Floats
+from unfolded_vmbp.kernels.runtime.compiling import allocator, helper, routine
+from unfolded_vmbp.kernels.search.beam_state import (
+    CANDIDATES,
+    CHILD,
+    METRIC,
+    SHIFT,
+    Layer,
+    write_costs,
+    write_steps,
+)
+from unfolded_vmbp.kernels.simd.functions import decay, exp, log
+from unfolded_vmbp.kernels.simd.grids import Grid, at, scratch
+from unfolded_vmbp.kernels.simd.groups import groups_of, padded
+from unfolded_vmbp.kernels.simd.lanes import (
+    WIDTH,
+    Lanes,
+    first_lane,
+    floor,
+    greatest,
+    if_equal,
+    if_less,
+    lane_numbers,
+    maximum,
+    minimum,
+    most,
+    pair,
+    total,
+    zeros,
+)
+from unfolded_vmbp.kernels.simd.rows import load_some, store
+from unfolded_vmbp.kernels.symbols.user_alphabets import UserAlphabets
+
+MOST_LOSS = 9.0
+"""By axis, a child keeps at least exp(-this) of its estimated mass, so that no sum cancels."""
+MASS, SCALE = range(2)
+_ROW, _COLUMN, _PARENT, _CHANGE = range(4)
+_FACTOR, _LOWEST, _SUM, _WHOLE = 0, 2, 4, 6
+"""The rows of ``by_path``. The first three have one for each axis."""
+_TINY = 1e-30
+
+
+class Masses(NamedTuple):
+    """The workspace of the way back, for a tile of vectors."""
+
+    pruned: Grid  # ``Step.pruned`` of each vector, [1]
+    below: Grid  # the log-mass of each path's subtree, [vectors, groups of paths]
+    marginals: Grid  # [vectors, 2, groups of marginals]
+    children: Grid  # each child's log-mass without its penalty, [M, groups of paths]
+    by_point: Grid  # penalties or factors, [groups of M]
+    by_path: Grid  # [7, groups of paths]
+    changes: Grid  # to the kept and the dropped children's masses, [4, groups]
+
+
+@allocator
+def masses_for(size: int, paths: int, alphabets: UserAlphabets, like: Floats) -> Masses:
+    """In a kernel: allocate ``Masses``."""
+    groups, order = groups_of(paths), alphabets.indices.shape[1]
+    return Masses(
+        scratch((1,), like),
+        scratch((size, groups), like),
+        scratch((size, 2, groups_of(alphabets.marginals)), like),
+        scratch((order, groups), like),
+        scratch((groups_of(order),), like),
+        scratch((7, groups), like),
+        scratch((4, CANDIDATES * groups + 2), like),
+    )
+
+
+class Step(NamedTuple):
+    """What the search left of one level. Without the way back, nothing is kept or dropped."""
+
+    centres: Grid  # of the level's user, [groups of paths]
+    metrics: Grid
+    alive: int
+    is_root: bool
+    kept: Grid  # [2, groups]
+    kept_count: int
+    dropped: Grid  # [3, groups]
+    dropped_count: int
+    pruned: float  # what the later users add to a child's log-mass if they are taken for Gaussian
+
+
+@routine
+def by_point(
+    layer: Layer,
+    step: Step,
+    penalties: Floats,
+    costs: Grid,
+    steps: Grid,
+    masses: Masses,
+    v: int,
+    first: int,
+) -> None:
+    """Write a level's marginals from ``first`` on, and its paths' subtree masses."""
+    rows, columns, groups = layer.rows, layer.columns, groups_of(step.alive)
+    order, children, penalty, below = (
+        rows * columns,
+        masses.children,
+        masses.by_point,
+        masses.below[v],
+    )
+    write_costs(layer, penalties, False, costs)
+    for p in range(groups):
+        write_steps(layer, costs, step.centres[p], step.metrics[p], p, steps)
+        for i in range(rows):
+            for j in range(columns):
+                children[i * columns + j, p] = step.pruned - (steps[i, p] + steps[rows + j, p])
+    for i in range(rows if len(penalties) else 0):
+        for j in range(columns):
+            column = at(penalties, layer.first_penalty + rows + j) if columns > 1 else 0
+            penalty.scalar[i * columns + j] = at(penalties, layer.first_penalty + i) + column
+    for q in range(step.dropped_count):
+        child = int(step.dropped.scalar[CHILD, q])
+        children.scalar[child & (order - 1), child >> layer.bits] += step.dropped.scalar[SHIFT, q]
+    for q in range(step.kept_count):
+        child = int(step.kept.scalar[CHILD, q])
+        number = child & (order - 1)
+        children.scalar[number, child >> layer.bits] = below.scalar[q] + penalty.scalar[number]
+    for p in range(0 if step.is_root else groups):
+        peak, mass = zeros(steps) - math.inf, zeros(steps)
+        for n in range(order):
+            peak = maximum(children[n, p] - penalty.scalar[n], peak)
+        for n in range(order):
+            mass += decay((children[n, p] - penalty.scalar[n]) - peak)
+        below[p] = peak + log(mass)
+    for n in range(order):
+        peak, mass = children[n, 0], zeros(steps)
+        for p in range(1, groups):
+            peak = maximum(children[n, p], peak)
+        top = greatest(peak)
+        for p in range(groups):
+            mass += decay(children[n, p] - top)
+        masses.marginals.scalar[v, MASS, first + n] = total(mass)
+        masses.marginals.scalar[v, SCALE, first + n] = top
+
+
+@helper
+def _list_changes(layer: Layer, step: Step, below: Grid, peak: Lanes, out: Grid) -> int:
+    """Write what the kept and the dropped children's masses gain. Return their groups."""
+    kept = groups_of(step.kept_count)
+    groups, per_row = kept + groups_of(step.dropped_count), 1 / layer.rows
+    for q in range(groups):
+        own = step.kept if q < kept else step.dropped
+        place = q if q < kept else q - kept
+        child, metric = own[CHILD, place], own[METRIC, place]
+        estimate = step.pruned - metric
+        found = below[q] if q < kept else estimate + own[SHIFT, place]
+        change = decay(maximum(found, estimate - MOST_LOSS) - peak) - decay(estimate - peak)
+        line = floor(child * per_row)
+        parent = floor(line * per_row)
+        out[_COLUMN, q], out[_ROW, q] = child - line * layer.rows, line - parent * layer.rows
+        out[_PARENT, q], out[_CHANGE, q] = parent, if_less(metric, INFINITE_COST, change, 0.0)
+    return groups
+
+
+@routine
+def _write_weights(
+    layer: Layer,
+    step: Step,
+    penalties: Floats,
+    with_penalty: bool,
+    costs: Grid,
+    out: Grid,
+    sums: Grid,
+) -> None:
+    """Write each entry's weight beside the path's best on its axis, that best, and their sum."""
+    rows = layer.rows
+    write_costs(layer, penalties, with_penalty, costs)
+    for p in range(groups_of(step.alive)):
+        low_row, low_column = write_steps(layer, costs, step.centres[p], step.metrics[p], p, out)
+        across = up = zeros(out)
+        for i in range(rows):
+            row = out[i, p] = decay(low_row - out[i, p])
+            column = out[rows + i, p] = decay(low_column - out[rows + i, p])
+            across, up = across + row, up + column
+        sums[_LOWEST, p], sums[_LOWEST + 1, p] = low_row, low_column
+        sums[_SUM, p], sums[_SUM + 1, p] = across, up
+
+
+@helper
+def _leave_out_penalties(
+    layer: Layer,
+    step: Step,
+    penalties: Floats,
+    peak: Lanes,
+    costs: Grid,
+    steps: Grid,
+    masses: Masses,
+) -> Lanes:
+    """Write the weights and the paths' factors again, each axis without its own penalties.
+
+    Returns:
+        The scale of the rows' marginals + j·that of the columns'. The changes are still on the
+        scale ``peak``, with the penalties, so ``by_point`` gets each entry's factor for them.
+    """
+    groups, by_path, top_row, top_column = groups_of(step.alive), masses.by_path, peak, peak
+    for p in range(groups):
+        for axis in range(2):
+            other = log(by_path[_SUM + 1 - axis, p]) - by_path[_LOWEST + 1 - axis, p]
+            by_path[_FACTOR + axis, p] = step.pruned + other
+    _write_weights(layer, step, penalties, np.bool_(False), costs, steps, by_path)
+    for p in range(groups):
+        by_path[_FACTOR, p] -= by_path[_LOWEST, p]
+        by_path[_FACTOR + 1, p] -= by_path[_LOWEST + 1, p]
+        top_row = maximum(by_path[_FACTOR, p], top_row)
+        top_column = maximum(by_path[_FACTOR + 1, p], top_column)
+    top_row, top_column = most(top_row), most(top_column)
+    for p in range(groups):
+        by_path[_FACTOR, p] = decay(by_path[_FACTOR, p] - top_row)
+        by_path[_FACTOR + 1, p] = decay(by_path[_FACTOR + 1, p] - top_column)
+    for g in range(groups_of(2 * layer.rows)):
+        top = if_less(lane_numbers(peak), layer.rows - g * WIDTH, top_row, top_column)
+        penalty = load_some(penalties, layer.first_penalty + g * WIDTH)
+        masses.by_point[g] = exp(minimum(peak - top + penalty, 80.0))
+    return pair(top_row, top_column)
+
+
+@helper
+def by_axis(
+    layer: Layer,
+    step: Step,
+    penalties: Floats,
+    costs: Grid,
+    steps: Grid,
+    masses: Masses,
+    v: int,
+    first: int,
+) -> None:
+    """``by_point`` for the marginals of a square QAM's two axes.
+
+    A path's estimated masses are a product of its rows' and its columns' weights, so their sums
+    take √M terms. What the search has learned of single children is then added as a change.
+    """
+    rows, groups, with_prior = layer.rows, groups_of(step.alive), len(penalties) > 0
+    by_path, changes, below = masses.by_path, masses.changes, masses.below[v]
+    _write_weights(layer, step, penalties, with_prior, costs, steps, by_path)
+    peak = zeros(steps) - math.inf
+    for p in range(groups):
+        peak = maximum(step.pruned - (by_path[_LOWEST, p] + by_path[_LOWEST + 1, p]), peak)
+    for q in range(groups_of(step.kept_count)):
+        peak = maximum(if_less(step.kept[METRIC, q], INFINITE_COST, below[q], peak), peak)
+    peak = most(peak)
+    changed = _list_changes(layer, step, below, peak, changes)
+    for p in range(groups):
+        share = decay(step.pruned - (by_path[_LOWEST, p] + by_path[_LOWEST + 1, p]) - peak)
+        by_path[_FACTOR, p] = share * by_path[_SUM + 1, p]
+        by_path[_FACTOR + 1, p] = share * by_path[_SUM, p]
+        by_path[_WHOLE, p] = by_path[_FACTOR, p] * by_path[_SUM, p]
+    gap = padded(step.kept_count) - step.kept_count
+    for i in range(step.kept_count + step.dropped_count if not step.is_root else 0):
+        q = i if i < step.kept_count else i + gap
+        by_path.scalar[_WHOLE, int(changes.scalar[_PARENT, q])] += changes.scalar[_CHANGE, q]
+    scales = pair(peak, peak)
+    if with_prior:
+        scales = _leave_out_penalties(layer, step, penalties, peak, costs, steps, masses)
+    for axis in range(2):
+        scale = first_lane(scales.imag if axis else scales.real)
+        for entry in range(axis * rows, (axis + 1) * rows):
+            mass = zeros(steps)
+            for q in range(changed):
+                mass += if_equal(changes[axis, q], entry - axis * rows, changes[_CHANGE, q], 0.0)
+            mass = mass * masses.by_point.scalar[entry] + _TINY if with_prior else mass + _TINY
+            for p in range(groups):
+                mass += steps[entry, p] * by_path[_FACTOR + axis, p]
+            masses.marginals.scalar[v, MASS, first + entry] = total(mass)
+            masses.marginals.scalar[v, SCALE, first + entry] = scale
+    for p in range(groups):
+        below[p] = log(maximum(by_path[_WHOLE, p], _TINY)) + peak
+
+
+@helper
+def write_marginals(marginals: Grid, vector: int, out: Floats) -> None:
+    """Write a vector's log-marginals to its row of ``out``, which has whole groups."""
+    for g in range(marginals.shape[1]):
+        value = log(maximum(marginals[MASS, g], _TINY)) + marginals[SCALE, g]
+        store(out, vector * out.shape[1] + g * WIDTH, value)

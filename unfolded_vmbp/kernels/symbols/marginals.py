@@ -1,0 +1,134 @@
+"""From a search's log-marginals to logits and LLRs. The lanes hold vectors."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from unfolded_vmbp.kernels.runtime.arrays import Floats, Indices
+from unfolded_vmbp.kernels.runtime.compiling import allocator, helper, kernel, routine
+from unfolded_vmbp.kernels.simd.grids import Grid, part, scratch
+from unfolded_vmbp.kernels.simd.groups import padded
+from unfolded_vmbp.kernels.simd.lanes import WIDTH, maximum
+from unfolded_vmbp.kernels.simd.rows import consecutive, read_rows, write_rows
+from unfolded_vmbp.kernels.symbols.bits import write_llrs
+from unfolded_vmbp.kernels.symbols.soft import Output
+from unfolded_vmbp.kernels.symbols.user_alphabets import (
+    BITS,
+    BY_AXIS,
+    FIRST_MARGINAL,
+    UserAlphabets,
+    index_of,
+    place_of,
+    size_of,
+)
+
+AXIS_RANGE = 36.0
+"""An axis's log-marginal is kept within this of its peak: its sums cannot tell more."""
+
+
+class Tile(NamedTuple):
+    """The soft output of 16 vectors."""
+
+    vectors: Indices  # [16]
+    marginals: Grid  # [UserAlphabets.marginals]
+    peaks: Grid  # what has been taken from each user's first factor, [K]
+    prior: Grid  # [K·bits]
+    llr: Grid  # likewise
+    given: Grid  # the prior of one factor's bits, [bits]
+    found: Grid  # and their LLRs
+    buffer: Grid  # [M]
+
+
+@allocator
+def tile_for(alphabets: UserAlphabets, like: Floats) -> Tile:
+    """In a kernel: allocate a ``Tile``."""
+    users, bits = len(alphabets.sizes), alphabets.places.shape[1]
+    return Tile(
+        np.zeros(WIDTH, np.int64),
+        scratch((padded(alphabets.marginals),), like),
+        scratch((users,), like),
+        scratch((padded(users * bits),), like),
+        scratch((padded(users * bits),), like),
+        scratch((bits,), like),
+        scratch((bits,), like),
+        scratch((padded(1 << bits),), like),
+    )
+
+
+@helper
+def factors_of(alphabets: UserAlphabets, user: int) -> tuple[int, int]:
+    """How many marginals a user has, one or one for each axis, and the bits of each."""
+    by_axis = size_of(alphabets, user, BY_AXIS)
+    return 1 + by_axis, size_of(alphabets, user, BITS) >> by_axis
+
+
+@routine
+def read_marginals(marginals: Floats, alphabets: UserAlphabets, first: int, tile: Tile) -> int:
+    """Read the vectors from ``first`` on, with each marginal's peak at 0. Return their number."""
+    count = consecutive(first, len(marginals), tile.vectors)
+    read_rows(marginals, tile.vectors, alphabets.marginals, tile.marginals)
+    for user in range(len(alphabets.sizes)):
+        factors, bits = factors_of(alphabets, user)
+        lowest = -AXIS_RANGE if factors == 2 else -math.inf
+        for f in range(factors - 1, -1, -1):
+            own = part(tile.marginals, size_of(alphabets, user, FIRST_MARGINAL) + (f << bits))
+            peak = own[0]
+            for i in range(1, 1 << bits):
+                peak = maximum(own[i], peak)
+            for i in range(1 << bits):
+                own[i] = maximum(own[i] - peak, lowest)
+            tile.peaks[user] = peak
+    return count
+
+
+@routine
+def write_soft_output(
+    alphabets: UserAlphabets, prior: Floats, first: int, count: int, tile: Tile, out: Output
+) -> None:
+    """Write the logits and LLRs of the tile's marginals. ``prior`` is ``[V or 0, K·bits]``."""
+    users, order, size = len(alphabets.sizes), out.logits.shape[2], prior.shape[1]
+    if len(prior) and len(out.llr):
+        read_rows(prior, tile.vectors, size, tile.prior)
+    for i in range(size):
+        tile.llr[i] = 0.0
+    for user in range(users):
+        factors, bits = factors_of(alphabets, user)
+        own = part(tile.marginals, size_of(alphabets, user, FIRST_MARGINAL))
+        if len(out.logits):
+            for number in range(1 << factors * bits):
+                value = own[number & ((1 << bits) - 1)]
+                if factors == 2:
+                    value = own[number >> bits] + own[(1 << bits) + (number & ((1 << bits) - 1))]
+                tile.buffer[index_of(alphabets, user, number)] = value
+            for index in range(1 << factors * bits, order):
+                tile.buffer[index] = -math.inf
+            start = (first * users + user) * order
+            write_rows(tile.buffer, order, out.logits, start, users * order, count)
+        for f in range(factors if len(out.llr) else 0):
+            for bit in range(bits):
+                tile.given[bit] = tile.prior[place_of(alphabets, user, f * bits + bit)]
+            write_llrs(part(own, f << bits), bits, tile.given, tile.buffer, tile.found)
+            for bit in range(bits):
+                tile.llr[place_of(alphabets, user, f * bits + bit)] = tile.found[bit]
+    if len(out.llr):
+        write_rows(tile.llr, size, out.llr, first * size, size, count)
+
+
+@kernel
+def _write(marginals: Floats, alphabets: UserAlphabets, prior: Floats, out: Output) -> bool:
+    tile = tile_for(alphabets, marginals)
+    for first in range(np.int64(0), len(marginals), WIDTH):
+        count = read_marginals(marginals, alphabets, first, tile)
+        write_soft_output(alphabets, prior, first, count, tile, out)
+    return True
+
+
+def by_vector(prior: Floats) -> Floats:
+    """``[V, K, bits]`` with one row for each vector."""
+    return prior.reshape(len(prior), prior.shape[1] * prior.shape[2])
+
+
+def write(marginals: Floats, alphabets: UserAlphabets, prior: Floats, out: Output) -> None:
+    """Fill in the soft output of ``out`` from each vector's row of ``marginals``."""
+    _write(marginals, alphabets, by_vector(prior), out)
