@@ -33,6 +33,13 @@ def pickled(version):
     return torch.load(FIXTURES / f"modules_v{version}.pt", weights_only=False)
 
 
+def arguments_of(stored):
+    """The stored call. The releases' searches ignored its channel error, and so are given none."""
+    module = stored["module"]
+    searches = module.csi_error_as_noise or isinstance(module, registry.DETECTORS["cascade"])
+    return stored["y"], stored["h"], 0.05, None if searches else 0.005
+
+
 def test_every_released_class_and_function_imports_from_its_old_path():
     missing = [
         f"{module}.{name}"
@@ -125,7 +132,7 @@ def test_a_constellations_override_under_its_released_name_is_called():
 )
 def test_a_pickled_module_answers_as_it_did(version, name, tmp_path):
     stored = pickled(version)["detectors"][name]
-    module, given = stored["module"], (stored["y"], stored["h"], 0.05, 0.005)
+    module, given = stored["module"], arguments_of(stored)
     # Since 0.1.0, kbest has another soft output, and so has a cascade where it searches.
     same_llrs = version == 2 or not name.endswith(("kbest", "cascade"))
     twins = [module, copy.deepcopy(module), pickle.loads(pickle.dumps(module))]
@@ -194,7 +201,7 @@ def test_pickled_channels_and_sweep_results_open():
 def test_a_version_2_checkpoint_answers_as_it_did(file, name):
     stored = pickled(2)["detectors"][name]
     detector = uv.load(FIXTURES / "checkpoints_v2" / f"{file}.ckpt")
-    out = detector(stored["y"], stored["h"], 0.05, 0.005)
+    out = detector(*arguments_of(stored))
     assert registry.plain_arguments(detector) == registry.plain_arguments(stored["module"])
     torch.testing.assert_close(out.llr, stored["llr"], rtol=1e-4, atol=1e-4)
 
@@ -220,10 +227,17 @@ def test_a_stopped_version_2_training_ends_as_the_unbroken_one(name, tmp_path, n
 def test_a_stopped_version_2_sweep_ends_with_the_unbroken_counts(name, tmp_path):
     folder, config = resumed(FIXTURES / "results_v2" / name, tmp_path)
     assert not uv.read_results(folder).complete
+    stopped = read_csv(folder / "results.csv")
     evaluate(config)
-    rows, expected = (read_csv(folder / file) for file in ("results.csv", "unbroken.csv"))
-    assert list(rows[0])[: len(expected[0])] == list(expected[0])
-    for row, old in zip(rows, expected, strict=True):
+    rows, unbroken = (read_csv(folder / file) for file in ("results.csv", "unbroken.csv"))
+    assert list(rows[0])[: len(unbroken[0])] == list(unbroken[0])
+    # The shipped beam has changed: it is counted anew, and its stored rows stay as they were.
+    beam, found = "general/beam_vmbp", {(row["detector"], row["snr_db"]): row for row in rows}
+    expected = [old for old in unbroken if old["detector"] != beam]
+    expected += [o | {"detector": f"{beam} (revision 0)"} for o in stopped if o["detector"] == beam]
+    assert len(rows) == len(unbroken) + 2 == len(expected) + 2
+    for old in expected:
+        row = found[old["detector"], old["snr_db"]]
         for key in old.keys() - {"seconds"}:
             rounded = key.startswith("gmi")  # a sum of floats, which differs between processors
             assert row[key] == old[key] or (

@@ -1,6 +1,7 @@
 """Exact maximum likelihood by sphere decoding."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -50,6 +51,10 @@ class Sphere(Detector):
         self.max_nodes = min(checks.integer("max_nodes", max_nodes), 2**62)
         start = BeamVMBP(paths=16, weighing=False, cautious=True, constellation=self.constellation)
         self.start = start.requires_grad_(False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        vars(self.start).setdefault("cautious", True)  # a pickle of 0.2.0 lacks it
 
     def solve(self, problem: Problem) -> Estimate:
         estimate = super().solve(problem)

@@ -130,6 +130,18 @@ def rounding_of(problem: Problem) -> float:
     return max(algebra.rounding_load(problem.y.dtype, problem.h.shape[-1]), _LEAST_ROUNDING)
 
 
+class Loading(NamedTuple):
+    """The diagonal loading of G: σ²/max(v, least_variance) + rounding·g, with g = diag G."""
+
+    least_variance: float
+    rounding: float
+
+
+def loading(problem: Problem, points: Constellation) -> Loading:
+    """That of ``Tree.of``, for one constellation."""
+    return Loading(LEAST_STAND_IN * points.variance, rounding_of(problem))
+
+
 def _ordered(covariance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """A pivoted Cholesky factorisation: each step conditions on the user of least variance."""
     numbers = torch.arange(covariance.shape[-1], device=covariance.device)
