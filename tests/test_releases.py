@@ -134,7 +134,8 @@ def test_a_pickled_module_answers_as_it_did(version, name, tmp_path):
     stored = pickled(version)["detectors"][name]
     module, given = stored["module"], arguments_of(stored)
     # Since 0.1.0, kbest has another soft output, and so has a cascade where it searches.
-    same_llrs = version == 2 or not name.endswith(("kbest", "cascade"))
+    # Since 0.2.0, so has sphere: its beam now keeps the decision.
+    same_llrs = name != "sphere" and (version == 2 or not name.endswith(("kbest", "cascade")))
     twins = [module, copy.deepcopy(module), pickle.loads(pickle.dumps(module))]
     twins.append(uv.load(uv.save(module, tmp_path / "again.ckpt")))
     for twin in twins:
