@@ -108,3 +108,19 @@ def test_mistakes_are_named():
     ]:
         with pytest.raises(uv.InputError, match=words):
             call()
+
+
+def test_users_of_different_modulations_get_their_bits_and_gain_from_turbo_passes():
+    senders = [transmitter(1, mcs=8), transmitter(1, layers=2, mcs=18, first_port=2)]
+    (y, _, bits), rx = faded(senders, 24, 3, 0.04), Flat(["qpsk", "64qam", "64qam"])
+    passed = []
+    for passes in (0, 2):
+        found, crc_ok = SionnaReceiver(rx, senders, passes, True)(y[:, None], 0.04)
+        for own, sent, status in zip(found, bits, crc_ok, strict=True):
+            assert torch.equal((own == sent).all(dim=-1), status) and status.any()
+        passed.append(torch.cat(crc_ok, dim=1))
+    assert (passed[0] <= passed[1]).all() and passed[0].sum() + 2 < passed[1].sum()
+    prior = rx.seen[2].prior
+    assert prior[:, :, 0, :2].any() and not prior[:, :, 0, 2:].any()
+    with pytest.raises(uv.InputError, match=r'constellation=\["qpsk", "64qam", "64qam"\]'):
+        SionnaReceiver(Flat(["qpsk", "64qam"]), senders)
