@@ -49,6 +49,23 @@ def test_gram_vmbp_matches_its_equations():
     assert_same_beliefs(detector(y, h, 0.05).logits, point_logits(eta, 8))
 
 
+@pytest.mark.filterwarnings("ignore::unfolded_vmbp.MismatchWarning")
+@pytest.mark.parametrize("compiled", [False, True])
+@pytest.mark.parametrize(("name", "noise_var"), [("8psk", 0.04), ("64qam", 0.006)])
+def test_gram_vmbp_keeps_users_far_below_the_strongest(name, noise_var, compiled):
+    detector = uv.load("general/gram_vmbp", constellation=name)
+    y, h, sent = link(100, 10, 64, 16, detector.constellation, noise_var)
+    gain = torch.tensor([1.0] * 7 + [0.0] + [1000.0] * 8)  # a silent user is not the weakest
+    y = y + (h @ ((gain - 1) * detector.constellation.points_at(sent)).unsqueeze(-1))[..., 0]
+    given = y.cfloat(), (h * gain).cfloat(), noise_var
+    with uv.use_compiled(compiled):
+        ours, linear = (
+            (each(*given).symbols != sent)[..., gain > 0].sum()
+            for each in (detector, uv.detector("lmmse", constellation=name))
+        )
+    assert ours < linear < sent.numel() / 20
+
+
 @pytest.mark.parametrize(
     ("switch", "silenced"),
     [

@@ -9,6 +9,7 @@ import torch
 from scipy.special import log_expit, logsumexp
 
 import unfolded_vmbp as uv
+from tests.kernels.test_twins import assert_agreement, both_paths, close
 from tests.support import CONSTELLATIONS, gaussian, perturbed
 from unfolded_vmbp.constellations import Belief
 from unfolded_vmbp.registry import DETECTORS
@@ -146,6 +147,44 @@ def test_users_who_do_not_interfere_get_what_they_would_alone(compiled):
     for k, points in enumerate(mix.each):
         alone = detected(points, prior[..., : points.bits])
         torch.testing.assert_close(together[..., k, : points.bits], alone[..., k, :])
+
+
+@pytest.mark.parametrize("name", ["vep", "gram_vmbp"])
+@pytest.mark.parametrize(
+    ("dtype", "tolerance"), [(torch.complex128, 1e-7), (torch.complex64, 3e-3)]
+)
+@pytest.mark.parametrize("prior_kind", ["none", "soft", "pilots"])
+@pytest.mark.parametrize(
+    "listed",
+    [
+        ["qpsk", "256qam", "16qam"],
+        ["16qam", "qpsk", "64qam"] * 6 + ["qpsk"],
+        ["8psk", "bpsk", "32psk"],
+        ["8psk", "64qam"] * 2,
+        ["qpsk", "32apsk", CONSTELLATIONS["own circle"]],
+        ["16qam"] * 3,
+        [*CONSTELLATIONS.values()] * 3,
+    ],
+)
+def test_the_kernel_matches_torch(name, dtype, tolerance, prior_kind, listed):
+    mix = uv.constellation(listed)
+    detector = uv.detector(name, constellation=mix, iterations=3)
+    detector = perturbed(detector, 0.1).requires_grad_(False)
+
+    def agreeing(seed):
+        y, h, sent, prior = mixed_link(mix, 3, 5, antennas=24, seed=seed)
+        if prior_kind == "pilots":
+            prior[:, 0] = (2 * mix.bits_at(sent[:, 0]) - 1) * torch.inf
+        prior = None if prior_kind == "none" else prior
+        got, expected = both_paths(detector, y.to(dtype), h.to(dtype), NOISE, prior=prior)
+        logits = (x.extrinsic_logits.log_softmax(-1).nan_to_num(neginf=0) for x in (got, expected))
+        return (
+            (got.symbols == expected.symbols).all(-1)
+            & close(got.extrinsic, expected.extrinsic, tolerance)
+            & close(*logits, tolerance)
+        )
+
+    assert_agreement(agreeing, 0, dtype)
 
 
 @pytest.mark.parametrize("name", SERVED)

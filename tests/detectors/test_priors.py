@@ -22,7 +22,9 @@ from unfolded_vmbp import checkpoint, registry
 from unfolded_vmbp.detectors.core import base
 from unfolded_vmbp.registry import DETECTORS
 
-pytestmark = pytest.mark.filterwarnings("ignore::unfolded_vmbp.DivergenceWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::unfolded_vmbp.DivergenceWarning", "ignore:.*ignores csi_error_var"
+)
 PAIRS = [(n, k) for n in DETECTORS for k, points in CONSTELLATIONS.items() if takes(n, points)]
 QAM = CONSTELLATIONS["16qam"]
 

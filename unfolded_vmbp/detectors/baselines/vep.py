@@ -1,7 +1,9 @@
 """Vector expectation propagation: all antennas in one factor, one inverse an iteration."""
 
 from collections.abc import Iterator
+from functools import lru_cache
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,8 +16,8 @@ from unfolded_vmbp.detectors.core import compiled, gaussian
 from unfolded_vmbp.detectors.core.detection import Estimate
 from unfolded_vmbp.detectors.core.problem import Problem
 from unfolded_vmbp.kernels.message_passing import vep as kernel
+from unfolded_vmbp.kernels.message_passing.conversion import in_lanes, lane_points
 from unfolded_vmbp.kernels.runtime.arrays import Floats
-from unfolded_vmbp.kernels.symbols.conversion import alphabet_of
 
 _MIN_VARIANCE = 1e-6
 """The floor on a posterior variance, over the squared half distance between points. Floors from
@@ -77,6 +79,17 @@ def _sites(problem: Problem, points: Constellation) -> _ComplexSites | _RealSite
     return _ComplexSites(problem, points)
 
 
+@lru_cache(maxsize=64)
+def _limits(points: Constellation, users: int) -> Floats:
+    """The kernel's ``Settings.limits``. Its real sites are the real parts, then the imaginary."""
+    each = [
+        (_MIN_VARIANCE * (own.spacing / 2) ** 2, _MIN_PRECISION / own.variance)
+        for own in points.of_users(users)
+    ]
+    parts = 2 if kernel.has_real_sites(lane_points(points, users, "float64")) else 1
+    return in_lanes(np.array(each * parts), "float64")
+
+
 class VEP(DampedDetector):
     """Vector EP; iteration 0 is L-MMSE. If all users have square QAM it has 2K real sites.
 
@@ -128,30 +141,28 @@ class VEP(DampedDetector):
             projected = Moments(mean, variance.clamp_min(least))
             shift, precision = self._updated(shift, precision, cavity, projected, vague)
 
-    @property
-    def _least_variance(self) -> float:
-        return _MIN_VARIANCE * (self.constellation.spacing / 2) ** 2
-
     def detect_compiled(self, problem: Problem) -> Estimate | None:
-        if isinstance(self.constellation, PerUser):
-            return None
         call, statistics = compiled.Call.of(problem, self.constellation), problem.statistics
         if problem.y.dtype == torch.complex128:
             return call.decided(self._queued(problem, call))
         if not call.job.run():
             return None
-        if statistics.noise.min() > _SINGLE_PRECISION_NOISE * self.constellation.energy:
+        energy = max(points.energy for points in self.constellation.distinct)
+        if statistics.noise.min() > _SINGLE_PRECISION_NOISE * energy:
             return call.decided(self._queued(problem, call))
         exact = problem.widened()
         beliefs = self._queued(exact, compiled.Call.of(exact, self.constellation))
         return call.decided(beliefs.astype("float32")) if exact.job.run() else None
 
     def _queued(self, problem: Problem, call: compiled.Call) -> Floats:
-        rounding = algebra.rounding_load(problem.y.dtype, call.shape[2])
-        update, least = kernel.UPDATES.index(self.update), self._least_variance
-        settings = kernel.Settings(self.iterations, self.damping, update, least, rounding)
-        alphabet = alphabet_of(self.constellation, "float64")
-        return kernel.detect(call.job, problem.statistics, alphabet, call.prior, settings)
+        users, update = call.shape[2], kernel.UPDATES.index(self.update)
+        rounding, limits = (
+            algebra.rounding_load(problem.y.dtype, users),
+            _limits(self.constellation, users),
+        )
+        settings = kernel.Settings(self.iterations, self.damping, update, rounding, limits)
+        points = lane_points(self.constellation, users, "float64")
+        return kernel.detect(call.job, problem.statistics, points, call.prior, settings)
 
     def _updated(
         self,

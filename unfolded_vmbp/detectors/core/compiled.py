@@ -19,6 +19,7 @@ from unfolded_vmbp.detectors.core.detection import DeferredEstimate, Estimate, S
 from unfolded_vmbp.detectors.core.problem import Problem
 from unfolded_vmbp.kernels.linalg.statistics import Statistics
 from unfolded_vmbp.kernels.message_passing import calibration
+from unfolded_vmbp.kernels.message_passing.conversion import lane_points
 from unfolded_vmbp.kernels.runtime.arrays import Floats, Indices
 from unfolded_vmbp.kernels.runtime.job import Job
 from unfolded_vmbp.kernels.symbols import soft
@@ -152,8 +153,8 @@ class Call:
 
         def read_out(job: Job, out: Output) -> None:
             readout = calibration.Readout(beliefs, diagnostics, weights, self.shape[2])
-            rescaled = calibration.calibrated(job, readout, self.alphabet)
-            self.demap(job, rescaled, out)
+            points = lane_points(self.points, self.shape[2], weights.dtype)
+            self.demap(job, calibration.calibrated(job, readout, points), out)
 
         def plain(job: Job, out: Output) -> None:
             self.demap(job, beliefs, out)

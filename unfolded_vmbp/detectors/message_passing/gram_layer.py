@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from unfolded_vmbp.algebra import abs2, damp
 from unfolded_vmbp.constellations import Belief, Constellation, Moments, constellation
 from unfolded_vmbp.kernels.linalg.statistics import SILENT
-from unfolded_vmbp.kernels.message_passing.gram_vmbp import Scalars
+from unfolded_vmbp.kernels.message_passing.gram_vmbp import FLOOR_REACH, Scalars
 
 DETAIL = 0.15
 """The factor on a layer's own parameters, which thus learn more slowly than the shared trend."""
@@ -138,15 +138,19 @@ class GramLayer(nn.Module):
 
         I = Wv
         u ← damp(z - Gm + o·(I/V)·u, u, d/(1 + qχ))
-        V = a·σ² + b·I + c·g·E|x|² + e·mean_k(|z - Gm|²/g)
+        V = a·σ² + b·I + c·min(P, 1000·max(min_k P, σ²)) + e·mean_k(|z - Gm|²/g),  P = g·E|x|²
         η = 2·(g·(m + p·(m - m_before)) + s·u)/V,  ρ = g/V
         """
         interference = spread @ coupling.leak
         misfit = (abs2(residual) / (coupling.power + SILENT)).mean(dim=-1, keepdim=True)
+        received = coupling.power * self.constellation.by_user("energy", spread)
+        weakest = received.masked_fill(coupling.power <= SILENT, math.inf).amin(
+            dim=-1, keepdim=True
+        )
         variance = (
             (values.noise_scale * noise_var + values.misfit_scale * misfit)
             + values.interference_scale * interference
-            + values.noise_floor * self.constellation.by_user("energy", spread) * coupling.power
+            + values.noise_floor * received.minimum(FLOOR_REACH * weakest.maximum(noise_var))
         )
         damping = values.damping / (1 + values.crowding * coupling.overlap)
         if before is None:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from unfolded_vmbp import checks
-from unfolded_vmbp.constellations import Belief, ConstellationLike, PerUser
+from unfolded_vmbp.constellations import Belief, ConstellationLike
 from unfolded_vmbp.detectors.core import compiled
 from unfolded_vmbp.detectors.core.base import IterativeDetector
 from unfolded_vmbp.detectors.core.calibration import Calibration
@@ -24,6 +24,7 @@ from unfolded_vmbp.detectors.message_passing.gram_layer import (
     constrain,
 )
 from unfolded_vmbp.kernels.message_passing import gram_vmbp as kernel
+from unfolded_vmbp.kernels.message_passing.conversion import lane_points
 from unfolded_vmbp.models.weights import KERNEL_WEIGHTS
 
 _KNOTS = 5
@@ -128,8 +129,6 @@ class GramVMBP(GramNetwork):
                 yield self.read_out(state.belief, residual, coupling.power, noise_var, prior)
 
     def detect_compiled(self, problem: Problem) -> Estimate | None:
-        if isinstance(self.constellation, PerUser):
-            return None
         call = compiled.Call.of(problem, self.constellation)
         dtype = problem.y.dtype.to_real()
         table, readout = KERNEL_WEIGHTS.get(
@@ -140,7 +139,11 @@ class GramVMBP(GramNetwork):
                 for x in (self.table(dtype), self.calibration.snapshot())
             ],
         )
-        found = kernel.detect(call.job, problem.statistics, call.alphabet, call.prior, table)
-        return call.calibrated(
-            found.beliefs, found.diagnostics, self.calibration, readout, found.symbols
+        points = lane_points(self.constellation, call.shape[2], table.dtype)
+        # With a prior, the decisions wait for the readout.
+        decides = problem.prior is None and len(self.constellation.distinct) == 1
+        found = kernel.detect(
+            call.job, problem.statistics, points, call.alphabet, call.prior, table, decides
         )
+        symbols = found.symbols if decides else None
+        return call.calibrated(found.beliefs, found.diagnostics, self.calibration, readout, symbols)

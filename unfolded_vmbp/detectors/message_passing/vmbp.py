@@ -15,6 +15,7 @@ from unfolded_vmbp.detectors.core.calibration import Calibration
 from unfolded_vmbp.detectors.core.detection import Estimate
 from unfolded_vmbp.detectors.core.problem import Problem
 from unfolded_vmbp.kernels.message_passing import vmbp as kernel
+from unfolded_vmbp.kernels.message_passing.conversion import lane_points
 from unfolded_vmbp.models.weights import KERNEL_WEIGHTS
 from unfolded_vmbp.von_mises import first_moment
 
@@ -203,8 +204,9 @@ class VMBP(Calibratable):
                 for x in (self.table(dtype), *([readout.snapshot()] if readout else []))
             ],
         )
+        points = lane_points(self.constellation, call.shape[2], table.dtype)
         found = kernel.detect(
-            problem.arrays(), call.alphabet, call.prior, table, self.tolerance, bool(readout)
+            problem.arrays(), points, call.prior, table, self.tolerance, bool(readout)
         )
         if found is None:
             return None

@@ -10,16 +10,28 @@ import numpy as np
 
 from unfolded_vmbp.constellations.base import TRUST
 from unfolded_vmbp.kernels.linalg.statistics import SILENT, Statistics, matched_of, unpack
+from unfolded_vmbp.kernels.message_passing.lane_points import (
+    ROW,
+    LanePoints,
+    boxed,
+    entries_of,
+    in_form,
+    numbers_of,
+    posterior,
+    read_prior,
+)
 from unfolded_vmbp.kernels.runtime.arrays import Floats, Indices
 from unfolded_vmbp.kernels.runtime.compiling import helper, kernel, routine
 from unfolded_vmbp.kernels.runtime.job import Job
-from unfolded_vmbp.kernels.simd.functions import exp, midway, phasor, tanh, tanh_ratio
+from unfolded_vmbp.kernels.simd.functions import midway, phasor, tanh, tanh_ratio
 from unfolded_vmbp.kernels.simd.grids import Grid, complex_grid, complex_scratch, empty, scratch
 from unfolded_vmbp.kernels.simd.groups import groups_or_none
 from unfolded_vmbp.kernels.simd.lanes import (
     WIDTH,
     Lanes,
     dot,
+    if_less,
+    least,
     maximum,
     minimum,
     pair,
@@ -28,15 +40,7 @@ from unfolded_vmbp.kernels.simd.lanes import (
     total,
     zeros,
 )
-from unfolded_vmbp.kernels.symbols.alphabet import (
-    CIRCLE,
-    SQUARE,
-    Alphabet,
-    boxed,
-    factor_priors,
-    posterior,
-    read_prior,
-)
+from unfolded_vmbp.kernels.symbols.alphabet import CIRCLE, ENUMERATED, SQUARE, Alphabet
 from unfolded_vmbp.kernels.symbols.soft import (
     ETA,
     PRECISIONS,
@@ -46,6 +50,13 @@ from unfolded_vmbp.kernels.symbols.soft import (
     rows_of,
     write_nearest,
 )
+
+FLOOR_REACH = 1e3
+"""The noise floor grows with a user's power up to this many times the weakest user's, or σ².
+
+The floor keeps every estimate a little soft, so that a share of its power is never cancelled. From
+a far stronger user, that share would drown the weakest.
+"""
 
 
 class Scalars(NamedTuple):
@@ -75,7 +86,7 @@ class LayerOutput(NamedTuple):
 
     beliefs: Floats
     diagnostics: Floats  # snr + j·misfit, for the readout
-    symbols: Indices  # [V, K]; empty with a prior, when the decisions wait for the readout
+    symbols: Indices  # [V, K]; empty if the decisions are left to a later kernel
 
 
 class Channels(NamedTuple):
@@ -87,6 +98,8 @@ class Channels(NamedTuple):
     inverse_power: Grid
     overlap: Grid  # χ
     total_leak: Grid  # W·1
+    received: Grid  # g·E|x|²
+    weakest: Grid  # in every lane, the least of that among the users who are not silent; [slots]
     slot: Indices  # of each vector
 
 
@@ -97,6 +110,7 @@ class Tile(NamedTuple):
     """
 
     matched: Grid  # z
+    floor: Grid  # the power that the noise floor is a share of
     eta: Grid
     inverse_variance: Grid  # 1/V, so that ρ = g/V
     mean: Grid  # m
@@ -113,7 +127,7 @@ class Tile(NamedTuple):
 
 @helper
 def _load_channel(
-    statistics: Statistics, block: int, channels: Channels, slot: int, buffer: Grid
+    statistics: Statistics, block: int, numbers: Grid, channels: Channels, slot: int, buffer: Grid
 ) -> None:
     """Write a channel's G and its ``Coupling`` to a slot."""
     gram, leak, users = channels.gram[slot], channels.leak[slot], statistics.users
@@ -121,10 +135,14 @@ def _load_channel(
     unpack(statistics, block, buffer, gram)
     for k in range(users):
         power.scalar[k] = gram.scalar[k, k].real
+    weakest = zeros(leak) + math.inf
     for g in range(gram.shape[1]):
         inverse[g] = 1.0 / (power[g] + SILENT)
+        received = channels.received[slot, g] = power[g] * numbers[g, ROW.energy]
+        weakest = if_less(SILENT, power[g], minimum(weakest, received), weakest)
         for j in range(users):
             leak[j, g] = dot(gram[j, g], gram[j, g]) * inverse[g]
+    channels.weakest[slot] = least(weakest)
     for k in range(users):
         leak.scalar[k, k] = 0.0
     for g in range(gram.shape[1]):
@@ -136,19 +154,19 @@ def _load_channel(
 
 @helper
 def _on_circle(
-    tile: Tile, count: int, groups: int, alphabet: Alphabet, weight: float, sharpness: float
+    tile: Tile, count: int, groups: int, numbers: Grid, weight: float, sharpness: float
 ) -> None:
     """``PSK.estimate``, in four passes: a processor overlaps short chains, and not long ones."""
-    order, sin = len(alphabet.points), alphabet.spacing / 2
-    cos = math.sqrt(max(1 - sin * sin, 0.0))
-    for v in range(count):
-        for g in range(groups):
+    for g in range(groups):
+        order = numbers[g, ROW.order]
+        for v in range(count):
             tile.pulled[v, g] = midway(tile.eta[v, g], order)
     for v in range(count):
         for g in range(groups):
             tile.pulled[v, g] = phasor(tile.pulled[v, g].real)
-    for v in range(count):
-        for g in range(groups):
+    for g in range(groups):
+        cos, sin = numbers[g, ROW.cosine], numbers[g, ROW.half_spacing]
+        for v in range(count):
             eta, middle = tile.eta[v, g], tile.pulled[v, g]
             across = eta.imag * middle.real - eta.real * middle.imag
             edge = sqrt(dot(eta, eta) + 1e-12) * (sharpness * sin * sin)
@@ -163,22 +181,23 @@ def _on_circle(
 
 
 @helper
-def _axis_moments(alphabet: Alphabet, centre: Lanes, precision: Lanes) -> tuple[Lanes, Lanes]:
+def _axis_moments(own: Grid, centre: Lanes, precision: Lanes) -> tuple[Lanes, Lanes]:
     """The mean and variance over an axis's two nearest levels: ``SquareQAM._nearby``."""
-    spacing, last = alphabet.spacing, alphabet.factors.shape[1] / 2 - 1
-    middle = minimum(maximum(rounded(centre * (1 / spacing)), -last), last) * spacing
-    lean = tanh(precision * spacing * (centre - middle))
-    return middle + spacing / 2 * lean, spacing * spacing / 4 * (1.0 - lean * lean)
+    spacing, last = own[ROW.spacing], own[ROW.last_middle]
+    middle = minimum(maximum(rounded(centre * own[ROW.inverse_spacing]), -last), last) * spacing
+    lean, half = tanh(precision * spacing * (centre - middle)), own[ROW.half_spacing]
+    return middle + half * lean, half * half * (1.0 - lean * lean)
 
 
 @helper
 def _pulled(
-    alphabet: Alphabet, eta: Lanes, precision: Lanes, weight: float, nearby: tuple[Lanes, Lanes]
+    own: Grid, eta: Lanes, precision: Lanes, weight: float, nearby: tuple[Lanes, Lanes]
 ) -> tuple[Lanes, Lanes]:
     """``Constellation.estimate``, given the moments of the points ``nearby``."""
-    variance = 1.0 / (precision + 1 / alphabet.variance)
-    mean = boxed(alphabet, (eta * 0.5 + alphabet.mean / alphabet.variance) * variance)
-    sure = precision * alphabet.spacing**2
+    variance = 1.0 / (precision + own[ROW.precision])
+    shift = pair(own[ROW.shift_real], own[ROW.shift_imag])
+    mean = boxed(own, (eta * 0.5 + shift) * variance)
+    sure = precision * own[ROW.squared_spacing]
     sure = weight * sure * sure
     share = sure / (sure + ((1 - weight) * TRUST + 1e-30))
     return mean + share * (nearby[0] - mean), variance + share * (nearby[1] - variance)
@@ -190,26 +209,28 @@ def _enumerate(
     v: int,
     g: int,
     precision: Lanes,
-    alphabet: Alphabet,
+    points: LanePoints,
     values: Floats,
     with_prior: bool,
     buffer: Grid,
 ) -> None:
     """The parts of ``GramLayer.estimate`` that sum over the points."""
     eta, sharpness, priors = tile.eta[v, g], values[_COLUMN.pull_sharpness], tile.priors[v, g]
-    sharp = (eta * sharpness, pair(precision, precision) * sharpness)
-    flat_mean, flat = posterior(alphabet, sharp[0], sharp[1], priors, False, buffer)
-    if alphabet.form != CIRCLE and alphabet.form != SQUARE:
-        tile.mean[v, g], tile.spread[v, g] = _pulled(
-            alphabet, eta, precision, values[_COLUMN.pull_weight], (flat_mean, flat.real)
-        )
+    own, entries = numbers_of(points)[g], entries_of(points)[g]
+    sharp = (eta * sharpness, pair(precision, precision) * (sharpness * own[ROW.off_circle]))
+    flat_mean, flat = posterior(entries, sharp[0], sharp[1], priors, False, buffer)
+    mean, spread = tile.mean[v, g], tile.spread[v, g]
+    if points.forms & 1 << ENUMERATED:
+        nearby = (flat_mean, flat.real + flat.imag)
+        pulled = _pulled(own, eta, precision, values[_COLUMN.pull_weight], nearby)
+        mean = in_form(own, ENUMERATED, pulled[0], mean)
+        spread = in_form(own, ENUMERATED, pulled[1], spread)
     if with_prior:
-        mean, variances = posterior(alphabet, sharp[0], sharp[1], priors, True, buffer)
-        excess = tile.spread[v, g] - flat.real - flat.imag
-        tile.mean[v, g] = mean + tile.uncertainty[v, g] * (tile.mean[v, g] - flat_mean)
-        tile.spread[v, g] = maximum(
-            variances.real + variances.imag + tile.uncertainty[v, g] * excess, 0.0
-        )
+        informed, variances = posterior(entries, sharp[0], sharp[1], priors, True, buffer)
+        excess, uncertainty = spread - flat.real - flat.imag, tile.uncertainty[v, g]
+        mean = informed + uncertainty * (mean - flat_mean)
+        spread = maximum(variances.real + variances.imag + uncertainty * excess, 0.0)
+    tile.mean[v, g], tile.spread[v, g] = mean, spread
 
 
 @helper
@@ -218,32 +239,36 @@ def _estimate(
     count: int,
     groups: int,
     channels: Channels,
-    alphabet: Alphabet,
+    points: LanePoints,
     values: Floats,
     with_prior: bool,
     buffer: Grid,
 ) -> None:
-    """``GramLayer.estimate`` for a tile."""
+    """``GramLayer.estimate`` for a tile. Each form that is in use has its turn."""
     weight, sharpness = values[_COLUMN.pull_weight], values[_COLUMN.pull_sharpness]
-    if alphabet.form == CIRCLE:
-        _on_circle(tile, count, groups, alphabet, weight, sharpness)
-    for v in range(0 if alphabet.form == CIRCLE else count):
+    numbers, forms = numbers_of(points), points.forms
+    if forms & 1 << CIRCLE:
+        _on_circle(tile, count, groups, numbers, weight, sharpness)
+    for v in range(0 if forms & 1 << CIRCLE else count):
         for g in range(groups):
-            eta, tile.mean_before[v, g] = tile.eta[v, g], tile.mean[v, g]
+            tile.mean_before[v, g] = tile.mean[v, g]
+    for v in range(count if forms & 1 << SQUARE else 0):
+        for g in range(groups):
+            eta, own = tile.eta[v, g], numbers[g]
             precision = channels.power[channels.slot[v], g] * tile.inverse_variance[v, g]
-            if alphabet.form == SQUARE:
-                centre = eta * (1.0 / (2.0 * precision + 1e-30))
-                re, re_variance = _axis_moments(alphabet, centre.real, precision * sharpness)
-                im, im_variance = _axis_moments(alphabet, centre.imag, precision * sharpness)
-                nearby = (pair(re, im), re_variance + im_variance)
-                tile.mean[v, g], tile.spread[v, g] = _pulled(
-                    alphabet, eta, precision, weight, nearby
-                )
-    if with_prior or (alphabet.form != CIRCLE and alphabet.form != SQUARE):
-        for v in range(count):
-            for g in range(groups):
-                precision = channels.power[channels.slot[v], g] * tile.inverse_variance[v, g]
-                _enumerate(tile, v, g, precision, alphabet, values, with_prior, buffer)
+            centre = eta * (1.0 / (2.0 * precision + 1e-30))
+            re, re_variance = _axis_moments(own, centre.real, precision * sharpness)
+            im, im_variance = _axis_moments(own, centre.imag, precision * sharpness)
+            nearby = (pair(re, im), re_variance + im_variance)
+            mean, spread = _pulled(own, eta, precision, weight, nearby)
+            if forms & 1 << CIRCLE:
+                mean = in_form(own, SQUARE, mean, tile.mean[v, g])
+                spread = in_form(own, SQUARE, spread, tile.spread[v, g])
+            tile.mean[v, g], tile.spread[v, g] = mean, spread
+    for v in range(count if with_prior or forms & 1 << ENUMERATED else 0):
+        for g in range(groups):
+            precision = channels.power[channels.slot[v], g] * tile.inverse_variance[v, g]
+            _enumerate(tile, v, g, precision, points, values, with_prior, buffer)
 
 
 @helper
@@ -284,15 +309,15 @@ def _believe(
     channels: Channels,
     values: Floats,
     shared: float,
-    floor: float,
     first: bool,
 ) -> None:
     """``GramLayer.believe`` for one group of one vector.
 
-    ``shared`` is the part of V that all users share, and ``floor`` is c·E|x|².
+    ``shared`` is the part of V that all users share.
     """
     power, interference = channels.power[channels.slot[v], g], tile.interference[v, g]
-    variance = shared + values[_COLUMN.interference_scale] * interference + floor * power
+    variance = shared + values[_COLUMN.interference_scale] * interference
+    variance += values[_COLUMN.noise_floor] * tile.floor[v, g]
     smoothed, extrapolated = tile.residual[v, g], tile.mean[v, g]
     if not first:
         overlap, old = channels.overlap[channels.slot[v], g], tile.smoothed[v, g]
@@ -307,26 +332,16 @@ def _believe(
 
 @routine
 def _begin(
-    tile: Tile,
-    v: int,
-    g: int,
-    alphabet: Alphabet,
-    prior: Floats,
-    vector: int,
-    workspace: DemapWorkspace,
+    tile: Tile, v: int, g: int, points: LanePoints, prior: Floats, vector: int, buffer: Grid
 ) -> None:
     """Start from the prior's moments."""
-    bits, flat_belief = workspace.bit_priors, pair(zeros(tile.spread), 0.0)
-    read_prior(prior, vector, g, bits)
-    factor_priors(bits, tile.priors[v, g])
+    priors, flat_belief = tile.priors[v, g], pair(zeros(buffer), 0.0)
+    doubt = read_prior(prior, points.places, vector, g, buffer, priors)
+    tile.uncertainty[v, g] = 4.0 * doubt / numbers_of(points)[g, ROW.bits]
     mean, variances = posterior(
-        alphabet, flat_belief, flat_belief, tile.priors[v, g], True, workspace.terms
+        entries_of(points)[g], flat_belief, flat_belief, priors, True, buffer
     )
     tile.mean[v, g], tile.spread[v, g] = mean, variances.real + variances.imag
-    uncertainty = flat_belief.real
-    for bit in range(alphabet.bits):
-        uncertainty += exp(bits[bit, 0] + bits[bit, 1])
-    tile.uncertainty[v, g] = uncertainty * (4 / alphabet.bits)
 
 
 @helper
@@ -335,7 +350,7 @@ def _layers(
     count: int,
     groups: int,
     channels: Channels,
-    alphabet: Alphabet,
+    points: LanePoints,
     table: Floats,
     noise: Floats,
     with_prior: bool,
@@ -345,16 +360,15 @@ def _layers(
     for t in range(len(table)):
         values = table[t]
         if t:
-            _estimate(tile, count, groups, channels, alphabet, values, with_prior, buffer)
-        uniform = t == 0 and not with_prior and alphabet.mean == 0
+            _estimate(tile, count, groups, channels, points, values, with_prior, buffer)
+        variance = 0.0 if t or with_prior else points.uniform_variance
         for v in range(count):
-            _cancel(tile, v, groups, channels, alphabet.variance if uniform else 0.0)
-        floor = values[_COLUMN.noise_floor] * alphabet.energy
+            _cancel(tile, v, groups, channels, variance)
         misfit_scale = values[_COLUMN.misfit_scale] / channels.gram.shape[1]
         for v in range(count):
             shared = values[_COLUMN.noise_scale] * noise[v] + misfit_scale * tile.misfit[v]
             for g in range(groups):
-                _believe(tile, v, g, channels, values, shared, floor, t == 0)
+                _believe(tile, v, g, channels, values, shared, t == 0)
 
 
 @helper
@@ -363,7 +377,6 @@ def _write_beliefs(
     v: int,
     channels: Channels,
     noise: float,
-    energy: float,
     rows: Grid,
     diagnostics: Grid,
 ) -> None:
@@ -373,7 +386,7 @@ def _write_beliefs(
         precision = power * tile.inverse_variance[v, g]
         rows[g, ETA], rows[g, PRECISIONS] = tile.eta[v, g], pair(precision, precision)
         misfit = dot(residual, residual) * channels.inverse_power[channels.slot[v], g]
-        diagnostics[g] = pair(power * energy, misfit) * (1 / noise)
+        diagnostics[g] = pair(channels.received[channels.slot[v], g], misfit) * (1 / noise)
 
 
 @kernel
@@ -381,6 +394,7 @@ def _detect(
     start: int,
     stop: int,
     statistics: Statistics,
+    points: LanePoints,
     alphabet: Alphabet,
     prior: Floats,
     table: Floats,
@@ -400,11 +414,14 @@ def _detect(
         scratch(each, like),
         scratch(each, like),
         scratch(each, like),
+        scratch(each, like),
+        scratch((size,), like),
         np.zeros(size, np.int64),
     )
-    factors, entries = alphabet.factors.shape
+    factors, entries = points.entries.shape[1:3]
     tile = Tile(
         matched=complex_scratch(each, like),
+        floor=scratch(each, like),
         eta=complex_scratch(each, like),
         inverse_variance=scratch(each, like),
         mean=complex_scratch(each, like),
@@ -420,7 +437,9 @@ def _detect(
     )
     workspace = demap_workspace(alphabet, entries, like)
     out = LayerOutput(beliefs, diagnostics, symbols)
-    _detect_all(start, stop, statistics, alphabet, prior, table, out, channels, tile, workspace)
+    _detect_all(
+        start, stop, statistics, points, alphabet, prior, table, out, channels, tile, workspace
+    )
     return True
 
 
@@ -429,6 +448,7 @@ def _detect_all(
     start: int,
     stop: int,
     statistics: Statistics,
+    points: LanePoints,
     alphabet: Alphabet,
     prior: Floats,
     table: Floats,
@@ -438,6 +458,7 @@ def _detect_all(
     workspace: DemapWorkspace,
 ) -> None:
     (size, groups), block, slot = tile.eta.shape, -1, 0
+    numbers, buffer = numbers_of(points), workspace.terms
     rows, diagnostic_rows = (
         rows_of(out.beliefs),
         complex_grid(out.diagnostics, out.diagnostics.shape[:2]),
@@ -447,47 +468,49 @@ def _detect_all(
         for v in range(count):
             if statistics.block[first + v] != block:
                 block, slot = statistics.block[first + v], (slot + 1) % size
-                _load_channel(statistics, block, channels, slot, workspace.square)
+                _load_channel(statistics, block, numbers, channels, slot, workspace.square)
             channels.slot[v] = slot
+            reach = FLOOR_REACH * maximum(channels.weakest[slot], noise[v])
             for g in range(groups):
+                tile.floor[v, g] = minimum(channels.received[slot, g], reach)
                 tile.matched[v, g] = matched_of(statistics, first + v, g)
-                tile.mean[v, g], tile.spread[v, g] = alphabet.mean, alphabet.variance
+                tile.mean[v, g] = pair(numbers[g, ROW.mean_real], numbers[g, ROW.mean_imag])
+                tile.spread[v, g] = numbers[g, ROW.variance]
                 if len(prior):
-                    _begin(tile, v, g, alphabet, prior, first + v, workspace)
-        _layers(
-            tile, count, groups, channels, alphabet, table, noise, len(prior) > 0, workspace.terms
-        )
+                    _begin(tile, v, g, points, prior, first + v, buffer)
+        _layers(tile, count, groups, channels, points, table, noise, len(prior) > 0, buffer)
         for v in range(count):
-            _write_beliefs(
-                tile,
-                v,
-                channels,
-                noise[v],
-                alphabet.energy,
-                rows[first + v],
-                diagnostic_rows[first + v],
-            )
+            vector = first + v
+            _write_beliefs(tile, v, channels, noise[v], rows[vector], diagnostic_rows[vector])
         for vector in range(first, first + count if len(out.symbols) else first):
             for g in range(groups):
                 write_nearest(alphabet, rows[vector, g], False, vector, g, workspace, out.symbols)
 
 
 def detect(
-    job: Job, statistics: Statistics, alphabet: Alphabet, prior: Floats, table: Floats
+    job: Job,
+    statistics: Statistics,
+    points: LanePoints,
+    alphabet: Alphabet,
+    prior: Floats,
+    table: Floats,
+    decides: bool,
 ) -> LayerOutput:
     """The last layer's output, once ``job`` has run.
 
     Args:
         table: each layer's ``Scalars``.
+        decides: whether to decide too, with no prior and with ``alphabet`` for every user.
     """
     beliefs = new_beliefs(job.count, statistics.users, table.dtype)
     diagnostics = empty((*beliefs.shape[:2], 2), table.dtype)
-    symbols = np.empty((0 if len(prior) else job.count, statistics.users), np.int64)
+    symbols = np.empty((job.count * decides, statistics.users), np.int64)
     work = beliefs.shape[1] * WIDTH * len(table) * (5 * statistics.users + 150)
     job.add(
         _detect,
         work,
         statistics,
+        points,
         alphabet,
         prior,
         table,

@@ -15,33 +15,29 @@ from unfolded_vmbp.kernels.linalg.inversion import (
     product,
 )
 from unfolded_vmbp.kernels.linalg.statistics import Statistics, matched_of, unpack
-from unfolded_vmbp.kernels.runtime.arrays import Floats
-from unfolded_vmbp.kernels.runtime.compiling import helper, kernel, routine
-from unfolded_vmbp.kernels.runtime.job import Job
-from unfolded_vmbp.kernels.simd.grids import Grid, complex_scratch, scratch
-from unfolded_vmbp.kernels.simd.groups import groups_of
-from unfolded_vmbp.kernels.simd.lanes import if_less, maximum, pair
-from unfolded_vmbp.kernels.symbols.alphabet import (
-    SQUARE,
-    Alphabet,
-    factor_priors,
+from unfolded_vmbp.kernels.message_passing.lane_points import (
+    ROW,
+    LanePoints,
+    entries_of,
+    numbers_of,
     posterior,
     read_prior,
 )
-from unfolded_vmbp.kernels.symbols.soft import (
-    ETA,
-    PRECISIONS,
-    DemapWorkspace,
-    demap_workspace,
-    new_beliefs,
-    rows_of,
-)
+from unfolded_vmbp.kernels.runtime.arrays import Floats
+from unfolded_vmbp.kernels.runtime.compiling import helper, kernel, routine
+from unfolded_vmbp.kernels.runtime.job import Job
+from unfolded_vmbp.kernels.simd.grids import Grid, complex_scratch, grid, scratch
+from unfolded_vmbp.kernels.simd.groups import groups_of
+from unfolded_vmbp.kernels.simd.lanes import if_less, maximum, pair
+from unfolded_vmbp.kernels.symbols.alphabet import SQUARE
+from unfolded_vmbp.kernels.symbols.soft import ETA, PRECISIONS, new_beliefs, rows_of
 
 UPDATES = ("skip", "belief", "moments")
 _SKIP, _BELIEF, _MOMENTS = range(3)
 # Rows of ``Sites.values``, which are complex or real as the sites are, and of ``Sites.widths``.
 _MATCHED, _SHIFT, _SITE_MEAN, _RESIDUAL, _CAVITY_SHIFT, _MEAN = range(6)
 _PRECISION, _ROUNDING, _CAVITY_PRECISION, _VARIANCE = range(4)
+_LEAST_VARIANCE, _LEAST_PRECISION = range(2)  # of ``Settings.limits``
 
 
 class Settings(NamedTuple):
@@ -50,8 +46,8 @@ class Settings(NamedTuple):
     iterations: int
     damping: float
     update: int
-    least_variance: float
     rounding: float
+    limits: Floats  # a posterior's least variance and a proper site's precision, [site groups, 2]
 
 
 class Sites(NamedTuple):
@@ -72,11 +68,12 @@ class Symbols(NamedTuple):
 
 
 @helper
-def _project(symbols: Symbols, alphabet: Alphabet, with_prior: bool, buffer: Grid) -> None:
+def _project(symbols: Symbols, points: LanePoints, with_prior: bool, buffer: Grid) -> None:
     for g in range(symbols.belief.shape[1]):
         eta, precisions = symbols.belief[ETA, g], symbols.belief[PRECISIONS, g]
+        precisions *= numbers_of(points)[g, ROW.off_circle]
         symbols.moments[0, g], symbols.moments[1, g] = posterior(
-            alphabet, eta, precisions, symbols.priors[g], with_prior, buffer
+            entries_of(points)[g], eta, precisions, symbols.priors[g], with_prior, buffer
         )
 
 
@@ -86,13 +83,14 @@ def _to_sites(
     sites: Sites,
     complex_sites: bool | None,
     real_sites: bool | None,
-    least: float,
+    limits: Grid,
 ) -> None:
     """Hand the posterior's moments to the sites."""
     users, moments = symbols.gram.shape[0], symbols.moments
     if complex_sites is not None:
         for g in range(moments.shape[1]):
-            sites.values[_MEAN, g], sites.widths[_VARIANCE, g] = moments[0, g], moments[1, g].real
+            sites.values[_MEAN, g] = moments[0, g]
+            sites.widths[_VARIANCE, g] = moments[1, g].real + moments[1, g].imag
     if real_sites is not None:
         for k in range(users):
             mean, variances = moments.scalar[0, k], 2 * moments.scalar[1, k]
@@ -103,7 +101,7 @@ def _to_sites(
             sites.widths.scalar[_VARIANCE, k] = variances.real
             sites.widths.scalar[_VARIANCE, users + k] = variances.imag
     for g in range(sites.widths.shape[1]):
-        sites.widths[_VARIANCE, g] = maximum(sites.widths[_VARIANCE, g], least)
+        sites.widths[_VARIANCE, g] = maximum(sites.widths[_VARIANCE, g], limits[g, _LEAST_VARIANCE])
 
 
 @helper
@@ -170,12 +168,14 @@ def _cavities(sites: Sites, noise: float) -> None:
 
 
 @helper
-def _update(sites: Sites, settings: Settings, least_precision: float) -> None:
+def _update(sites: Sites, settings: Settings, limits: Grid) -> None:
     """Move the sites toward the posterior's moments: the twin of ``VEP._updated``."""
     _, values, widths = sites
     for g in range(widths.shape[1]):
         whole, old_precision = 1.0 / widths[_VARIANCE, g], widths[_PRECISION, g]
-        proper = if_less(least_precision, whole - widths[_CAVITY_PRECISION, g], 1.0, 0.0)
+        proper = if_less(
+            limits[g, _LEAST_PRECISION], whole - widths[_CAVITY_PRECISION, g], 1.0, 0.0
+        )
         precision = whole - proper * widths[_CAVITY_PRECISION, g]
         shift = values[_MEAN, g] * whole - proper * values[_CAVITY_SHIFT, g]
         if settings.update == _MOMENTS:
@@ -194,7 +194,7 @@ def _detect_all(
     start: int,
     stop: int,
     statistics: Statistics,
-    alphabet: Alphabet,
+    points: LanePoints,
     prior: Floats,
     settings: Settings,
     beliefs: Floats,
@@ -202,10 +202,11 @@ def _detect_all(
     real_sites: bool | None,
     sites: Sites,
     symbols: Symbols,
-    workspace: DemapWorkspace,
+    buffer: Grid,
     square: Grid,
 ) -> None:
     groups, with_prior = symbols.belief.shape[1], len(prior) > 0
+    limits = grid(settings.limits, settings.limits.shape[:2])
     for vector in range(start, stop):
         new_channel = vector == start or statistics.block[vector] != statistics.block[vector - 1]
         if new_channel:
@@ -214,14 +215,13 @@ def _detect_all(
             symbols.moments[0, g] = matched_of(statistics, vector, g)
             symbols.belief[ETA, g] = symbols.belief[PRECISIONS, g] = 0.0
             if with_prior:
-                read_prior(prior, vector, g, workspace.bit_priors)
-                factor_priors(workspace.bit_priors, symbols.priors[g])
+                read_prior(prior, points.places, vector, g, buffer, symbols.priors[g])
         _set_up(symbols, sites, complex_sites, real_sites, new_channel)
         for t in range(settings.iterations + 1):
-            _project(symbols, alphabet, with_prior, workspace.terms)
-            _to_sites(symbols, sites, complex_sites, real_sites, settings.least_variance)
+            _project(symbols, points, with_prior, buffer)
+            _to_sites(symbols, sites, complex_sites, real_sites, limits)
             if t:
-                _update(sites, settings, 1e-6 / alphabet.variance)
+                _update(sites, settings, limits)
             for g in range(0 if t else sites.widths.shape[1]):
                 precision = sites.widths[_PRECISION, g] = 1.0 / sites.widths[_VARIANCE, g]
                 sites.values[_SHIFT, g] = sites.values[_MEAN, g] * precision
@@ -239,14 +239,14 @@ def _detect(
     start: int,
     stop: int,
     statistics: Statistics,
-    alphabet: Alphabet,
+    points: LanePoints,
     prior: Floats,
     settings: Settings,
     beliefs: Floats,
     complex_sites: bool | None,
     real_sites: bool | None,
 ) -> bool:
-    users, like, (count, entries) = statistics.users, statistics.noise, alphabet.factors.shape
+    users, like, (count, entries) = statistics.users, statistics.noise, points.entries.shape[1:3]
     groups = groups_of(users)
     symbols = Symbols(
         gram=complex_scratch((users, groups), like),
@@ -265,16 +265,13 @@ def _detect(
         rows, columns = scratch(two, like), scratch(two, like)
         values = scratch((6, each[1]), like)
     systems = Systems(gram, scratch(each, like), inverse, rows, columns, identity_for(like))
-    sites, workspace = (
-        Sites(systems, values, scratch((4, each[1]), like)),
-        demap_workspace(alphabet, entries, like),
-    )
+    sites, buffer = Sites(systems, values, scratch((4, each[1]), like)), scratch((entries,), like)
     transposed = scratch((16,), beliefs.ravel())
     _detect_all(
         start,
         stop,
         statistics,
-        alphabet,
+        points,
         prior,
         settings,
         beliefs,
@@ -282,19 +279,24 @@ def _detect(
         real_sites,
         sites,
         symbols,
-        workspace,
+        buffer,
         transposed,
     )
     return True
 
 
+def has_real_sites(points: LanePoints) -> bool:
+    """Whether all the users have square QAM."""
+    return points.forms == 1 << SQUARE
+
+
 def detect(
-    job: Job, statistics: Statistics, alphabet: Alphabet, prior: Floats, settings: Settings
+    job: Job, statistics: Statistics, points: LanePoints, prior: Floats, settings: Settings
 ) -> Floats:
-    """The last cavities, once ``job`` has run. ``alphabet`` is in double precision."""
+    """The last cavities, once ``job`` has run. ``points`` are in double precision."""
     # Numba drops a branch on an argument that is None, so each kind of site has a flag.
-    users, kind = statistics.users, (None, True) if alphabet.form == SQUARE else (True, None)
+    users, kind = statistics.users, (None, True) if has_real_sites(points) else (True, None)
     beliefs = new_beliefs(job.count, users, statistics.matched.dtype)
     work = 16 * users**3 * (settings.iterations + 1)
-    job.add(_detect, work, statistics, alphabet, prior, settings, beliefs, *kind)
+    job.add(_detect, work, statistics, points, prior, settings, beliefs, *kind)
     return beliefs

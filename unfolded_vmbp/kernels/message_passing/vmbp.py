@@ -4,11 +4,27 @@ import math
 from typing import NamedTuple
 
 from unfolded_vmbp.kernels.linalg.statistics import SILENT, bounded_noise, safe_gain
+from unfolded_vmbp.kernels.message_passing.lane_points import (
+    ROW,
+    LanePoints,
+    entries_of,
+    numbers_of,
+    posterior,
+    read_prior,
+)
 from unfolded_vmbp.kernels.runtime.arrays import Floats
 from unfolded_vmbp.kernels.runtime.compiling import helper, kernel, routine
 from unfolded_vmbp.kernels.runtime.job import KernelInput, run
 from unfolded_vmbp.kernels.simd.functions import bessel_ratio
-from unfolded_vmbp.kernels.simd.grids import Grid, at, complex_grid, complex_scratch, empty, load
+from unfolded_vmbp.kernels.simd.grids import (
+    Grid,
+    at,
+    complex_grid,
+    complex_scratch,
+    empty,
+    load,
+    scratch,
+)
 from unfolded_vmbp.kernels.simd.groups import groups_of
 from unfolded_vmbp.kernels.simd.lanes import (
     WIDTH,
@@ -25,12 +41,9 @@ from unfolded_vmbp.kernels.simd.lanes import (
     total,
     zeros,
 )
-from unfolded_vmbp.kernels.symbols.alphabet import Alphabet, factor_priors, posterior, read_prior
 from unfolded_vmbp.kernels.symbols.soft import (
     ETA,
     PRECISIONS,
-    DemapWorkspace,
-    demap_workspace,
     new_beliefs,
     rows_of,
 )
@@ -48,6 +61,8 @@ class Graph(NamedTuple):
     total_belief: Grid  # the last belief with the prior
     prior: Grid  # η₀
     means: Grid  # m₁ of the last belief
+    point_priors: Grid  # of one group, [F, m]
+    buffer: Grid  # [m]
 
 
 @helper
@@ -83,26 +98,20 @@ def _read_channel(h: Floats, block: int, out: Grid) -> float:
 
 
 @routine
-def _read_prior(
-    alphabet: Alphabet, prior: Floats, vector: int, workspace: DemapWorkspace, out: Grid
-) -> None:
+def _read_prior(points: LanePoints, prior: Floats, vector: int, graph: Graph) -> None:
     """Write each user's prior as a von Mises parameter η₀: the twin of ``prior_message``."""
+    out, priors, buffer = graph.prior, graph.point_priors, graph.buffer
     flat_belief = pair(zeros(out), 0.0)
     for g in range(out.shape[0]):
-        read_prior(prior, vector, g, workspace.bit_priors)
-        factor_priors(workspace.bit_priors, workspace.priors)
+        entries, energy = entries_of(points)[g], numbers_of(points)[g, ROW.energy]
+        read_prior(prior, points.places, vector, g, buffer, priors)
         out[g] = flat_belief
-        for with_prior in range(int(alphabet.mean == 0), 2):
+        for with_prior in range(int(points.uniform_variance > 0), 2):
             mean, variances = posterior(
-                alphabet,
-                flat_belief,
-                flat_belief,
-                workspace.priors,
-                with_prior == 1,
-                workspace.terms,
+                entries, flat_belief, flat_belief, priors, with_prior == 1, buffer
             )
-            variance = (variances.real + variances.imag) * (1 / alphabet.energy)
-            out[g] = mean * (alphabet.energy**-0.5 * (1.0 + variance) / (variance + 1e-15)) - out[g]
+            variance = (variances.real + variances.imag) / energy
+            out[g] = mean * ((1.0 + variance) / (sqrt(energy) * (variance + 1e-15))) - out[g]
 
 
 @helper
@@ -210,16 +219,16 @@ def _detect_all(
     start: int,
     stop: int,
     inputs: KernelInput,
-    alphabet: Alphabet,
+    points: LanePoints,
     prior: Floats,
     table: Floats,
     tolerance: float,
     beliefs: Floats,
     diagnostics: Floats,
     graph: Graph,
-    workspace: DemapWorkspace,
 ) -> bool:
-    rows, noise_var, gain, scale = rows_of(beliefs), inputs.noise_var, 1.0, alphabet.energy**-0.5
+    rows, noise_var, gain = rows_of(beliefs), inputs.noise_var, 1.0
+    scale = 1 / math.sqrt(numbers_of(points).scalar[0, ROW.energy, 0])
     for vector in range(start, stop):
         block, position = divmod(vector, inputs.y.shape[1])
         if position == 0 or vector == start:
@@ -227,7 +236,7 @@ def _detect_all(
         noise = noise_var[block, position if noise_var.shape[1] > 1 else 0]
         noise = bounded_noise(noise * gain * gain, inputs.noise_floor) * scale * scale
         if len(prior):
-            _read_prior(alphabet, prior, vector, workspace, graph.prior)
+            _read_prior(points, prior, vector, graph)
         _iterate(graph, inputs.y, vector, gain * scale, noise, table, tolerance)
         for g in range(rows.shape[1]):
             eta = graph.belief[g]
@@ -249,7 +258,7 @@ def _detect(
     start: int,
     stop: int,
     inputs: KernelInput,
-    alphabet: Alphabet,
+    points: LanePoints,
     prior: Floats,
     table: Floats,
     tolerance: float,
@@ -266,26 +275,17 @@ def _detect(
         total_belief=complex_scratch(each, like),
         prior=complex_scratch(each, like),
         means=complex_scratch(each, like),
+        point_priors=scratch(points.entries.shape[1:3], like),
+        buffer=scratch(points.entries.shape[2:3], like),
     )
-    workspace = demap_workspace(alphabet, alphabet.factors.shape[1], like)
     return _detect_all(
-        start,
-        stop,
-        inputs,
-        alphabet,
-        prior,
-        table,
-        tolerance,
-        beliefs,
-        diagnostics,
-        graph,
-        workspace,
+        start, stop, inputs, points, prior, table, tolerance, beliefs, diagnostics, graph
     )
 
 
 def detect(
     inputs: KernelInput,
-    alphabet: Alphabet,
+    points: LanePoints,
     prior: Floats,
     table: Floats,
     tolerance: float | None,
@@ -301,5 +301,5 @@ def detect(
     beliefs = new_beliefs(blocks * length, users, table.dtype)
     diagnostics = empty((len(beliefs) * with_diagnostics, beliefs.shape[1], 2), table.dtype)
     work, stop_at = 80 * antennas * users * len(table), -1.0 if tolerance is None else tolerance
-    finite = run(_detect, inputs, work, alphabet, prior, table, stop_at, beliefs, diagnostics)
+    finite = run(_detect, inputs, work, points, prior, table, stop_at, beliefs, diagnostics)
     return (beliefs, diagnostics) if finite else None
