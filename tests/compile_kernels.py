@@ -14,7 +14,7 @@ _SHARES = (["beam_vmbp", "sphere"], ["gram_vmbp", "vmbp", "lmmse", "vep", "kbest
 
 def calls():
     for dtype in (torch.complex64, torch.complex128):
-        for users, points in ((3, "4psk"), (17, "qpsk")):
+        for users, points in ((3, "4psk"), (9, "qpsk"), (17, "qpsk")):
             h = torch.eye(users, dtype=dtype)
             yield points, (h.sum(-1) * (1 + 0.3j), h, 0.01)
 

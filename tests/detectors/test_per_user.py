@@ -18,7 +18,7 @@ MIXES = {
     "square": uv.constellation(["16qam", "qpsk", "64qam", "qpsk"]),
     "any": uv.constellation(["16qam", CONSTELLATIONS["own"], "8psk", "bpsk"]),
 }
-SERVED = ["ml", "vep", "gram_vmbp"]
+SERVED = ["ml", "vep", "gram_vmbp", "lmmse", "kbest", "sphere", "beam_vmbp"]
 NOISE = 0.05
 
 
@@ -149,7 +149,35 @@ def test_users_who_do_not_interfere_get_what_they_would_alone(compiled):
         torch.testing.assert_close(together[..., k, : points.bits], alone[..., k, :])
 
 
-@pytest.mark.parametrize("name", ["vep", "gram_vmbp"])
+TWINS = {
+    "vep": {"iterations": 3},
+    "gram_vmbp": {"iterations": 3},
+    "lmmse": {},
+    "kbest": {"paths": 12},
+    "beam_vmbp": {"paths": 8, "by_axis": True, "shared_gain": True},
+}
+
+
+@pytest.mark.parametrize("kind", MIXES)
+def test_the_searches_at_full_width_equal_ml(kind):
+    mix = MIXES[kind]
+    y, h, _, soft = mixed_link(mix, antennas=3)
+    for compiled, prior in itertools.product((True, False), (None, soft)):
+        with uv.use_compiled(compiled), torch.no_grad():
+            exact, sphere, kbest, beam = (
+                uv.detector(name, constellation=mix, **own)(y, h, NOISE, prior=prior)
+                for name, own in (
+                    ("ml", {}),
+                    ("sphere", {}),
+                    ("kbest", {"paths": 2**14}),
+                    ("beam_vmbp", {"paths": 2**14, "margin": 1e9}),
+                )
+            )
+        assert all(torch.equal(out.symbols, exact.symbols) for out in (sphere, kbest, beam))
+        torch.testing.assert_close(beam.extrinsic, exact.extrinsic, atol=1e-6, rtol=1e-6)
+
+
+@pytest.mark.parametrize("name", TWINS)
 @pytest.mark.parametrize(
     ("dtype", "tolerance"), [(torch.complex128, 1e-7), (torch.complex64, 3e-3)]
 )
@@ -168,7 +196,7 @@ def test_users_who_do_not_interfere_get_what_they_would_alone(compiled):
 )
 def test_the_kernel_matches_torch(name, dtype, tolerance, prior_kind, listed):
     mix = uv.constellation(listed)
-    detector = uv.detector(name, constellation=mix, iterations=3)
+    detector = uv.detector(name, constellation=mix, **TWINS[name])
     detector = perturbed(detector, 0.1).requires_grad_(False)
 
     def agreeing(seed):
@@ -197,7 +225,8 @@ def test_padding_is_ignored_in_the_prior_and_marked_in_the_result(name, compiled
     with uv.use_compiled(compiled):
         out = detector(y, h, 1e-3, prior=prior.masked_fill(~used, -torch.inf), **given)
         plain = detector(y, h, 1e-3, prior=prior * used, **given)
-        steps = [] if name == "ml" else detector.trace(y, h, 1e-3, prior=prior, **given)
+        iterative = isinstance(detector, uv.IterativeDetector)
+        steps = detector.trace(y, h, 1e-3, prior=prior, **given) if iterative else []
     assert torch.equal(out.symbols, sent) and torch.equal(out.llr, plain.llr)
     assert not steps or torch.equal(steps[-1].llr, out.llr)
     beyond = torch.arange(16) >= torch.tensor([[16], [4], [8], [2]])

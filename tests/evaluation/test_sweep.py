@@ -284,6 +284,19 @@ def test_the_counts_of_an_older_cascade_are_kept_apart(tmp_path):
     assert [new] == counts(run_sweep(tmp_path / "b", *cascade))
 
 
+@quiet
+@pytest.mark.parametrize("csi_error_var", [0, 0.01])
+def test_an_older_search_is_counted_anew_only_with_a_channel_error(csi_error_var, tmp_path):
+    keys = ["detectors=[ml]", "users=2", "snr_db=8", "max_vectors=100"]
+    keys += [f"csi_error_var={csi_error_var}"]
+    [old] = counts(run_sweep(tmp_path, *keys))
+    stored = json.loads((tmp_path / "results.json").read_text())
+    del stored["detectors"]["ml"]["revision"]
+    (tmp_path / "results.json").write_text(json.dumps(stored))
+    kept = [old | {"detector": "ml (revision 0)"}] if csi_error_var else []
+    assert counts(run_sweep(tmp_path, *keys, "resume=true")) == [*kept, old]
+
+
 def test_damaged_and_newer_results_are_explained(tmp_path):
     for text, message in [
         ("{", "corrupt"),

@@ -10,15 +10,18 @@ from tests.support import ROOT, command
 from unfolded_vmbp.kernels.runtime.digest import imported_files
 
 PACKAGE = ROOT / "unfolded_vmbp"
-SEARCHES = {"search/beam_vmbp", "search/kbest", "search/sphere"}
-INVERTING = SEARCHES | {"linalg/linear", "linalg/residual", "message_passing/vep"}
+INVERTING = {"linalg/linear", "linalg/residual", "message_passing/vep"}
+INVERTING |= {"search/ordering", "search/kbest", "search/sphere"}
 DEMAPPING = INVERTING | {
     "symbols/soft",
+    "few_users/linear",
+    "search/beam_vmbp",
+    "search/weighing",
     "message_passing/calibration",
     "message_passing/gram_vmbp",
     "message_passing/vmbp",
 }
-KERNELS = DEMAPPING | {"linalg/statistics"}
+KERNELS = DEMAPPING | {"linalg/statistics", "few_users/statistics"}
 
 
 @pytest.fixture
@@ -108,8 +111,8 @@ def test_the_imports_found_are_those_that_python_parses():
 
 
 def test_the_folders_of_the_kernels_import_one_way():
-    levels = {"runtime": 0, "simd": 1, "symbols": 2, "linalg": 3}
+    levels = {"runtime": 0, "simd": 1, "symbols": 2, "linalg": 3, "few_users": 4}
     for file in PACKAGE.glob("kernels/*/*.py"):
         own = file.parent.name
         others = {f.parent.name for f in imported_files(file) if f.parents[1] == file.parents[1]}
-        assert all(levels.get(other, 4) < levels.get(own, 4) for other in others - {own}), file
+        assert all(levels.get(other, 5) < levels.get(own, 5) for other in others - {own}), file

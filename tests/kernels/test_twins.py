@@ -47,7 +47,9 @@ ARGUMENTS = {
         {
             "paths": st.sampled_from([1, 3, 16, 16, 21, 40]),
             "margin": st.sampled_from([3.0, 16.0]),
-            "look_ahead": st.booleans(),
+            "look_ahead": st.sampled_from([True, False, "crowded"]),
+            "by_axis": st.booleans(),
+            "shared_gain": st.booleans(),
             "way_back": st.booleans(),
             "weighing": st.booleans(),
         }
@@ -159,7 +161,9 @@ def test_kernel_matches_torch(
     assert_agreement(agreeing, seed, dtype)
 
 
-def assert_twins(name, arguments, points, sizes, prior_kind, seed, dtype=torch.complex128):
+def assert_twins(
+    name, arguments, points, sizes, prior_kind, seed, dtype=torch.complex128, stated=0.05
+):
     detector = uv.detector(name, constellation=points, **arguments)
     if name == "vmbp" and (seed + sizes[0]) % 2:
         detector.add_calibration()
@@ -172,7 +176,7 @@ def assert_twins(name, arguments, points, sizes, prior_kind, seed, dtype=torch.c
         if prior_kind == "pilots":
             prior[:, 0] = known(points, sent[:, 0])
             prior[:, -1, 0, 0] = known(points, sent)[:, -1, 0, 0]
-        got, expected = both_paths(detector, y.to(dtype), h.to(dtype), 0.05, prior=prior)
+        got, expected = both_paths(detector, y.to(dtype), h.to(dtype), stated, prior=prior)
         return (
             (got.symbols == expected.symbols).all(-1)
             & close(got.extrinsic, expected.extrinsic, tolerance)
@@ -187,7 +191,10 @@ def assert_twins(name, arguments, points, sizes, prior_kind, seed, dtype=torch.c
 @given(
     data=st.data(),
     sizes=st.tuples(
-        st.integers(2, 5), st.integers(1, 7), st.integers(1, 40), st.sampled_from([1, 3, 16, 19])
+        st.integers(2, 5),
+        st.integers(1, 7),
+        st.integers(1, 40),
+        st.sampled_from([1, 2, 3, 8, 16, 19]),
     ),
     prior_kind=st.sampled_from(["none", "soft", "pilots"]),
     seed=st.integers(0, 999),
@@ -216,12 +223,26 @@ def test_the_beam_matches_torch_where_its_kernel_changes_form(paths, points):
         assert_twins("beam_vmbp", {"paths": paths}, uv.constellation(points), sizes, "none", 0)
 
 
+@pytest.mark.parametrize("name", ["8psk", "16qam"])
+@pytest.mark.parametrize("prior_kind", ["none", "soft"])
+@pytest.mark.parametrize(("antennas", "users"), [(3, 5), (9, 10), (16, 3)])
+def test_a_widening_and_cautious_beam_matches_torch(name, prior_kind, antennas, users):
+    arguments = {"paths": 2, "max_paths": 32, "by_axis": True, "look_ahead": "crowded"}
+    sizes, points = (12, 3, antennas, users), uv.constellation(name)
+    for stated in (0.05, 0.002):
+        assert_twins("beam_vmbp", arguments, points, sizes, prior_kind, 0, stated=stated)
+
+
 def run_on_odd_sizes(name):
     odd_sizes = [(1, 1, 1, 1), (3, 3, 9, 7), (2, 5, 29, 16), (5, 1, 37, 17), (1, 2, 67, 33)]
     for points in [*CONSTELLATIONS.values(), uv.constellation("64qam")]:
         if takes(name, points) and (name != "sphere" or points.order < 64):
             for sizes, prior_kind in itertools.product(odd_sizes, ("none", "pilots")):
                 assert_twins(name, {}, points, sizes, prior_kind, 0, torch.complex64)
+    if name == "beam_vmbp":
+        for users, prior_kind in itertools.product((2, 3, 11), ("none", "pilots")):
+            points, sizes = uv.constellation("16qam"), (3, 7, 13, users)
+            assert_twins(name, {"by_axis": True}, points, sizes, prior_kind, 0, torch.complex64)
 
 
 @pytest.mark.parametrize("name", [*ARGUMENTS, "sphere"])

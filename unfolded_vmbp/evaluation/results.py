@@ -18,6 +18,7 @@ from unfolded_vmbp.evaluation.sweep import Counts, Sweep
 from unfolded_vmbp.evaluation.versions import Versions
 from unfolded_vmbp.links import kinds
 from unfolded_vmbp.links.base import Link, Point, Row
+from unfolded_vmbp.links.entry import SweepEntry
 from unfolded_vmbp.links.tally import Tally
 from unfolded_vmbp.links.uncoded import UncodedLink
 from unfolded_vmbp.storage import known_fields
@@ -148,6 +149,20 @@ class Results:
     def bound(self) -> Constellation | None:
         """The constellation if its single-user bound applies, which is on unit-norm columns."""
         return self.constellation if self.unit_norm else None
+
+    def brought_forward(self, entries: Sequence[SweepEntry]) -> "Results":
+        """The same counts, each under a later revision that would have counted them too.
+
+        That is a model's ``csi_error_revision``, if it has met no channel error here.
+        """
+        imperfect = {label for label, point in self.counts if point.csi_error_var}
+        detectors = dict(self.detectors)
+        for entry in entries:
+            stored, revision = detectors.get(entry.label), entry.detector.csi_error_revision
+            exact = entry.perfect_csi or entry.label not in imperfect
+            if stored and exact and stored.get("revision", 0) + 1 == revision:
+                detectors[entry.label] = stored | {"revision": revision}
+        return replace(self, detectors=detectors)
 
     def superseded(self, now: "Results") -> dict[str, str]:
         """New labels for the stored detectors that have another ``revision`` in ``now``."""

@@ -2,11 +2,12 @@
 
 Each kernel has a twin, torch code in ``detectors/`` that computes the same. The twin's docstring
 has the method, and the tests hold the kernel to it. Imports point one way:
-``runtime`` < ``simd`` < ``symbols`` < ``linalg`` < ``message_passing`` and ``search``.
-``ldpc`` needs only the first two, and its twin is Sionna's decoder.
+``runtime`` < ``simd`` < ``symbols`` < ``linalg`` < ``few_users`` < ``message_passing`` and
+``search``. ``ldpc`` needs only the first two, and its twin is Sionna's decoder.
 
-A kernel keeps a vector's K users side by side in SIMD lanes. So one code path serves single
-vectors, batches and blocks, and a block's channel is prepared once. The terms used throughout:
+Each step puts into the SIMD lanes what fills them. Linear algebra and message passing keep a
+vector's users there, and a search its paths. The searches' priors and soft output keep 16 vectors
+there, as does the linear algebra of up to eight users. The terms used throughout:
 
 - lanes: 16 numbers that one instruction works on. A group is the 16 users, points or paths in
   one set of lanes, and ``g`` is its index.

@@ -166,7 +166,7 @@ def _warn_of_mismatch(
 
 
 def _resume(sweep: Sweep, earlier: Results, output: Path) -> Results:
-    now = Results.of(sweep)
+    now, earlier = Results.of(sweep), earlier.brought_forward(sweep.entries)
     superseded = earlier.superseded(now)
     earlier = earlier.relabelled(superseded)
     conflicts = earlier.conflicts(now) + checks.differences(

@@ -24,6 +24,8 @@ class KBest(TreeSearch):
         paths: the number of paths kept.
     """
 
+    revision = csi_error_revision = 1  # 0 ignored σ_e²
+
     def __init__(
         self,
         order: int | None = None,

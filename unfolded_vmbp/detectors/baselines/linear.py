@@ -57,7 +57,7 @@ class LMMSE(Detector):
             algebra.rounding_load(problem.y.dtype, users),
         )
         if users <= MOST_USERS:
-            return call.decided(few_users.detect(*given), few_users.demap)
+            return call.demapped(few_users.detect(*given), few_users.demap)
         return call.decided(kernel.detect(*given))
 
 

@@ -49,12 +49,19 @@ class Sphere(Detector):
     ) -> None:
         super().__init__(order, constellation)
         self.max_nodes = min(checks.integer("max_nodes", max_nodes), 2**62)
-        start = BeamVMBP(paths=16, weighing=False, cautious=True, constellation=self.constellation)
+        start = BeamVMBP(
+            paths=16,
+            weighing=False,
+            cautious=True,
+            shared_gain=True,
+            constellation=self.constellation,
+        )
         self.start = start.requires_grad_(False)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        vars(self.start).setdefault("cautious", True)  # a pickle of 0.2.0 lacks it
+        for name in ("cautious", "shared_gain"):  # a pickle of 0.2.0 lacks them
+            vars(self.start).setdefault(name, True)
 
     def solve(self, problem: Problem) -> Estimate:
         estimate = super().solve(problem)

@@ -109,20 +109,32 @@ class Call:
             decisions[:] = decisions or [out.symbols]
             return self._tensor(getattr(out, wanted))
 
+        return self._deferred(read)
+
+    def decided(self, beliefs: Floats) -> Estimate | None:
+        """The estimate of ``beliefs``, which the problem's job may have yet to compute."""
+
+        def fill(job: Job, out: Output) -> None:
+            self.demap(job, beliefs, out)
+
+        return self.estimate(fill, fill)
+
+    def demapped(self, beliefs: Floats, demap: Demap) -> Estimate | None:
+        """Likewise in another layout, and with the decisions too computed when they are read."""
+
+        def read(wanted: str) -> Tensor:
+            out = self._filled(lambda job, out: self.demap(job, beliefs, out, demap), wanted)
+            return self._tensor(getattr(out, wanted))
+
+        return self._deferred(read)
+
+    def _deferred(self, read: Callable[[str], Tensor]) -> Estimate | None:
         if not self.job.run():
             return None
         soft = SoftOutput(
             self.points, lambda: read("logits"), lambda: read("llr"), len(self.prior) > 0
         )
         return DeferredEstimate(cast(Tensor, lambda: read("symbols")), soft)
-
-    def decided(self, beliefs: Floats, demap: Demap = soft.demap) -> Estimate | None:
-        """The estimate of ``beliefs``, which the problem's job may have yet to compute."""
-
-        def fill(job: Job, out: Output) -> None:
-            self.demap(job, beliefs, out, demap)
-
-        return self.estimate(fill, fill)
 
     def demap(self, job: Job, beliefs: Floats, out: Output, demap: Demap = soft.demap) -> None:
         """Have ``job`` fill in ``out`` from ``beliefs``, once for each distinct constellation."""

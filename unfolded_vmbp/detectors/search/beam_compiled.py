@@ -8,13 +8,23 @@ from unfolded_vmbp.detectors.search.widening import Fit, Widening
 from unfolded_vmbp.kernels.runtime.arrays import Floats, Indices
 from unfolded_vmbp.kernels.runtime.job import Job
 from unfolded_vmbp.kernels.search import beam_vmbp as kernel
+from unfolded_vmbp.kernels.search import pairs, weighing
 from unfolded_vmbp.kernels.search import trees as table
-from unfolded_vmbp.kernels.search import weighing
 from unfolded_vmbp.kernels.search.beam_state import Settings
 from unfolded_vmbp.kernels.search.chunks import Vectors
+from unfolded_vmbp.kernels.search.trees import Trees
 from unfolded_vmbp.kernels.simd.lanes import WIDTH
 from unfolded_vmbp.kernels.symbols import marginals
+from unfolded_vmbp.kernels.symbols.priors import StandIns
 from unfolded_vmbp.kernels.symbols.soft import Output
+
+_TOTALS = {
+    "defect": table.DEFECT,
+    "volume": table.VOLUME,
+    "rank": table.RANK,
+    "unexplained": table.UNEXPLAINED,
+    "inflation": table.INFLATION,
+}
 
 
 class CompiledBeam(NamedTuple):
@@ -22,11 +32,13 @@ class CompiledBeam(NamedTuple):
 
     Attributes:
         network: ``Weighing.snapshot``, or None to take the tree's marginals as they are.
+        exact: whether all leaves are summed, as for two users.
     """
 
     settings: Settings
     network: Floats | None
     widening: Widening
+    exact: bool
 
     def queue(self, job: Job, vectors: Vectors, out: Output, held: Indices | None = None) -> None:
         """Have ``job`` fill in ``out``. ``held [V, K]`` is as in ``BeamVMBP.holding``."""
@@ -56,7 +68,8 @@ class CompiledBeam(NamedTuple):
             return fit
 
         fit = self._search(vectors, self.settings.paths, out, held)
-        self.widening._replace(cautious=self.widening.cautious and out.is_soft).run(fit, again)
+        if self.widening.applies:
+            self.widening._replace(cautious=self.widening.cautious and out.is_soft).run(fit, again)
 
     def _search(self, vectors: Vectors, paths: int, out: Output, held: Indices | None) -> Fit:
         settings, alphabets = self.settings._replace(paths=paths), vectors.alphabets
@@ -68,21 +81,26 @@ class CompiledBeam(NamedTuple):
                 chunk.trees(stand_ins.moments, dtype),
                 None if held is None else held[some],
             )
-            found = kernel.search(trees, stand_ins, alphabets, settings, own, path)
-            if out.is_soft and self.network is None:
-                marginals.write(found.marginals, alphabets, chunk.prior, own)
-            elif out.is_soft and self.network is not None:
-                given = (trees.table, chunk.statistics, stand_ins, alphabets)
-                weighing.write(found.marginals, *given, self.network, chunk.prior, own)
+            if self.exact:
+                given = (trees.table, chunk.statistics, stand_ins, alphabets, chunk.prior)
+                fit.misfit[some], fit.lost[some] = pairs.search(*given, own), -np.inf
+            else:
+                found = kernel.search(trees, stand_ins, alphabets, settings, own, path)
+                fit.misfit[some], fit.lost[some] = found.misfit, found.lost
+                if out.is_soft:
+                    self._read_out(found.marginals, trees, stand_ins, chunk, own)
             if self.widening.applies:
-                inflation = trees.total(table.INFLATION)
-                fit.misfit[some], fit.lost[some] = found.misfit / inflation, found.lost
-                fit.defect[some], fit.volume[some] = (
-                    trees.total(table.DEFECT),
-                    trees.total(table.VOLUME),
-                )
-                fit.rank[some] = trees.total(table.RANK)
-                fit.unexplained[some] = trees.total(table.UNEXPLAINED) / inflation
+                for name, total in _TOTALS.items():
+                    getattr(fit, name)[some] = trees.total(total)
         with np.errstate(over="ignore"):
             fit.received[:] = statistics.energy / statistics.noise
         return fit
+
+    def _read_out(
+        self, found: Floats, trees: Trees, stand_ins: StandIns, vectors: Vectors, out: Output
+    ) -> None:
+        if self.network is None:
+            marginals.write(found, vectors.alphabets, vectors.prior, out)
+        else:
+            given = (trees.table, vectors.statistics, stand_ins, vectors.alphabets)
+            weighing.write(found, *given, self.network, vectors.prior, out)

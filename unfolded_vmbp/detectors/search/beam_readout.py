@@ -16,14 +16,19 @@ from unfolded_vmbp.constellations import Belief, Constellation
 from unfolded_vmbp.detectors.core.problem import Problem
 from unfolded_vmbp.detectors.message_passing.gram_layer import SILENT, Coupling
 from unfolded_vmbp.detectors.search.beam_layer import Costs, Level
-from unfolded_vmbp.kernels.search.way_back import MOST_LOSS
+from unfolded_vmbp.detectors.search.tree import Tree
+from unfolded_vmbp.kernels.search.way_back import HALF_SHARE, MOST_LOSS
 from unfolded_vmbp.kernels.search.weighing import FEATURES, HIDDEN, OUTPUTS
 from unfolded_vmbp.kernels.symbols.conversion import has_axes
 from unfolded_vmbp.kernels.symbols.marginals import AXIS_RANGE
 
 
 def marginals(
-    levels: Sequence[Level], costs: Costs, way_back: bool, by_axis: Tensor | None = None
+    levels: Sequence[Level],
+    costs: Costs,
+    way_back: bool,
+    by_axis: Tensor | None = None,
+    shares: Tensor | None = None,
 ) -> Tensor:
     """Each level's log-mass by point, without its own prior, ``[B, L, K, M]``.
 
@@ -34,6 +39,7 @@ def marginals(
 
     Args:
         by_axis: the levels whose children lose no more than ``MOST_LOSS``, ``[B, L or 1, K]``.
+        shares: of ``gain_shares``, or None for none.
     """
     relaxed = costs.relaxed
     pruned, below, found = torch.zeros_like(costs.rarity[..., :1]), None, []
@@ -41,18 +47,41 @@ def marginals(
         subtrees = pruned.expand_as(level.children)
         if below is not None and way_back:
             alive = level.after.metric < INFINITE_COST / 2
-            subtrees = subtrees.scatter(2, level.candidates, pruned + _reweighed(level))
+            estimate = pruned
+            if shares is not None:
+                metric = level.after.metric
+                found_mass = torch.where(alive, below - metric, -INFINITE_COST).logsumexp(-1, True)
+                gain = found_mass - (pruned - metric).logsumexp(-1, True)
+                estimate = pruned + shares[..., depth, None] * gain
+            subtrees = estimate.expand_as(subtrees)
+            subtrees = subtrees.scatter(2, level.candidates, estimate + _reweighed(level))
             # An empty slot may name the child of another, so it writes to a spare place.
             kept, spare = torch.where(alive, level.kept, subtrees.shape[2]), pad(subtrees, (0, 1))
             subtrees = spare.scatter(2, kept, below)[..., :-1]
             if by_axis is not None:
-                floored = subtrees.maximum(pruned - MOST_LOSS)
+                floored = subtrees.maximum(estimate - MOST_LOSS)
                 subtrees = torch.where(by_axis[..., depth, None], floored, subtrees)
         worth = subtrees.reshape(level.steps.shape) - level.steps
         below = (worth - costs.penalty[:, :, None, depth]).logsumexp(dim=-1)
         found.append((worth - level.before.metric.unsqueeze(-1)).logsumexp(dim=2))
         pruned = pruned + relaxed[..., depth, None]
     return torch.stack(found[::-1], dim=2)
+
+
+def gain_shares(problem: Problem, points: Constellation, tree: Tree) -> Tensor:
+    """How much of the kept children's gain each level's pruned ones get too, ``[B, L or 1, K]``.
+
+    A kept child gains on its estimate when the later users fit their points. If those hardly depend
+    on this user, its pruned siblings would gain as much. Without their share, the soft output would
+    favour whatever was kept, and so echo the prior that chose it.
+    """
+    power, spacing = (
+        problem.power,
+        points.by_user("spacing", problem.power) * torch.ones_like(problem.power),
+    )
+    power, spacing = (x.take_along_dim(tree.users, dim=-1) for x in (power, spacing))
+    coupling = (power + tree.loads - 1 / algebra.diagonal(tree.variances)) / problem.noise_var
+    return HALF_SHARE / (HALF_SHARE + coupling.clamp_min(0) * spacing**2)
 
 
 def _reweighed(level: Level) -> Tensor:

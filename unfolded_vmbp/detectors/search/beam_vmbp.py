@@ -22,15 +22,18 @@ from unfolded_vmbp.detectors.search.beam_readout import (
     Kind,
     Opinions,
     Weighing,
+    gain_shares,
     marginals,
     of_all_users,
 )
-from unfolded_vmbp.detectors.search.tree import Tree, leaves
+from unfolded_vmbp.detectors.search.tree import Tree, leaves, rounding_of
 from unfolded_vmbp.detectors.search.widening import CROWDED, Fit, Widening
 from unfolded_vmbp.kernels.runtime.arrays import Floats, Indices
 from unfolded_vmbp.kernels.search.beam_state import Settings
 from unfolded_vmbp.kernels.search.look_ahead import LookAheadScalars
+from unfolded_vmbp.kernels.search.pairs import MOST_POINTS
 from unfolded_vmbp.kernels.search.weighing import HIDDEN
+from unfolded_vmbp.kernels.symbols.conversion import has_axes
 from unfolded_vmbp.models.weights import KERNEL_WEIGHTS
 
 PATHS, MAX_PATHS = 16, 4096
@@ -68,7 +71,10 @@ class BeamVMBP(TreeSearch):
         cautious: whether the soft output of a vector that still does not fit allows for a higher
             noise than was stated. By default it does if the search may widen.
         by_axis: whether a square QAM's soft output is computed for each axis apart. That takes √M
-            terms in place of M, and ``logits`` are then the sum of the two axes'.
+            terms in place of M, and ``logits`` are then the sum of the two axes'. Two users, one of
+            at most 64 points and no more than the widest search has paths, are then summed exactly.
+        shared_gain: whether pruned children share in what the way back finds below the kept ones,
+            which keeps the prior out of ``extrinsic``. By default they do if the search may widen.
         hidden_units: those of the network.
     """
 
@@ -76,7 +82,7 @@ class BeamVMBP(TreeSearch):
     revision = 1  # 0 never searched again, and ignored σ_e²
     # What a pickle of 0.2.0 lacks.
     max_paths: int | None = None
-    cautious = by_axis = crowded_only = False
+    cautious = by_axis = shared_gain = crowded_only = False
 
     def __init__(
         self,
@@ -91,6 +97,7 @@ class BeamVMBP(TreeSearch):
         max_paths: int | None = None,
         cautious: bool | None = None,
         by_axis: bool = False,
+        shared_gain: bool | None = None,
         hidden_units: int = HIDDEN,
     ) -> None:
         super().__init__(order, PATHS if paths is None else paths, constellation)
@@ -99,6 +106,9 @@ class BeamVMBP(TreeSearch):
             self.max_paths = checks.integer("max_paths", widest, minimum=self.paths)
         widens = self.max_paths is not None
         self.cautious = widens if cautious is None else checks.flag("cautious", cautious)
+        self.shared_gain = (
+            widens if shared_gain is None else checks.flag("shared_gain", shared_gain)
+        )
         self.training_paths = checks.integer("training_paths", training_paths)
         if isinstance(look_ahead, str):
             self.crowded_only = bool(checks.choice("look_ahead", look_ahead, ["crowded"]))
@@ -113,6 +123,7 @@ class BeamVMBP(TreeSearch):
         self.calibration = Weighing(checks.integer("hidden_units", hidden_units))
         # Left out at these values, so that a beam of 0.2.0 keeps its stored arguments.
         added = {"max_paths": max_paths is None, "cautious": cautious is None}
+        added |= {"shared_gain": shared_gain is None}
         added |= {"by_axis": not by_axis, "hidden_units": hidden_units == HIDDEN}
         self._unused_arguments = [name for name, unused in added.items() if unused]
 
@@ -191,6 +202,11 @@ class BeamVMBP(TreeSearch):
 
     def _search(self, problem: Problem, paths: int, held: Tensor | None, tested: bool) -> _Answer:
         costs = self.costs(problem)
+        if self._is_exact(problem):  # neither the margin, a known bit nor the width prunes
+            costs = costs._replace(
+                inflation=costs.inflation * 1e20, penalty=costs.penalty.clamp_max(1e18)
+            )
+            paths = self.order
         if held is not None:
             costs = costs._replace(looking=torch.zeros_like(held[..., :1], dtype=torch.bool))
         levels = list(
@@ -205,8 +221,10 @@ class BeamVMBP(TreeSearch):
         kinds, tree = Kind.each(self.constellation, len(levels), self.by_axis), costs.tree
         split = [user for kind in kinds if kind.by_axis for user in kind.users]
         by_axis = torch.isin(tree.users, tree.users.new_tensor(split)) if split else None
-        searched = marginals(levels, costs, self.way_back, by_axis)
-        if self.weighing:
+        exact = self._is_exact(problem)
+        shares = gain_shares(problem, self.constellation, tree) if self.shared_gain else None
+        searched = marginals(levels, costs, self.way_back, None if exact else by_axis, shares)
+        if self.weighing and not exact:
             weights, opinions = (
                 self.calibration.snapshot(),
                 Opinions.of_kinds(problem, kinds, costs, searched),
@@ -224,11 +242,18 @@ class BeamVMBP(TreeSearch):
             kinds, [pad(x, (0, self.order - x.shape[-1]), value=-math.inf) for x in joined]
         )
 
+    def _is_exact(self, problem: Problem) -> bool:
+        if problem.h.shape[-1] != 2 or not (self.by_axis and self.way_back):
+            return False
+        both, most = self.constellation.of_users(2), min(self.max_paths or self.paths, MOST_POINTS)
+        return all(map(has_axes, both)) and min(own.order for own in both) <= most
+
     def _widening(self, problem: Problem) -> Widening:
         antennas, users = problem.h.shape[-2:]
         paths, room = self.width(users), leaves(self.constellation, users)
         widest = min(self.max_paths or paths, room, _MOST_CHILDREN // self.order)
-        return Widening(antennas, users, paths, max(paths, widest), self.cautious)
+        widest = paths if self._is_exact(problem) else max(paths, widest)
+        return Widening(antennas, users, paths, widest, self.cautious, rounding_of(problem))
 
     def compiled_search(self, problem: Problem) -> compiled.Search:
         beam, vectors = (
@@ -254,5 +279,13 @@ class BeamVMBP(TreeSearch):
         least_defect = (
             math.inf if not layer.looks_ahead else CROWDED if self.crowded_only else -math.inf
         )
-        settings = Settings(widening.paths, float(layer.margin), least_defect, self.way_back, trend)
-        return CompiledBeam(settings, network if self.weighing else None, widening)
+        settings = Settings(
+            widening.paths,
+            float(layer.margin),
+            least_defect,
+            self.way_back,
+            self.shared_gain,
+            trend,
+        )
+        network = network if self.weighing else None
+        return CompiledBeam(settings, network, widening, self._is_exact(problem))

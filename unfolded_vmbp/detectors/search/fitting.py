@@ -55,15 +55,15 @@ def fit_of(
     centres = tree.by_user(tree.centres.unsqueeze(-1)).squeeze(-1)
     stand_in = (tree.loads * abs2(tree.centres - tree.means)).sum(-1)
     unexplained = abs2(problem.residual(centres)).sum(dim=-1) + stand_in
-    rounded = noise_var * costs.inflation[..., 0]
     values = torch.broadcast_tensors(
-        misfit / rounded,
+        misfit / noise_var,
         levels[-1].after.metric.amin(dim=-1) - escaped,
         defect(problem, tree),
         costs.volumes.sum(dim=-1),
         (1 - tree.variances[..., 0, :] * tree.loads).sum(dim=-1),
-        unexplained / rounded,
+        unexplained / noise_var,
         abs2(problem.y).sum(dim=-1) / noise_var,
+        (tree.loads * tree.spreads).amax(dim=-1) / noise_var,
     )
     return Fit(*torch.stack(values).flatten(1).cpu().numpy())
 

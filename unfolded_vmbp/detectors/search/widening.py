@@ -4,19 +4,24 @@ The kernels and torch share it. It works on NumPy arrays with a number for each 
 """
 
 from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import gammainccinv, gammaincinv
+from scipy.special import gammaincc, gammainccinv, gammaincinv
 
+from unfolded_vmbp.detectors.core.problem import NOISE_FLOOR
 from unfolded_vmbp.kernels.runtime.arrays import Floats, Indices
 
 CROWDED = 3.5
-"""A channel is crowded above this ``Fit.defect``."""
-_RARE, _UNLUCKY, _LOST = 1e-3, 0.01, -3.0
+"""A channel is crowded above this ``Fit.defect``. On any other, 16 paths find the best leaf."""
 GROWTH = 4
 """Each search is this many times wider than the last."""
+_TAIL, _TAIL_STEP, _LOST_WEIGHT, _MOST_TAIL = 4.0, 0.4, 0.7, 0.4
+"""Of ``_may_gain``. They were chosen on validation draws from 2×3 to 64×64."""
+_RARE, _IMPOSSIBLE = 3e-3, 1e-6
+"""An energy that the stated noise reaches this rarely hints, or shows, that the noise is higher."""
 
 
 class Fit(NamedTuple):
@@ -31,6 +36,7 @@ class Fit(NamedTuple):
         rank: tr PG, the number of directions in which the signal stands out from the noise.
         unexplained: (y - Hμ)ᴴ(I - HPHᴴ)(y - Hμ). It is about Gamma(N, 1), whatever was sent.
         received: ‖y‖².
+        inflation: 1, or by how much the rounding errors of G exceed the noise.
     """
 
     misfit: Floats
@@ -40,6 +46,7 @@ class Fit(NamedTuple):
     rank: Floats
     unexplained: Floats
     received: Floats
+    inflation: Floats
 
     def picked(self, vectors: Indices) -> "Fit":
         """Some of the vectors."""
@@ -57,6 +64,7 @@ class Widening(NamedTuple):
     Attributes:
         paths, max_paths: the first width and the widest.
         cautious: whether the soft output allows for a noise above the one that was stated.
+        rounding: the relative error of G.
     """
 
     antennas: int
@@ -64,6 +72,7 @@ class Widening(NamedTuple):
     paths: int
     max_paths: int
     cautious: bool
+    rounding: float
 
     @property
     def applies(self) -> bool:
@@ -71,49 +80,83 @@ class Widening(NamedTuple):
         return self.cautious or self.max_paths > self.paths
 
     def run(self, fit: Fit, search: Search) -> None:
-        """Search again where the first search's ``fit`` is poor, which is brought up to date."""
-        if not self.applies:
-            return
-        widths, again = np.full(len(fit.misfit), self.paths), np.arange(len(fit.misfit))
-        width, step, latest = self.paths, 0, fit
-        while width < self.max_paths and len(again := again[self._may_gain(latest, step)]):
+        """Search again where the first search's ``fit`` is poor, and bring that up to date."""
+        widths = np.full(len(fit.misfit), self.paths)
+        again = np.flatnonzero(fit.defect > CROWDED) if self.max_paths > self.paths else widths[:0]
+        width, step = self.paths, 0
+        while width < self.max_paths and len(again):
+            again = again[self._may_gain(fit.picked(again), step)]
             width, step = min(GROWTH * width, self.max_paths), step + 1
-            widths[again], latest = width, search(again, width, None)
-            for values, new in zip(fit, latest, strict=True):
-                values[again] = new
+            if len(again):
+                widths[again] = width
+                for values, new in zip(fit, search(again, width, None), strict=True):
+                    values[again] = new
         if not self.cautious:
             return
-        rare = (fit.misfit > _quantile(self.users, _RARE)) | (
-            fit.unexplained > _quantile(self.antennas, _RARE)
-        )
-        if not len(vectors := np.flatnonzero(rare)):
-            return
-        factor, proven = self._noise_factor(fit.picked(vectors))
-        widths = np.where(proven, widths[vectors], self.paths)
-        for width in np.unique(widths).tolist():
-            search(vectors[widths == width], width, factor[widths == width])
+        misfits = (fit.misfit > _rare(self.users)) | (self._unexplained(fit) > _rare(self.antennas))
+        if len(vectors := np.flatnonzero(misfits)):
+            factor, proven = self._noise_factor(fit.picked(vectors))
+            widths = np.where(proven, widths[vectors], self.paths)
+            for width in np.unique(widths).tolist():
+                search(vectors[widths == width], width, factor[widths == width])
+
+    def _unexplained(self, fit: Fit) -> Floats:
+        """What rounding does not account for either."""
+        with np.errstate(invalid="ignore"):
+            return fit.unexplained - 2 * self.rounding * fit.received
 
     def _may_gain(self, fit: Fit, step: int) -> NDArray[np.bool_]:
-        poor = fit.misfit > _quantile(self.users, 0.1 ** (step + 1))
-        return (fit.lost > _LOST) & poor
+        """Whether a misfit is in the tail of its law, beyond a share that falls with each step.
+
+        The share also falls with the mass that was lost, and with the load. With more users than
+        antennas a wrong leaf can fit well, so there it may be the whole law.
+        """
+        fit, load = _finite(fit), self.users / self.antennas
+        # A noise that was understated is no reason to search on.
+        unexplained = self._unexplained(fit)
+        shown = (unexplained - fit.rank) / np.maximum(self.antennas - fit.rank, 1)
+        noise = np.where(unexplained > _rare(self.antennas), shown, 1)
+        noise = np.maximum(noise, fit.inflation)
+        lost = np.minimum(fit.lost, 0) / self.users**0.5
+        share = _TAIL * min(load, 1) * np.exp(_LOST_WEIGHT * lost)
+        share = share if load > 1 else np.minimum(share, _MOST_TAIL)
+        poor: NDArray[np.bool_] = (
+            gammaincc(self.users, fit.misfit / noise) < share * _TAIL_STEP**step
+        )
+        return poor
 
     def _noise_factor(self, fit: Fit) -> tuple[Floats, NDArray[np.bool_]]:
-        misfit, _, _, volume, rank, unexplained, received = np.nan_to_num(
-            np.array(fit, float), nan=1e30, posinf=1e30
-        )
-        rank = rank.clip(0.1, min(self.users, self.antennas))
+        """How many times higher to take the noise, and whether the leaf proves how high it is.
+
+        The misfit measures the noise only if the leaf is right. That is likely if no other leaf
+        would fit as well by chance, even at the highest noise that the misfit allows. Otherwise
+        only the directions without signal tell, or failing those half of what was received.
+        """
+        fit = _finite(fit)
+        rank = fit.rank.clip(0.1, min(self.users, self.antennas))
         spare = np.maximum(self.antennas - rank, 0.1)
-        inside, outside = (
-            np.maximum(misfit - (self.users - rank), rank),
-            np.maximum(unexplained - rank, spare),
+        inside = np.maximum(fit.misfit - (self.users - rank), rank)
+        outside = np.maximum(fit.unexplained - rank, spare)
+        proven = fit.volume + rank * np.log(inside / fit.inflation / gammaincinv(rank, 0.01)) < 0
+        measured = (inside + outside) / gammaincinv(rank + spare, 0.25)
+        highest = (outside + rank**0.5) / gammaincinv(spare, 0.1)
+        highest = np.minimum(highest, fit.received / (2 * self.antennas))
+        # By degrees, since the stated noise too gives a few vectors a rare energy.
+        tail = np.minimum(
+            gammaincc(self.users, fit.misfit.clip(0)),
+            gammaincc(self.antennas, self._unexplained(fit).clip(0)),
         )
-        proven = volume + rank * np.log(inside / gammaincinv(rank, _UNLUCKY)) < 0
-        likely = (inside + outside) / gammaincinv(rank + spare, 0.25)
-        most = np.minimum(
-            (outside + rank**0.5) / gammaincinv(spare, 0.1), received / (2 * self.antennas)
-        )
-        return np.maximum(inside / rank, np.where(proven, likely, most)).clip(1, 1e12), proven
+        doubt = np.log(tail.clip(_IMPOSSIBLE, _RARE) / _RARE) / np.log(_IMPOSSIBLE / _RARE)
+        highest = measured * (highest.clip(1) / measured) ** doubt
+        factor = np.maximum(inside / rank, np.where(proven, measured, highest))
+        return factor.clip(1, 1 / NOISE_FLOOR), proven
 
 
-def _quantile(shape: int, share_above: float) -> float:
-    return float(gammainccinv(shape, share_above))
+def _finite(fit: Fit) -> Fit:
+    """In double precision, with what has overflowed taken for very large."""
+    return Fit(*np.nan_to_num(np.array(fit, float), nan=1e30, posinf=1e30, neginf=-1e30))
+
+
+@cache
+def _rare(directions: int) -> float:
+    return float(gammainccinv(directions, _RARE))

@@ -14,7 +14,8 @@ from unfolded_vmbp.kernels.linalg.statistics import Statistics
 from unfolded_vmbp.kernels.runtime.arrays import Floats
 from unfolded_vmbp.kernels.runtime.compiling import helper, kernel
 from unfolded_vmbp.kernels.runtime.job import Job
-from unfolded_vmbp.kernels.simd.grids import Grid, aligned, scratch
+from unfolded_vmbp.kernels.simd.grids import Grid, aligned, part, scratch
+from unfolded_vmbp.kernels.simd.groups import padded
 from unfolded_vmbp.kernels.simd.lanes import (
     EVERY_LANE,
     WIDTH,
@@ -25,7 +26,7 @@ from unfolded_vmbp.kernels.simd.lanes import (
     pair,
     zeros,
 )
-from unfolded_vmbp.kernels.simd.rows import load_first, store_first
+from unfolded_vmbp.kernels.simd.rows import load_first, store_first, write_rows
 from unfolded_vmbp.kernels.symbols.alphabet import Alphabet
 from unfolded_vmbp.kernels.symbols.priors import SPREAD
 from unfolded_vmbp.kernels.symbols.soft import DemapWorkspace, Output, demap_lanes, demap_workspace
@@ -106,8 +107,9 @@ def _demap_all(
     prior: Floats,
     out: Output,
     workspace: DemapWorkspace,
+    llr: Grid,
 ) -> None:
-    users, size = beliefs.shape[0], beliefs.shape[2]
+    users, size, bits = beliefs.shape[0], beliefs.shape[2], alphabet.bits
     for first in range(start, stop, WIDTH):
         count = min(WIDTH, stop - first)
         for k in range(users):
@@ -115,7 +117,10 @@ def _demap_all(
             eta = pair(load_first(beliefs, place, count), load_first(beliefs, place + size, count))
             precision = load_first(beliefs, place + 2 * size, count)
             precisions, symbol = pair(precision, precision), first * users + k
-            demap_lanes(eta, precisions, symbol, users, count, alphabet, prior, out, workspace)
+            own = part(llr, k * bits)
+            demap_lanes(eta, precisions, symbol, users, count, alphabet, prior, out, workspace, own)
+        if len(out.llr):
+            write_rows(llr, users * bits, out.llr, first * users * bits, users * bits, count)
 
 
 @kernel
@@ -123,7 +128,8 @@ def _demap(
     start: int, stop: int, beliefs: Floats, alphabet: Alphabet, prior: Floats, out: Output
 ) -> bool:
     workspace = demap_workspace(alphabet, len(alphabet.points), beliefs)
-    _demap_all(start, stop, beliefs, alphabet, prior, out, workspace)
+    llr = scratch((padded(len(beliefs) * alphabet.bits),), beliefs)
+    _demap_all(start, stop, beliefs, alphabet, prior, out, workspace, llr)
     return True
 
 

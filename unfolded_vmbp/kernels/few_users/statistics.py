@@ -10,7 +10,7 @@ from unfolded_vmbp.kernels.linalg.statistics import Statistics, safe_gain
 from unfolded_vmbp.kernels.runtime.arrays import Floats, Indices
 from unfolded_vmbp.kernels.runtime.compiling import helper, kernel
 from unfolded_vmbp.kernels.runtime.job import Job, KernelInput
-from unfolded_vmbp.kernels.simd.grids import Grid, at, put, scratch
+from unfolded_vmbp.kernels.simd.grids import Grid, at, prefetch, put, scratch
 from unfolded_vmbp.kernels.simd.groups import padded
 from unfolded_vmbp.kernels.simd.lanes import (
     EVERY_LANE,
@@ -44,12 +44,15 @@ class _Tile(NamedTuple):
 
 
 @helper
-def _accumulate(tile: _Tile, users: int, antennas: int) -> None:
-    """Add some antennas' part of G and z."""
+def _accumulate(tile: _Tile, users: int, antennas: int, upcoming: Floats, ahead: int) -> None:
+    """Add some antennas' part of G and z, and prefetch as much of ``upcoming`` from ``ahead``."""
     h, y, row = tile.h, tile.y, 2 * users
     for k in range(users):
         z, power = pair(tile.matched[k], tile.matched[users + k]), tile.gram[k * users + k]
         for n in range(antennas):
+            prefetch(upcoming, ahead)
+            prefetch(upcoming, ahead + WIDTH)
+            ahead += 2 * WIDTH
             own = pair(h[n * row + 2 * k], h[n * row + 2 * k + 1])
             z = plus_product(z, conj(own), pair(y[2 * n], y[2 * n + 1]))
             power = (power + own.real * own.real) + own.imag * own.imag
@@ -84,7 +87,8 @@ def _measure_tile(tile: _Tile, y: Floats, h: Floats, users: int, rescaled: bool)
             if rescaled:
                 tile.y[i] *= tile.gain[0]
             energy += tile.y[i] * tile.y[i]
-        _accumulate(tile, users, antennas)
+        following = (at(tile.blocks, WIDTH - 1) + 1) * h.shape[1]
+        _accumulate(tile, users, antennas, h, following + 2 * users * first * WIDTH)
     for k in range(users):
         trace += tile.gram[k * users + k]
     return pair(energy, trace)

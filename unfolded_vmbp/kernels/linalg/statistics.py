@@ -27,6 +27,7 @@ from unfolded_vmbp.kernels.simd.lanes import (
     zeros,
 )
 from unfolded_vmbp.kernels.simd.rows import load_first, load_some, store_first, transpose
+from unfolded_vmbp.kernels.simd.shuffles import has_wide_registers
 
 SILENT = 1e-20
 """Added to a column power before dividing by it, so that a silent user gives 0 and not 0/0."""
@@ -133,8 +134,9 @@ def _gram(h: Floats, block: int, users: int, upcoming: Floats, ahead: int, out: 
     """
     antennas, row = h.shape[1], 2 * WIDTH * out.shape[1]
     first, end = block * antennas * row, ahead + antennas * upcoming.shape[2]
+    at_once = 8 if has_wide_registers() else 4  # more sums would not stay in the registers
     for g in range(out.shape[1]):
-        for j in range(0, users, 8):
+        for j in range(0, users, at_once):
             s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = zeros(out)
             for i in range(first, first + antennas * row, row):
                 prefetch(upcoming, min(ahead, end))
@@ -146,12 +148,14 @@ def _gram(h: Floats, block: int, users: int, upcoming: Floats, ahead: int, out: 
                 s1 = _term(h, i + 2 * j + 2, minus, plus, s1)
                 s2 = _term(h, i + 2 * j + 4, minus, plus, s2)
                 s3 = _term(h, i + 2 * j + 6, minus, plus, s3)
-                s4 = _term(h, i + 2 * j + 8, minus, plus, s4)
-                s5 = _term(h, i + 2 * j + 10, minus, plus, s5)
-                s6 = _term(h, i + 2 * j + 12, minus, plus, s6)
-                s7 = _term(h, i + 2 * j + 14, minus, plus, s7)
+                if at_once == 8:
+                    s4 = _term(h, i + 2 * j + 8, minus, plus, s4)
+                    s5 = _term(h, i + 2 * j + 10, minus, plus, s5)
+                    s6 = _term(h, i + 2 * j + 12, minus, plus, s6)
+                    s7 = _term(h, i + 2 * j + 14, minus, plus, s7)
             out[j, g], out[j + 1, g], out[j + 2, g], out[j + 3, g] = s0, s1, s2, s3
-            out[j + 4, g], out[j + 5, g], out[j + 6, g], out[j + 7, g] = s4, s5, s6, s7
+            if at_once == 8:
+                out[j + 4, g], out[j + 5, g], out[j + 6, g], out[j + 7, g] = s4, s5, s6, s7
     trace = 0.0
     for k in range(users):
         trace += out.scalar[k, k]

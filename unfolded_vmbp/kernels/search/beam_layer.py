@@ -9,6 +9,7 @@ from unfolded_vmbp.kernels.search.beam_state import (
     CHILD,
     METRIC,
     Layer,
+    groups_in,
     parents_and_errors,
     write_steps,
 )
@@ -84,7 +85,7 @@ def expand(
     """Write the paths' steps. Return the best and the worst of the paths' best children."""
     best = zeros(steps) + math.inf
     worst = -best
-    for p in range(groups_of(alive)):
+    for p in range(groups_in(metrics, alive)):
         row, column = write_steps(layer, costs, centres[p], metrics[p], p, steps)
         lowest[0, p], lowest[1, p] = row, column
         best, worst = minimum(row + column, best), maximum(row + column, worst)
@@ -100,7 +101,7 @@ def list_children(
     Few rows and columns have any, even of a large QAM, so those are found first.
     """
     rows, columns, metrics, children, count = layer.rows, layer.columns, out[METRIC], out[CHILD], 0
-    for p in range(groups_of(alive)):
+    for p in range(groups_in(lowest[0], alive)):
         found = 0
         for i in range(rows):
             put(running, found, i)
@@ -132,7 +133,7 @@ def pad_list(listed: Grid, count: int) -> None:
 @helper
 def place_in(values: Grid, count: int, wanted: Lanes) -> int:
     """The place of the first of ``count`` values that is ``wanted``; ``count`` if none is."""
-    for g in range(groups_of(count)):
+    for g in range(groups_in(values, count)):
         lane = lowest_bit(below(if_equal(values[g], wanted, 0.0, 1.0), 0.5))
         if lane < WIDTH:
             return min(g * WIDTH + lane, count)
@@ -155,7 +156,7 @@ def advance(
     Levels write to the two copies of the centres in turn. So a decided level's own centres stay.
     """
     old, new = centres[level & 1], centres[1 - (level & 1)]
-    for p in range(groups_of(count)):
+    for p in range(groups_in(out[CHILD], count)):
         child = out[CHILD, p] = listed[CHILD, p]
         out[METRIC, p] = listed[METRIC, p]
         parent, error = parents_and_errors(layer, old[level], child)
@@ -167,7 +168,7 @@ def advance(
 @helper
 def best_leaf(layer: Layer, steps: Grid, lowest: Grid, alive: int, best: Lanes) -> int:
     """The last level's child that has the ``best`` metric."""
-    for p in range(groups_of(alive)):
+    for p in range(groups_in(lowest[0], alive)):
         lowest[1, p] += lowest[0, p]
     parent = min(place_in(lowest[1], alive, best), alive - 1)
     row = column = 0

@@ -25,7 +25,7 @@ from unfolded_vmbp.kernels.simd.selection import cutoff, first_bits, ordered_lea
 from unfolded_vmbp.kernels.simd.shuffles import append
 
 
-@helper
+@routine
 def _bounds(keys: Grid, count: int, wanted: int, buffer: Grid) -> tuple[Lanes, Lanes, int]:
     """Two bounds that select the ``wanted`` least keys, and the number of ties.
 
@@ -57,31 +57,45 @@ def _log_total(metrics: Grid, count: int) -> Lanes:
     return log(zeros(mass) + total(mass)) - lowest
 
 
-@routine
-def shorten(
-    listed: Grid, keys: Grid, count: int, wanted: int, buffer: Grid, dropped: Grid, record: bool
-) -> None:
-    """Keep the ``wanted`` of ``count`` listed children that have the least ``keys``.
+@helper
+def _chosen(key: Lanes, low: Lanes, high: Lanes, ties: int) -> tuple[int, int]:
+    """The lanes that ``_bounds`` selects, and the ties that are then left."""
+    chosen = below(key, low)
+    tied = first_bits(below(high, key) ^ EVERY_LANE ^ chosen, ties)
+    return chosen | tied, ties - count_bits(tied)
 
-    With ``record``, the others go to ``dropped``, with the shifts of ``_reweighed``.
-    """
-    metrics, children, kept, others = listed[METRIC], listed[CHILD], 0, 0
+
+@routine
+def shorten(listed: Grid, keys: Grid, count: int, wanted: int, buffer: Grid) -> None:
+    """Keep the ``wanted`` of ``count`` listed children that have the least ``keys``."""
+    metrics, children, kept = listed[METRIC], listed[CHILD], 0
     low, high, ties = _bounds(keys, count, wanted, buffer)
-    offset = _log_total(metrics, count) - _log_total(keys, count) if record else low
     for i in range(groups_of(count)):
-        key, metric, child = keys[i], metrics[i], children[i]
-        chosen = below(key, low)
-        tied = first_bits(below(high, key) ^ EVERY_LANE ^ chosen, ties)
-        chosen, ties = chosen | tied, ties - count_bits(tied)
+        metric, child = metrics[i], children[i]
+        chosen, ties = _chosen(keys[i], low, high, ties)
         append(metrics, kept, metric, chosen)
         append(children, kept, child, chosen)
         kept += count_bits(chosen)
-        if record:
-            rest = below(metric, INFINITE_COST) & ~chosen
-            append(dropped[CHILD], others, child, rest)
-            append(dropped[METRIC], others, metric, rest)
-            append(dropped[SHIFT], others, (metric - key) + offset, rest)
-            others += count_bits(rest)
     pad_list(listed, kept)
-    if record:
-        pad_list(dropped, others)
+
+
+@routine
+def keep_ranked(
+    listed: Grid, ranks: Grid, count: int, wanted: int, buffer: Grid, out: Grid
+) -> None:
+    """``shorten`` by rank. The others go to ``out``, with the shifts of ``_reweighed``."""
+    metrics, children, kept, others = listed[METRIC], listed[CHILD], 0, 0
+    low, high, ties = _bounds(ranks, count, wanted, buffer)
+    offset = _log_total(metrics, count) - _log_total(ranks, count)
+    for i in range(groups_of(count)):
+        metric, child = metrics[i], children[i]
+        chosen, ties = _chosen(ranks[i], low, high, ties)
+        rest = below(metric, INFINITE_COST) & ~chosen
+        append(metrics, kept, metric, chosen)
+        append(children, kept, child, chosen)
+        append(out[CHILD], others, child, rest)
+        append(out[METRIC], others, metric, rest)
+        append(out[SHIFT], others, (metric - ranks[i]) + offset, rest)
+        kept, others = kept + count_bits(chosen), others + count_bits(rest)
+    pad_list(listed, kept)
+    pad_list(out, others)

@@ -45,6 +45,7 @@ class Settings(NamedTuple):
     margin: float
     least_defect: float  # of a vector that looks ahead
     way_back: bool
+    shared_gain: bool
     trend: Floats  # [K (level), 2 (circle, box), scalars]
 
 
@@ -82,20 +83,33 @@ class Beams(NamedTuple):
 
 
 @allocator
-def beams_for(size: int, users: int, paths: int, alphabets: UserAlphabets, like: Floats) -> Beams:
+def beams_for(
+    size: int,
+    users: int,
+    paths: int,
+    alphabets: UserAlphabets,
+    like: Floats,
+    group_count: int | None,
+) -> Beams:
     """In a kernel: allocate ``Beams`` for a tile of ``size`` vectors."""
     groups, entries = groups_of(paths), alphabets.entries.shape[1]
     return Beams(
-        centres=complex_scratch((size, 2, users, groups), like),
-        paths=scratch((size, users + 1, 2, groups), like),
+        centres=complex_scratch((size, 2, users, groups), like, group_count),
+        paths=scratch((size, users + 1, 2, groups), like, group_count),
         alive=np.zeros((size, users + 1), np.int64),
         dropped=scratch((size, users, 3, CANDIDATES * groups + 1), like),
         dropped_count=np.zeros((size, users), np.int64),
-        steps=scratch((size, entries * WIDTH + 1, groups), like),
-        lowest=scratch((size, 2, groups), like),
+        steps=scratch((size, entries * WIDTH + 1, groups), like, group_count),
+        lowest=scratch((size, 2, groups), like, group_count),
         listed=scratch((size, 2, groups * alphabets.indices.shape[1] + 2), like),
         costs=scratch((entries,), like),
     )
+
+
+@helper
+def groups_in(row: Grid, paths: int) -> int:
+    """The groups that so many paths take in ``row``: a constant, if it is known to have one."""
+    return 1 if row.shape[0] == 1 else groups_of(paths)
 
 
 @helper

@@ -25,7 +25,7 @@ from unfolded_vmbp.kernels.search.beam_layer import (
     step_of,
     threshold_of,
 )
-from unfolded_vmbp.kernels.search.beam_pruning import shorten
+from unfolded_vmbp.kernels.search.beam_pruning import keep_ranked, shorten
 from unfolded_vmbp.kernels.search.beam_state import (
     CANDIDATES,
     CHILD,
@@ -34,12 +34,14 @@ from unfolded_vmbp.kernels.search.beam_state import (
     Layer,
     Settings,
     beams_for,
+    groups_in,
     layer_of,
     write_costs,
 )
 from unfolded_vmbp.kernels.search.trees import (
     CENTRE_IMAG,
     CENTRE_REAL,
+    COUPLING,
     DEFECT,
     FIELDS,
     INFLATION,
@@ -50,16 +52,16 @@ from unfolded_vmbp.kernels.search.trees import (
 )
 from unfolded_vmbp.kernels.search.way_back import Masses, Step
 from unfolded_vmbp.kernels.simd.grids import Grid, keep_small, put, scratch
-from unfolded_vmbp.kernels.simd.groups import groups_of
+from unfolded_vmbp.kernels.simd.groups import groups_of, groups_or_none
 from unfolded_vmbp.kernels.simd.lanes import (
     WIDTH,
     absolute,
     first_lane,
-    greatest,
     if_less,
     lane_numbers,
     maximum,
     minimum,
+    most,
     pair,
     zeros,
 )
@@ -69,10 +71,12 @@ from unfolded_vmbp.kernels.symbols.soft import Output
 from unfolded_vmbp.kernels.symbols.user_alphabets import (
     BY_AXIS,
     FIRST_MARGINAL,
+    SPACING,
     UserAlphabets,
     index_of,
     number_of,
     penalty_of,
+    shape_of,
     size_of,
 )
 
@@ -91,14 +95,16 @@ class Found(NamedTuple):
 class _Work(NamedTuple):
     """The rest of a tile's workspace."""
 
-    bounds: Grid  # below which a child is listed, [vectors]
+    best: Grid  # the best leaf's metric in every lane, [vectors]
     outlooks: Grid  # see ``look_ahead``
     prepared: Indices  # whether a vector's outlook is written, [vectors]
     ranks: Grid  # the candidates' metrics with the look-ahead, [groups]
     buffer: Grid  # [1]
     running: Indices  # the rows and the columns that have children in the list, [entries + 2]
     held: Indices  # the slot of the path that is held, [vectors]
-    escaped: Floats  # the least metric that a child pruned for width may be expected to end with
+    escaped: (
+        Grid  # likewise the least metric that a child pruned for width may be expected to end with
+    )
 
 
 @helper
@@ -133,6 +139,41 @@ def _hold(
     return place, max(count, place + 1)
 
 
+@helper
+def _prune_looking(
+    trees: Trees,
+    stand_ins: StandIns,
+    alphabets: UserAlphabets,
+    settings: Settings,
+    vector: int,
+    v: int,
+    level: int,
+    for_readout: bool,
+    beams: Beams,
+    work: _Work,
+) -> None:
+    """Prune a list by metric to the candidates, and then by their rank with the look-ahead."""
+    listed, count, outlook = beams.listed[v], beams.alive[v, level + 1], work.outlooks[v]
+    if count > CANDIDATES * settings.paths:
+        shorten(listed, listed[METRIC], count, CANDIDATES * settings.paths, work.buffer)
+        count = CANDIDATES * settings.paths
+    if not work.prepared[v]:
+        look_ahead.prepare(trees, stand_ins.moments, alphabets, vector, outlook)
+        work.prepared[v] = 1
+    layer, centres = (
+        layer_of(trees, stand_ins, alphabets, vector, level),
+        beams.centres[v, level & 1],
+    )
+    look_ahead.rank(
+        layer, trees, vector, level, settings.trend, outlook, centres, listed, count, work.ranks
+    )
+    if for_readout:
+        keep_ranked(listed, work.ranks, count, settings.paths, work.buffer, beams.dropped[v, level])
+        beams.dropped_count[v, level] = count - settings.paths
+    else:
+        shorten(listed, work.ranks, count, settings.paths, work.buffer)
+
+
 @routine
 def _descend(
     trees: Trees,
@@ -148,7 +189,7 @@ def _descend(
 ) -> None:
     """Search ``count`` vectors from ``first`` on, down to the last level's steps."""
     users, paths, penalties = trees.users.shape[1], settings.paths, stand_ins.penalties
-    alive, zero = beams.alive, zeros(work.ranks)
+    alive, zero, margin = beams.alive, zeros(work.ranks), settings.margin
     for v in range(count):
         for level in range(users):
             user = user_at(trees, first + v, level)
@@ -158,104 +199,65 @@ def _descend(
         beams.paths[v, 0, METRIC, 0] = if_less(lane_numbers(zero), 1.0, 0.0, INFINITE_COST)
         alive[v, 0], work.prepared[v], work.held[v], work.escaped[v] = 1, 0, 0, math.inf
     for level in range(users):
-        for v in range(count if level or users == 1 else 0):
-            layer = layer_of(trees, stand_ins, alphabets, first + v, level)
-            centres, metrics = beams.centres[v, level & 1, level], beams.paths[v, level, METRIC]
-            write_costs(layer, penalties, len(penalties) > 0, beams.costs)
-            best, worst = expand(
-                layer,
-                beams.costs,
-                centres,
-                metrics,
-                alive[v, level],
-                beams.steps[v],
-                beams.lowest[v],
-            )
-            inflation = field_of(trees, first + v, FIELDS, INFLATION)
-            bound = threshold_of(best, inflation, level, settings.margin)
-            if alive[v, level] >= paths and not _looks_ahead(trees, first + v, settings):
-                # The paths' best children alone would fill the beam.
-                bound = minimum(worst + 1e-5 * absolute(worst) + 1e-20, bound)
-            work.bounds[v] = bound if level + 1 < users else best
-        if level + 1 == users:
-            break
         for v in range(count):
             layer = layer_of(trees, stand_ins, alphabets, first + v, level)
-            listed = beams.listed[v]
-            if level:
-                steps, lowest = beams.steps[v], beams.lowest[v]
-                found = list_children(
-                    layer, steps, lowest, alive[v, level], work.bounds[v], work.running, listed
-                )
+            centres, listed = beams.centres[v, level & 1, level], beams.listed[v]
+            inflation = field_of(trees, first + v, FIELDS, INFLATION)
+            if level == 0 and users > 1:
+                found = list_root(layer, centres.scalar[0], penalties, inflation, margin, listed)
             else:
-                centre, inflation = (
-                    beams.centres.scalar[v, 0, 0, 0],
-                    field_of(trees, first + v, FIELDS, INFLATION),
-                )
-                found = list_root(layer, centre, penalties, inflation, settings.margin, listed)
+                steps, lowest, before = beams.steps[v], beams.lowest[v], alive[v, level]
+                write_costs(layer, penalties, len(penalties) > 0, beams.costs)
+                metrics = beams.paths[v, level, METRIC]
+                best, worst = expand(layer, beams.costs, centres, metrics, before, steps, lowest)
+                if level + 1 == users:
+                    work.best[v] = best
+                    continue
+                bound = threshold_of(best, inflation, level, margin)
+                if before >= paths and not _looks_ahead(trees, first + v, settings):
+                    # The paths' best children alone would fill the beam.
+                    bound = minimum(worst + 1e-5 * absolute(worst) + 1e-20, bound)
+                found = list_children(layer, steps, lowest, before, bound, work.running, listed)
             pad_list(listed, found)
             alive[v, level + 1] = max(found, 1)  # none only where the metrics overflowed
-        for v in range(count):
-            vector, found, listed, dropped = (
-                first + v,
-                alive[v, level + 1],
-                beams.listed[v],
-                beams.dropped[v, level],
-            )
-            layer, centres = (
-                layer_of(trees, stand_ins, alphabets, vector, level),
-                beams.centres[v, level & 1],
-            )
-            looking = found > paths and _looks_ahead(trees, vector, settings)
-            wanted = paths * CANDIDATES if looking else paths
-            if found > wanted:
+        for v in range(count if level + 1 < users else 0):
+            beams.dropped_count[v, level] = 0
+            if alive[v, level + 1] <= paths:
+                continue
+            if _looks_ahead(trees, first + v, settings):
+                given = (trees, stand_ins, alphabets, settings, first + v)
+                _prune_looking(*given, v, level, for_readout, beams, work)
+            else:
                 shorten(
-                    listed, listed[METRIC], found, wanted, work.buffer, dropped, np.bool_(False)
+                    beams.listed[v],
+                    beams.listed[v, METRIC],
+                    alive[v, level + 1],
+                    paths,
+                    work.buffer,
                 )
-                found = wanted
-            beams.dropped_count[v, level] = found - paths if looking else 0
-            if looking:
-                outlook = work.outlooks[v]
-                if not work.prepared[v]:
-                    look_ahead.prepare(trees, stand_ins.moments, alphabets, vector, outlook)
-                    work.prepared[v] = 1
-                look_ahead.rank(
-                    layer,
-                    trees,
-                    vector,
-                    level,
-                    settings.trend,
-                    outlook,
-                    centres,
-                    listed,
-                    found,
-                    work.ranks,
-                )
-                shorten(listed, work.ranks, found, paths, work.buffer, dropped, for_readout)
-                found = paths
+            alive[v, level + 1] = paths
+        for v in range(count if level + 1 < users else 0):
+            layer = layer_of(trees, stand_ins, alphabets, first + v, level)
+            found, listed, centres = alive[v, level + 1], beams.listed[v], beams.centres[v]
+            escaped = work.escaped[v] - field_of(trees, first + v, RELAXED, layer.user)
             if found == paths and alive[v, level] << layer.bits > paths:
                 worst = zero - math.inf
-                for p in range(groups_of(paths)):
-                    worst = maximum(
-                        if_less(listed[METRIC, p], INFINITE_COST, listed[METRIC, p], worst), worst
-                    )
-                cutoff = greatest(worst)
-            else:
-                cutoff = math.inf
-            relaxed = field_of(trees, vector, RELAXED, layer.user)
-            work.escaped[v] = min(work.escaped[v] - relaxed, cutoff)
+                for p in range(groups_in(centres[0, 0], paths)):
+                    metric = listed[METRIC, p]
+                    worst = maximum(if_less(metric, INFINITE_COST, metric, worst), worst)
+                escaped = minimum(most(worst), escaped)
+            work.escaped[v] = escaped
             if len(held):
-                number = number_of(alphabets, layer.user, held[vector, layer.user])
-                penalty = penalty_of(alphabets, penalties, vector, layer.user, number)
-                metrics = beams.paths[v, level, METRIC]
+                number = number_of(alphabets, layer.user, held[first + v, layer.user])
+                penalty = penalty_of(alphabets, penalties, first + v, layer.user, number)
+                own, metrics = centres[level & 1, level], beams.paths[v, level, METRIC]
                 work.held[v], found = _hold(
-                    layer, number, penalty, centres[level], metrics, work.held[v], listed, found
+                    layer, number, penalty, own, metrics, work.held[v], listed, found
                 )
-            alive[v, level + 1] = found
-        for v in range(count):
-            layer = layer_of(trees, stand_ins, alphabets, first + v, level)
-            found, out = alive[v, level + 1], beams.paths[v, level + 1]
-            advance(layer, trees, first + v, level, beams.listed[v], found, beams.centres[v], out)
+                alive[v, level + 1] = found
+            advance(
+                layer, trees, first + v, level, listed, found, centres, beams.paths[v, level + 1]
+            )
 
 
 @helper
@@ -270,13 +272,13 @@ def _trace_back(
     out: Found,
 ) -> None:
     """Write the best leaf, and how it fits."""
-    users, best, child, misfit = trees.users.shape[1], work.bounds[v], 0, 0.0
+    users, best, child, misfit = trees.users.shape[1], work.best[v], 0, 0.0
     for level in range(users - 1, -1, -1):
         layer = layer_of(trees, stand_ins, alphabets, vector, level)
         if level + 1 == users:
             child = best_leaf(layer, beams.steps[v], beams.lowest[v], beams.alive[v, level], best)
             relaxed = field_of(trees, vector, RELAXED, layer.user)
-            out.lost[vector] = first_lane(best) - (work.escaped[v] - relaxed)
+            out.lost[vector] = first_lane(best - (work.escaped[v] - relaxed))
         parent, number = child >> layer.bits, child & ((1 << layer.bits) - 1)
         put(out.symbols, vector * users + layer.user, index_of(alphabets, layer.user, number))
         point, centre = (
@@ -294,7 +296,7 @@ def _ascend(
     trees: Trees,
     stand_ins: StandIns,
     alphabets: UserAlphabets,
-    corrected: bool,
+    settings: Settings,
     first: int,
     count: int,
     beams: Beams,
@@ -305,19 +307,27 @@ def _ascend(
     users, penalties, pruned = trees.users.shape[1], stand_ins.penalties, masses.pruned
     pruned[0] = 0.0
     for level in range(users - 1, -1, -1):
-        searched = corrected and level + 1 < users
+        searched = settings.way_back and level + 1 < users
         for v in range(count):
             layer = layer_of(trees, stand_ins, alphabets, first + v, level)
+            kept, estimate = beams.paths[v, level + 1], pruned.scalar[v]
+            if searched and settings.shared_gain:
+                spacing = shape_of(alphabets, layer.user, SPACING)
+                coupling = (
+                    max(field_of(trees, first + v, COUPLING, layer.user), 0) * spacing * spacing
+                )
+                gain = way_back.gain_of(kept, beams.alive[v, level + 1], masses.below[v], estimate)
+                estimate += gain * way_back.HALF_SHARE / (way_back.HALF_SHARE + coupling)
             step = Step(
                 beams.centres[v, level & 1, level],
                 beams.paths[v, level, METRIC],
                 beams.alive[v, level],
                 level == 0,
-                beams.paths[v, level + 1],
+                kept,
                 beams.alive[v, level + 1] if searched else 0,
                 beams.dropped[v, level],
                 beams.dropped_count[v, level] if searched else 0,
-                pruned.scalar[v],
+                estimate,
             )
             place, steps = size_of(alphabets, layer.user, FIRST_MARGINAL), beams.steps[0]
             if size_of(alphabets, layer.user, BY_AXIS):
@@ -352,7 +362,7 @@ def _search_all(
                 trees,
                 stand_ins,
                 alphabets,
-                settings.way_back,
+                settings,
                 first,
                 count,
                 beams,
@@ -369,6 +379,7 @@ def _search(
     settings: Settings,
     held: Indices,
     out: Found,
+    group_count: int | None,
 ) -> bool:
     keep_small()
     (count, users), like = trees.users.shape, trees.table
@@ -376,17 +387,19 @@ def _search(
     # As many vectors side by side as the first-level cache holds.
     size = min(count, _TILE if users * room <= 2 * WIDTH * WIDTH else 1)
     work = _Work(
-        bounds=scratch((size,), like),
+        best=scratch((size,), like),
         outlooks=look_ahead.outlooks_for(size, users, like),
         prepared=np.zeros(size, np.int64),
         ranks=scratch((CANDIDATES * groups_of(room) + 1,), like),
         buffer=scratch((1,), like),
         running=np.zeros(alphabets.entries.shape[1] * WIDTH + 2, np.int64),
         held=np.zeros(size, np.int64),
-        escaped=np.zeros(size),
+        escaped=scratch((size,), like),
     )
-    beams = beams_for(size, users, room, alphabets, like)
-    masses = way_back.masses_for(size, room if len(out.marginals) else 0, alphabets, like)
+    beams = beams_for(size, users, room, alphabets, like, group_count)
+    masses = way_back.masses_for(
+        size, room if len(out.marginals) else 1, alphabets, like, group_count
+    )
     _search_all(trees, stand_ins, alphabets, settings, held, out, beams, masses, work)
     return True
 
@@ -409,5 +422,7 @@ def search(
     symbols = wanted.symbols if len(wanted.symbols) else np.empty((count, users), np.int64)
     marginals = np.empty((count * wanted.is_soft, size), dtype)
     out = Found(symbols, np.empty(count, dtype), np.empty(count, dtype), marginals)
-    _search(trees, stand_ins, alphabets, settings, symbols[:0] if held is None else held, out)
+    held = symbols[:0] if held is None else held
+    group_count = groups_or_none(settings.paths + bool(len(held)), trees.table)
+    _search(trees, stand_ins, alphabets, settings, held, out, group_count)
     return out

@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from unfolded_vmbp.kernels.few_users import MOST_USERS
-from unfolded_vmbp.kernels.few_users import ordering as few_users
 from unfolded_vmbp.kernels.linalg.statistics import Statistics
 from unfolded_vmbp.kernels.runtime.arrays import Floats, Indices
-from unfolded_vmbp.kernels.search import ordering
+from unfolded_vmbp.kernels.search import few_ordering, ordering
 from unfolded_vmbp.kernels.search.trees import LEAST_STAND_IN, Trees
 from unfolded_vmbp.kernels.simd.lanes import WIDTH
 from unfolded_vmbp.kernels.symbols import priors
@@ -53,7 +52,7 @@ class Vectors(NamedTuple):
         statistics = self.statistics
         trees = Trees.empty(len(statistics.noise), statistics.users, dtype)
         if statistics.users <= MOST_USERS:
-            few_users.write_trees(statistics, moments, self.rounding, trees)
+            few_ordering.write_trees(statistics, moments, self.rounding, trees)
             return trees
         doubtful = ordering.write_trees(statistics, moments, self.rounding, trees)
         if dtype == np.float32 and doubtful.any():

@@ -20,6 +20,7 @@ from unfolded_vmbp.kernels.search.trees import (
     AT_ROOT,
     CENTRE_IMAG,
     CENTRE_REAL,
+    COUPLING,
     DEFECT,
     DEPTH,
     FIELDS,
@@ -169,6 +170,7 @@ def _write_table(
         fields[CENTRE_REAL], fields[CENTRE_IMAG] = centre.real, centre.imag
         fields[PRECISION], fields[WEIGHT], fields[RELAXED] = precision, weight, relaxed
         fields[AT_ROOT] = maximum(factors.at_root[slot, g], 1e-20) * noise
+        fields[COUPLING] = power / noise + precision - weight
         fields[DEPTH] = levels.depth[slot, g]
         for field in range(FIELDS):
             store_first(table, row + field * users + g * WIDTH, left, fields[field], fields)

@@ -19,10 +19,10 @@ TIE_BREAK = 1e-4
 LEAST_STAND_IN = 0.02
 """A search's stand-in keeps this share of the constellation's variance, however sure the prior."""
 
-FIELDS = 7
-CENTRE_REAL, CENTRE_IMAG, PRECISION, WEIGHT, AT_ROOT, DEPTH, RELAXED = range(FIELDS)
-"""Of each user: c at the root; λ; 1/(σ²v) at its own level; σ²v at the root; that level; and what
-it adds to a log-mass while it is taken for Gaussian."""
+FIELDS = 8
+CENTRE_REAL, CENTRE_IMAG, PRECISION, WEIGHT, AT_ROOT, DEPTH, RELAXED, COUPLING = range(FIELDS)
+"""Of each user: c at the root; λ; 1/(σ²v) at its own level; σ²v at the root; that level; and
+``Costs.relaxed``; and the coupling of ``gain_shares``."""
 TOTALS = 5
 INFLATION, DEFECT, VOLUME, UNEXPLAINED, RANK = range(TOTALS)
 """Of each vector: see ``Costs`` and ``Fit``."""

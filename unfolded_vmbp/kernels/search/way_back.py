@@ -11,13 +11,14 @@ import numpy as np
 
 from unfolded_vmbp.bitwise import INFINITE_COST
 from unfolded_vmbp.kernels.runtime.arrays import Floats
-from unfolded_vmbp.kernels.runtime.compiling import allocator, helper, routine
+from unfolded_vmbp.kernels.runtime.compiling import allocator, helper
 from unfolded_vmbp.kernels.search.beam_state import (
     CANDIDATES,
     CHILD,
     METRIC,
     SHIFT,
     Layer,
+    groups_in,
     write_costs,
     write_steps,
 )
@@ -33,6 +34,7 @@ from unfolded_vmbp.kernels.simd.lanes import (
     if_equal,
     if_less,
     lane_numbers,
+    least,
     maximum,
     minimum,
     most,
@@ -45,6 +47,9 @@ from unfolded_vmbp.kernels.symbols.user_alphabets import UserAlphabets
 
 MOST_LOSS = 9.0
 """By axis, a child keeps at least exp(-this) of its estimated mass, so that no sum cancels."""
+HALF_SHARE = 30.0
+"""Pruned children share half of the kept ones' gain where a step to the next point costs the later
+users this many nats. From 10 to 100 did about as well."""
 MASS, SCALE = range(2)
 _ROW, _COLUMN, _PARENT, _CHANGE = range(4)
 _FACTOR, _LOWEST, _SUM, _WHOLE = 0, 2, 4, 6
@@ -65,16 +70,18 @@ class Masses(NamedTuple):
 
 
 @allocator
-def masses_for(size: int, paths: int, alphabets: UserAlphabets, like: Floats) -> Masses:
+def masses_for(
+    size: int, paths: int, alphabets: UserAlphabets, like: Floats, group_count: int | None
+) -> Masses:
     """In a kernel: allocate ``Masses``."""
     groups, order = groups_of(paths), alphabets.indices.shape[1]
     return Masses(
         scratch((1,), like),
-        scratch((size, groups), like),
+        scratch((size, groups), like, group_count),
         scratch((size, 2, groups_of(alphabets.marginals)), like),
-        scratch((order, groups), like),
+        scratch((order, groups), like, group_count),
         scratch((groups_of(order),), like),
-        scratch((7, groups), like),
+        scratch((7, groups), like, group_count),
         scratch((4, CANDIDATES * groups + 2), like),
     )
 
@@ -93,7 +100,23 @@ class Step(NamedTuple):
     pruned: float  # what the later users add to a child's log-mass if they are taken for Gaussian
 
 
-@routine
+@helper
+def gain_of(kept: Grid, count: int, below: Grid, pruned: float) -> float:
+    """By how much the kept children's subtrees together exceed their estimate, in log-mass."""
+    metrics, groups = kept[METRIC], groups_in(below, count)
+    found = estimated = zeros(below)
+    top, best = found - math.inf, found + math.inf
+    for q in range(groups):
+        below[q] = if_less(metrics[q], INFINITE_COST, below[q], -INFINITE_COST)
+        top, best = maximum(below[q], top), minimum(metrics[q], best)
+    top, best = most(top), least(best)
+    for q in range(groups):
+        found, estimated = found + decay(below[q] - top), estimated + decay(best - metrics[q])
+    ratio = zeros(below) + total(found) / total(estimated)
+    return first_lane(log(ratio) + (top + best - pruned))
+
+
+@helper
 def by_point(
     layer: Layer,
     step: Step,
@@ -105,7 +128,7 @@ def by_point(
     first: int,
 ) -> None:
     """Write a level's marginals from ``first`` on, and its paths' subtree masses."""
-    rows, columns, groups = layer.rows, layer.columns, groups_of(step.alive)
+    rows, columns, groups = layer.rows, layer.columns, groups_in(step.metrics, step.alive)
     order, children, penalty, below = (
         rows * columns,
         masses.children,
@@ -148,25 +171,33 @@ def by_point(
 
 
 @helper
+def _write_change(
+    layer: Layer, child: Lanes, estimate: Lanes, found: Lanes, peak: Lanes, q: int, out: Grid
+) -> None:
+    """Write what a group of children's masses gain on their estimates, and where that belongs."""
+    change = decay(maximum(found, estimate - MOST_LOSS) - peak) - decay(estimate - peak)
+    per_row = 1.0 / (zeros(out) + layer.rows)
+    line = floor(child * per_row)
+    parent = floor(line * per_row)
+    out[_COLUMN, q], out[_ROW, q] = child - line * layer.rows, line - parent * layer.rows
+    out[_PARENT, q], out[_CHANGE, q] = parent, if_less(-INFINITE_COST / 2, estimate, change, 0.0)
+
+
+@helper
 def _list_changes(layer: Layer, step: Step, below: Grid, peak: Lanes, out: Grid) -> int:
-    """Write what the kept and the dropped children's masses gain. Return their groups."""
-    kept = groups_of(step.kept_count)
-    groups, per_row = kept + groups_of(step.dropped_count), 1 / layer.rows
-    for q in range(groups):
-        own = step.kept if q < kept else step.dropped
-        place = q if q < kept else q - kept
-        child, metric = own[CHILD, place], own[METRIC, place]
-        estimate = step.pruned - metric
-        found = below[q] if q < kept else estimate + own[SHIFT, place]
-        change = decay(maximum(found, estimate - MOST_LOSS) - peak) - decay(estimate - peak)
-        line = floor(child * per_row)
-        parent = floor(line * per_row)
-        out[_COLUMN, q], out[_ROW, q] = child - line * layer.rows, line - parent * layer.rows
-        out[_PARENT, q], out[_CHANGE, q] = parent, if_less(metric, INFINITE_COST, change, 0.0)
-    return groups
+    """Write the changes of the kept and then of the dropped children. Return their groups."""
+    kept, dropped = groups_of(step.kept_count), groups_of(step.dropped_count)
+    for q in range(kept):
+        estimate = step.pruned - step.kept[METRIC, q]
+        _write_change(layer, step.kept[CHILD, q], estimate, below[q], peak, q, out)
+    for q in range(dropped):
+        estimate = step.pruned - step.dropped[METRIC, q]
+        found = estimate + step.dropped[SHIFT, q]
+        _write_change(layer, step.dropped[CHILD, q], estimate, found, peak, kept + q, out)
+    return kept + dropped
 
 
-@routine
+@helper
 def _write_weights(
     layer: Layer,
     step: Step,
@@ -179,7 +210,7 @@ def _write_weights(
     """Write each entry's weight beside the path's best on its axis, that best, and their sum."""
     rows = layer.rows
     write_costs(layer, penalties, with_penalty, costs)
-    for p in range(groups_of(step.alive)):
+    for p in range(groups_in(step.metrics, step.alive)):
         low_row, low_column = write_steps(layer, costs, step.centres[p], step.metrics[p], p, out)
         across = up = zeros(out)
         for i in range(rows):
@@ -206,7 +237,12 @@ def _leave_out_penalties(
         The scale of the rows' marginals + j·that of the columns'. The changes are still on the
         scale ``peak``, with the penalties, so ``by_point`` gets each entry's factor for them.
     """
-    groups, by_path, top_row, top_column = groups_of(step.alive), masses.by_path, peak, peak
+    groups, by_path, top_row, top_column = (
+        groups_in(step.metrics, step.alive),
+        masses.by_path,
+        peak,
+        peak,
+    )
     for p in range(groups):
         for axis in range(2):
             other = log(by_path[_SUM + 1 - axis, p]) - by_path[_LOWEST + 1 - axis, p]
@@ -244,7 +280,7 @@ def by_axis(
     A path's estimated masses are a product of its rows' and its columns' weights, so their sums
     take √M terms. What the search has learned of single children is then added as a change.
     """
-    rows, groups, with_prior = layer.rows, groups_of(step.alive), len(penalties) > 0
+    rows, groups, with_prior = layer.rows, groups_in(step.metrics, step.alive), len(penalties) > 0
     by_path, changes, below = masses.by_path, masses.changes, masses.below[v]
     _write_weights(layer, step, penalties, with_prior, costs, steps, by_path)
     peak = zeros(steps) - math.inf

@@ -290,7 +290,7 @@ def _weigh_all(
             _compare_beliefs(alphabets, user, tile.buffer, opinions)
             _network(opinions.features[user], weights, opinions.units)
             _mix(alphabets, user, tile, opinions)
-        output.write_soft_output(alphabets, prior, first, count, tile, out)
+        output.write_soft_output(alphabets, prior, tile.vectors, count, tile, out)
 
 
 @kernel

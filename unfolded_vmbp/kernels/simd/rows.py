@@ -137,17 +137,30 @@ def read_rows(array: Floats, rows: Indices, length: int, out: Grid) -> None:
 def write_rows(rows: Grid, length: int, out: Floats, first: int, stride: int, count: int) -> None:
     """Write ``length`` numbers of each of ``count`` lanes to the flattened ``out``.
 
-    Lane i's go to the places from ``first + i·stride`` on. ``rows`` is overwritten.
+    Lane i's go to the places from ``first + i·stride`` on. ``rows``, which has whole groups of 16
+    places, is overwritten.
     """
     whole = length - length % WIDTH
+    if stride == length and length - whole > _SHORT:
+        # Each row's end runs into the next rows, which are written after it.
+        square, end = grids.part(rows, whole), first + count * stride
+        transpose(square, square, 0)
+        for lane in range(count):
+            place = first + lane * stride + whole
+            if place + WIDTH <= end:
+                store(out, place, square[lane])
+            else:
+                for i in range(length - whole):
+                    put(out, place + i, square.scalar[lane, i])
+    else:
+        for i in range(whole, length):
+            for lane in range(count):
+                put(out, first + lane * stride + i, rows.scalar[i, lane])
     for start in range(0, whole, WIDTH):
         square = grids.part(rows, start)
         transpose(square, square, 0)
         for lane in range(count):
             store(out, first + lane * stride + start, square[lane])
-    for i in range(whole, length):
-        for lane in range(count):
-            put(out, first + lane * stride + i, rows.scalar[i, lane])
 
 
 @helper

@@ -33,6 +33,12 @@ def _has_avx512(context: Any) -> bool:
     return _has(context, "avx512f")
 
 
+@intrinsic
+def has_wide_registers(typing: Any) -> Any:
+    """Whether the code is compiled for AVX-512, whose registers hold four times as much."""
+    return types.boolean(), lambda context, *_: _BIT(_has_avx512(context))
+
+
 def _picks_by_halves(context: Any, dtype: types.Float) -> bool:
     return dtype.bitwidth == 32 and _has(context, "avx2") and not _has_avx512(context)
 
@@ -115,6 +121,12 @@ def pick(typing: Any, row: Any, places: Any) -> Any:
     return (row.lanes(row, places), generate) if fits else None
 
 
+def _extreme(builder: Any, name: str, a: Any, b: Any) -> Any:
+    found = lanes.call(builder, f"llvm.{name}.{lanes.suffix(a.type)}", a.type, a, b)
+    found.fastmath.add("nnan")
+    return found
+
+
 def _sorter(runs: tuple[int, ...], rising: bool) -> Any:
     """The stages of a bitonic network that leave runs of these lengths in order."""
 
@@ -122,7 +134,8 @@ def _sorter(runs: tuple[int, ...], rising: bool) -> Any:
         for run in runs:
             for step in (step for step in (8, 4, 2, 1) if step < run):
                 other = builder.shuffle_vector(x, x, lanes.indices(i ^ step for i in range(WIDTH)))
-                ends = [builder.select(builder.fcmp_ordered(c, x, other), x, other) for c in "<>"]
+                # Not selects, which LLVM would merge with the next shuffle into slow masks.
+                ends = [_extreme(builder, name, x, other) for name in ("minnum", "maxnum")]
                 high = [(bool(i & step) != bool(i & run)) == rising for i in range(WIDTH)]
                 x = builder.shuffle_vector(
                     *ends, lanes.indices(i + WIDTH * high[i] for i in range(WIDTH))

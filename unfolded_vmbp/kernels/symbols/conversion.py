@@ -45,8 +45,8 @@ def alphabet_of(points: Constellation, dtype: Any) -> Alphabet:
 
 
 def has_axes(points: Constellation) -> bool:
-    """Whether its axes have fewer levels together than it has points."""
-    return points.factors.size < points.order
+    """Whether a point is the sum of a real and an imaginary level, as in square QAM."""
+    return len(points.factors) == 2
 
 
 @lru_cache(maxsize=64)

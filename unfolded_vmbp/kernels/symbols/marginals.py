@@ -64,10 +64,8 @@ def factors_of(alphabets: UserAlphabets, user: int) -> tuple[int, int]:
 
 
 @routine
-def read_marginals(marginals: Floats, alphabets: UserAlphabets, first: int, tile: Tile) -> int:
-    """Read the vectors from ``first`` on, with each marginal's peak at 0. Return their number."""
-    count = consecutive(first, len(marginals), tile.vectors)
-    read_rows(marginals, tile.vectors, alphabets.marginals, tile.marginals)
+def level(alphabets: UserAlphabets, tile: Tile) -> None:
+    """Put the peak of each of the tile's marginals at zero."""
     for user in range(len(alphabets.sizes)):
         factors, bits = factors_of(alphabets, user)
         lowest = -AXIS_RANGE if factors == 2 else -math.inf
@@ -79,17 +77,26 @@ def read_marginals(marginals: Floats, alphabets: UserAlphabets, first: int, tile
             for i in range(1 << bits):
                 own[i] = maximum(own[i] - peak, lowest)
             tile.peaks[user] = peak
+
+
+@helper
+def read_marginals(marginals: Floats, alphabets: UserAlphabets, first: int, tile: Tile) -> int:
+    """Read and ``level`` the vectors from ``first`` on. Return their number."""
+    count = consecutive(first, len(marginals), tile.vectors)
+    read_rows(marginals, tile.vectors, alphabets.marginals, tile.marginals)
+    level(alphabets, tile)
     return count
 
 
 @routine
 def write_soft_output(
-    alphabets: UserAlphabets, prior: Floats, first: int, count: int, tile: Tile, out: Output
+    alphabets: UserAlphabets, prior: Floats, vectors: Indices, count: int, tile: Tile, out: Output
 ) -> None:
     """Write the logits and LLRs of the tile's marginals. ``prior`` is ``[V or 0, K·bits]``."""
     users, order, size = len(alphabets.sizes), out.logits.shape[2], prior.shape[1]
+    first = vectors[0]
     if len(prior) and len(out.llr):
-        read_rows(prior, tile.vectors, size, tile.prior)
+        read_rows(prior, vectors, size, tile.prior)
     for i in range(size):
         tile.llr[i] = 0.0
     for user in range(users):
@@ -120,7 +127,7 @@ def _write(marginals: Floats, alphabets: UserAlphabets, prior: Floats, out: Outp
     tile = tile_for(alphabets, marginals)
     for first in range(np.int64(0), len(marginals), WIDTH):
         count = read_marginals(marginals, alphabets, first, tile)
-        write_soft_output(alphabets, prior, first, count, tile, out)
+        write_soft_output(alphabets, prior, tile.vectors, count, tile, out)
     return True
 
 

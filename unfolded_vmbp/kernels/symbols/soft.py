@@ -55,12 +55,10 @@ class Output(NamedTuple):
 class DemapWorkspace(NamedTuple):
     """The workspace for the priors and the soft output of one group of users."""
 
-    bit_priors: Grid  # [bits, 2]
     priors: Grid  # [F, m]
     scores: Grid  # [m] or [M], padded to whole groups
     terms: Grid  # likewise
     square: Grid  # for transposing, [16]
-    llr: Grid  # [bits]
     given: Grid  # the prior's LLRs of one factor's bits, [bits]
     found: Grid  # and their extrinsic ones
 
@@ -69,12 +67,10 @@ class DemapWorkspace(NamedTuple):
 def demap_workspace(alphabet: Alphabet, size: int, like: Floats) -> DemapWorkspace:
     """In a kernel: allocate a ``DemapWorkspace`` for ``size`` scores."""
     return DemapWorkspace(
-        scratch((alphabet.bits, 2), like),
         scratch(alphabet.factors.shape, like),
         scratch((padded(size),), like),
         scratch((padded(size),), like),
         scratch((WIDTH,), like),
-        scratch((alphabet.bits,), like),
         scratch((alphabet.bits,), like),
         scratch((alphabet.bits,), like),
     )
@@ -165,8 +161,9 @@ def demap_lanes(
     prior: Floats,
     out: Output,
     workspace: DemapWorkspace,
+    llr: Grid,
 ) -> None:
-    """Write the results of ``count`` beliefs.
+    """Write the decisions and logits of ``count`` beliefs to ``out``, and their LLRs to ``llr``.
 
     Lane i is about symbol ``first + i·stride``, counted through all vectors and users.
     """
@@ -193,8 +190,7 @@ def demap_lanes(
                 scores[i] = score(alphabet, alphabet.factors[f, i], eta, precisions)
             write_llrs(scores, bits // factors, workspace.given, workspace.terms, workspace.found)
             for bit in range(bits // factors):
-                workspace.llr[bit * factors + f] = workspace.found[bit]
-        write_rows(workspace.llr, bits, out.llr, first * bits, stride * bits, count)
+                llr[bit * factors + f] = workspace.found[bit]
 
 
 @helper
@@ -206,13 +202,16 @@ def _demap_all(
     prior: Floats,
     out: Output,
     workspace: DemapWorkspace,
+    llr: Grid,
 ) -> None:
-    rows, users = rows_of(beliefs), out.symbols.shape[1]
+    rows, users, bits = rows_of(beliefs), out.symbols.shape[1], alphabet.bits
     for vector in range(start, stop):
         for g in range(rows.shape[1]):
             eta, precisions = rows[vector, g, ETA], rows[vector, g, PRECISIONS]
             first, count = vector * users + g * WIDTH, min(WIDTH, users - g * WIDTH)
-            demap_lanes(eta, precisions, first, 1, count, alphabet, prior, out, workspace)
+            demap_lanes(eta, precisions, first, 1, count, alphabet, prior, out, workspace, llr)
+            if len(out.llr):
+                write_rows(llr, bits, out.llr, first * bits, bits, count)
 
 
 @kernel
@@ -220,7 +219,8 @@ def _demap(
     start: int, stop: int, beliefs: Floats, alphabet: Alphabet, prior: Floats, out: Output
 ) -> bool:
     workspace = demap_workspace(alphabet, len(alphabet.points), beliefs)
-    _demap_all(start, stop, beliefs, alphabet, prior, out, workspace)
+    llr = scratch((padded(alphabet.bits),), beliefs)
+    _demap_all(start, stop, beliefs, alphabet, prior, out, workspace, llr)
     return True
 
 

@@ -27,6 +27,10 @@ class ReadoutObjective(CrossEntropyObjective):
     def readout(self) -> nn.Module | None:
         return self.model.calibration
 
+    def readout_attributes(self, detector: Any) -> dict[str, Any]:
+        """Attributes that the detector has only while its readout is fitted."""
+        return {}
+
     def readout_loss(self, detector: Detector, batch: Batch) -> Tensor:
         """The loss that fitting the readout minimises."""
         found = detect_for_readout(detector, batch)
@@ -34,7 +38,8 @@ class ReadoutObjective(CrossEntropyObjective):
 
     def calibrate(self, steps: int, quiet: bool) -> None:
         if (readout := self.readout) is not None:
-            cases = training_cases(self.model, self.scenario, self.recipe, self.mix)
+            attributes = self.readout_attributes(self.model)
+            cases = training_cases(self.model, self.scenario, self.recipe, self.mix, **attributes)
             fit_readout(
                 self.model, readout, cases, self.readout_loss, self.gradient_clip, steps, quiet
             )

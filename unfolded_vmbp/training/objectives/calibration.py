@@ -37,8 +37,8 @@ def fit_readout(
         for step in track(range(steps), "Calibrating", transient=True, disable=quiet):
             case = cases[step % len(cases)]
             loss = loss_of(case.detector, case.batch(batches.CALIBRATION, step))
-            if not loss.requires_grad:  # an ablation or a subclass has turned the readout off
-                return
+            if not loss.requires_grad:  # the readout is turned off, or this batch needs none
+                continue
             optimizer.zero_grad()
             torch.autograd.backward(loss)
             if torch.nn.utils.clip_grad_norm_(parameters, gradient_clip).isfinite():
@@ -71,7 +71,7 @@ def bit_loss(found: Detection, sent: Constellation, symbols: Tensor) -> Tensor:
 
     Scoring these, and not the extrinsic LLRs, penalises a prior that leaks into the extrinsic part.
     """
-    return softplus((1 - 2 * sent.labels.to(symbols.device)[symbols]) * found.llr).mean()
+    return sent.mean_over_bits(softplus((1 - 2 * sent.bits_at(symbols)) * found.llr)).mean()
 
 
 def symbol_loss(found: Detection, symbols: Tensor) -> Tensor:

@@ -6,10 +6,12 @@ import torch
 from torch import Tensor
 
 from unfolded_vmbp.bitwise import INFINITE_COST
+from unfolded_vmbp.detectors.core import csi_error
 from unfolded_vmbp.detectors.core.base import Detector
 from unfolded_vmbp.detectors.core.inputs import prepare
 from unfolded_vmbp.detectors.search.beam_vmbp import BeamVMBP
 from unfolded_vmbp.detectors.search.tree import leaves
+from unfolded_vmbp.detectors.search.widening import GROWTH
 from unfolded_vmbp.training.objectives.batches import Batch
 from unfolded_vmbp.training.objectives.calibrated import ReadoutObjective
 from unfolded_vmbp.training.objectives.calibration import bit_loss
@@ -22,6 +24,12 @@ class PruningObjective(ReadoutObjective):
 
     def training_attributes(self, detector: BeamVMBP) -> dict[str, Any]:
         return {"paths": detector.training_paths, "max_paths": None, "cautious": False}
+
+    def readout_attributes(self, detector: BeamVMBP) -> dict[str, Any]:
+        # The widest searches would take most of the time, for a few vectors.
+        return {
+            "max_paths": detector.max_paths and min(detector.max_paths, GROWTH * detector.paths)
+        }
 
     def batch_loss(self, detector: BeamVMBP, batch: Batch, progress: float) -> Tensor:
         return pruning_loss(detector, batch)
@@ -40,6 +48,7 @@ def pruning_loss(detector: BeamVMBP, batch: Batch) -> Tensor:
     the one that prunes the true path do not count.
     """
     problem, _ = prepare(*batch.given, batch.prior, detector.constellation.bits)
+    problem = csi_error.as_noise(problem, detector.constellation)
     layer, users = detector.layer, batch.symbols.shape[-1]
     paths = min(detector.training_paths, leaves(detector.constellation, users))
     with torch.no_grad():

@@ -19,6 +19,7 @@ from unfolded_vmbp.kernels.search.trees import (
     AT_ROOT,
     CENTRE_IMAG,
     CENTRE_REAL,
+    COUPLING,
     DEFECT,
     DEPTH,
     FIELDS,
@@ -125,6 +126,7 @@ def _write_by_level(given: Given, load: Grid, own: Grid, table: Grid) -> None:
         )
         table[PRECISION * users + k], table[WEIGHT * users + k] = precision, weight
         table[RELAXED * users + k] = relaxed
+        table[COUPLING * users + k] = power / given.noise[0] + precision - weight
         inflation = maximum(inflation, precision * spread)
         defect, volume = defect + own_defect, volume + own_volume
         rank += 1.0 - table[AT_ROOT * users + k] * precision

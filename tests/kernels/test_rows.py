@@ -1,0 +1,43 @@
+"""Moving rows into lanes and back, against NumPy's indexing."""
+
+import numba
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+
+from unfolded_vmbp.kernels.simd.grids import aligned, grid
+from unfolded_vmbp.kernels.simd.rows import read_parts, write_rows
+
+
+@numba.njit(_nrt=False)
+def read(array, rows, offset, length, lanes):
+    read_parts(array, rows, offset, length, grid(lanes, (len(lanes),)))
+
+
+@numba.njit(_nrt=False)
+def write(lanes, length, out, first, stride, count):
+    write_rows(grid(lanes, (len(lanes),)), length, out, first, stride, count)
+
+
+def aligned_lanes(values):
+    lanes = aligned(values.shape, values.dtype)
+    lanes[:] = values
+    return lanes
+
+
+@given(length=st.integers(1, 40), offset=st.integers(0, 5), seed=st.integers(0, 999))
+def test_each_lane_gets_its_row(length, offset, seed):
+    rng = np.random.default_rng(seed)
+    array, rows = rng.random((5, offset + length), "f4"), rng.integers(5, size=16)
+    lanes = aligned_lanes(np.zeros((48, 16), "f4"))
+    read(array, rows, offset, length, lanes)
+    np.testing.assert_array_equal(lanes[:length], array[rows, offset:].T)
+
+
+@given(length=st.integers(1, 40), gap=st.sampled_from([0, 0, 3]), count=st.integers(1, 16))
+def test_only_the_rows_are_written(length, gap, count):
+    values = np.random.default_rng(0).random((48, 16), "f4")
+    out, expected = np.zeros((2, 20, length + gap), "f4")
+    expected[1 : 1 + count, :length] = values[:length, :count].T
+    write(aligned_lanes(values), length, out, length + gap, length + gap, count)
+    np.testing.assert_array_equal(out, expected)

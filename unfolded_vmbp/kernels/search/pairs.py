@@ -1,0 +1,255 @@
+"""The exact marginals of two users of square QAM, 16 vectors at a time.
+
+A beam that keeps every point of the first user prunes nothing. Given that point, the other user's
+axes are independent, so the sum over all leaves takes M·2√M terms, and needs no tree.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from unfolded_vmbp.kernels.few_users.inversion import Given, given_for, gram_at, read
+from unfolded_vmbp.kernels.linalg.statistics import Statistics
+from unfolded_vmbp.kernels.runtime.arrays import Floats
+from unfolded_vmbp.kernels.runtime.compiling import helper, kernel, routine
+from unfolded_vmbp.kernels.search.trees import CENTRE_IMAG, CENTRE_REAL, PRECISION
+from unfolded_vmbp.kernels.simd.functions import decay, log
+from unfolded_vmbp.kernels.simd.grids import Grid, complex_scratch, put, scratch
+from unfolded_vmbp.kernels.simd.groups import padded
+from unfolded_vmbp.kernels.simd.lanes import (
+    WIDTH,
+    Lanes,
+    dot,
+    if_less,
+    minimum,
+    pair,
+    zeros,
+)
+from unfolded_vmbp.kernels.simd.rows import read_rows, store_first
+from unfolded_vmbp.kernels.simd.shuffles import pick
+from unfolded_vmbp.kernels.symbols import marginals as output
+from unfolded_vmbp.kernels.symbols.marginals import Tile
+from unfolded_vmbp.kernels.symbols.priors import StandIns
+from unfolded_vmbp.kernels.symbols.soft import Output
+from unfolded_vmbp.kernels.symbols.user_alphabets import (
+    FIRST_PENALTY,
+    ROWS,
+    UserAlphabets,
+    entries_of,
+    index_of,
+    points_of,
+    size_of,
+)
+
+MOST_POINTS = 64
+"""Of the sparser user. Beyond this, the beam is faster."""
+_TINY = 1e-30
+
+
+class _Sums(NamedTuple):
+    """Entries are in the order of a vector's penalties. Points are the sparser user's."""
+
+    penalties: Grid  # [entries]
+    levels: Floats  # of each entry on its axis
+    costs: Grid  # what each adds alone: (g·e² - 2·z·e)/σ², with its penalty
+    masses: Grid  # its marginal
+    weights: Grid  # a buffer, [entries]
+    pulls: Grid  # 2·G·x/σ² on the other user, for each point x
+    lowest: Grid  # the other's least row + j·its least column, likewise
+    metrics: Grid  # the best leaf below each point
+    table: Grid  # a row of ``Trees.table``
+
+
+class _Axes(NamedTuple):
+    """Where a user's entries begin, and how many each axis has."""
+
+    first: int
+    size: int
+
+
+@helper
+def _write_costs(given: Given, one: _Axes, other: _Axes, skipped: int, out: _Sums) -> None:
+    """Write each entry's cost, with its penalty unless it is on the axis ``skipped``, of four."""
+    inverse = 1.0 / (zeros(out.costs) + given.noise[0])
+    for axis in range(4):
+        user, own = axis >> 1, one if (axis >> 1) == (one.first > 0) else other
+        power, matched = given.gram[3 * user] * inverse, given.matched[user + 2 * (axis & 1)]
+        first, matched = own.first + (axis & 1) * own.size, matched * (2.0 * inverse)
+        for entry in range(first, first + own.size):
+            cost = (power * out.levels[entry] - matched) * out.levels[entry]
+            out.costs[entry] = cost if axis == skipped else cost + out.penalties[entry]
+
+
+@routine
+def _write_metrics(coupling: Lanes, one: _Axes, other: _Axes, out: _Sums) -> tuple[Lanes, Lanes]:
+    """Write the best leaf below each point. Return the least of them, and its point's number."""
+    levels, costs, size = out.levels, out.costs, other.size
+    best, number = zeros(costs) + math.inf, zeros(costs)
+    for i in range(one.size):
+        for j in range(one.size):
+            row, column, n = one.first + i, one.first + one.size + j, i * one.size + j
+            pull = out.pulls[n] = coupling * complex(levels[row], levels[column])
+            across = up = zeros(costs) + math.inf
+            for entry in range(other.first, other.first + size):
+                across = minimum(costs[entry] + pull.real * levels[entry], across)
+                up = minimum(costs[entry + size] + pull.imag * levels[entry + size], up)
+            out.lowest[n] = pair(across, up)
+            metric = out.metrics[n] = (costs[row] + costs[column]) + (across + up)
+            number, best = if_less(metric, best, n, number), minimum(metric, best)
+    return best, number
+
+
+@routine
+def _write_masses(best: Lanes, one: _Axes, other: _Axes, out: _Sums) -> None:
+    """Write all four axes' marginals, beside the ``best`` leaf."""
+    levels, costs, masses, weights, size = (
+        out.levels,
+        out.costs,
+        out.masses,
+        out.weights,
+        other.size,
+    )
+    for entry in range(masses.shape[0]):
+        masses[entry] = _TINY
+    for i in range(one.size):
+        for j in range(one.size):
+            n = i * one.size + j
+            pull, lowest, across, up = out.pulls[n], out.lowest[n], zeros(costs), zeros(costs)
+            share = decay(best - out.metrics[n])
+            for entry in range(other.first, other.first + size):
+                row = decay(minimum(lowest.real - (costs[entry] + pull.real * levels[entry]), 0.0))
+                later = costs[entry + size] + pull.imag * levels[entry + size]
+                column = decay(minimum(lowest.imag - later, 0.0))
+                weights[entry], weights[entry + size] = row, column
+                across, up = across + row, up + column
+            by_row, by_column = share * up, share * across
+            for entry in range(other.first, other.first + size):
+                masses[entry] += weights[entry] * by_row
+                masses[entry + size] += weights[entry + size] * by_column
+            masses[one.first + i] += by_row * across
+            masses[one.first + one.size + j] += by_row * across
+
+
+@helper
+def _best_level(pull: Lanes, first: int, size: int, sums: _Sums) -> Lanes:
+    """Which of an axis's entries costs least."""
+    lowest, chosen = zeros(pull) + math.inf, zeros(pull)
+    for i in range(size):
+        cost = sums.costs[first + i] + pull * sums.levels[first + i]
+        chosen, lowest = if_less(cost, lowest, i, chosen), minimum(cost, lowest)
+    return chosen
+
+
+@helper
+def _misfit(given: Given, table: Grid, first: Lanes, second: Lanes) -> Lanes:
+    """(x - c)ᴴ(G/σ² + λ)(x - c) of the two users' points."""
+    zero = zeros(table)
+    first -= pair(table[2 * CENTRE_REAL], table[2 * CENTRE_IMAG])
+    second -= pair(table[2 * CENTRE_REAL + 1], table[2 * CENTRE_IMAG + 1])
+    sizes = dot(first, first), dot(second, second)
+    energy = given.gram[0] * sizes[0] + given.gram[3] * sizes[1]
+    energy += 2.0 * dot(first, gram_at(given.gram, 2, 0, 1, zero) * second)
+    stand_ins = table[2 * PRECISION] * sizes[0] + table[2 * PRECISION + 1] * sizes[1]
+    return energy / (zero + given.noise[0]) + stand_ins
+
+
+@helper
+def _search_all(
+    table: Floats,
+    statistics: Statistics,
+    stand_ins: StandIns,
+    alphabets: UserAlphabets,
+    prior: Floats,
+    out: Output,
+    misfit: Floats,
+    given: Given,
+    tile: Tile,
+    sums: _Sums,
+) -> None:
+    sparse = int(size_of(alphabets, 1, ROWS) < size_of(alphabets, 0, ROWS))
+    dense, zero, with_prior = 1 - sparse, zeros(table), len(prior) > 0
+    one = _Axes(size_of(alphabets, sparse, FIRST_PENALTY), size_of(alphabets, sparse, ROWS))
+    other = _Axes(size_of(alphabets, dense, FIRST_PENALTY), size_of(alphabets, dense, ROWS))
+    for user, own in ((sparse, one), (dense, other)):
+        for i in range(2 * own.size):
+            entry = entries_of(alphabets, user).scalar[i]
+            sums.levels[own.first + i] = entry.real + entry.imag
+    for first in range(np.int64(0), len(table), WIDTH):
+        count = read(statistics, stand_ins.moments, first, len(table), given)
+        read_rows(table, given.vectors, 2 * PRECISION + 2, sums.table)
+        if with_prior:
+            read_rows(stand_ins.penalties, given.vectors, alphabets.penalties, sums.penalties)
+        coupling = gram_at(given.gram, 2, dense, sparse, zero) * (2.0 / (zero + given.noise[0]))
+        _write_costs(given, one, other, -1, sums)
+        best, number = _write_metrics(coupling, one, other, sums)
+        point = pick(points_of(alphabets, sparse), number)
+        pull = coupling * point
+        row = _best_level(pull.real, other.first, other.size, sums)
+        second = row * other.size + _best_level(
+            pull.imag, other.first + other.size, other.size, sums
+        )
+        sums.weights[sparse], sums.weights[dense] = number, second
+        for lane in range(count if len(out.symbols) else 0):
+            for user in range(2):
+                index = index_of(alphabets, user, int(sums.weights.scalar[user, lane]))
+                put(out.symbols, 2 * (first + lane) + user, index)
+        points = point, pick(points_of(alphabets, dense), second)
+        found = _misfit(given, sums.table, points[sparse], points[dense])
+        store_first(misfit, first, count, found, sums.weights)
+        if not (len(out.logits) or len(out.llr)):
+            continue
+        for axis in range(4):
+            if with_prior:  # an axis's marginal leaves out its own prior
+                _write_costs(given, one, other, axis, sums)
+                best = _write_metrics(coupling, one, other, sums)[0]
+            if with_prior or axis == 0:
+                _write_masses(best, one, other, sums)
+            own = one if axis >> 1 == sparse else other
+            for entry in range(
+                own.first + (axis & 1) * own.size, own.first + (1 + (axis & 1)) * own.size
+            ):
+                tile.marginals[entry] = log(sums.masses[entry])
+        output.level(alphabets, tile)
+        output.write_soft_output(alphabets, prior, given.vectors, count, tile, out)
+
+
+@kernel
+def _search(
+    table: Floats,
+    statistics: Statistics,
+    stand_ins: StandIns,
+    alphabets: UserAlphabets,
+    prior: Floats,
+    out: Output,
+    misfit: Floats,
+) -> bool:
+    entries = (alphabets.penalties,)
+    sums = _Sums(
+        penalties=scratch((padded(alphabets.penalties),), table),
+        levels=np.zeros(alphabets.penalties, table.dtype),
+        costs=scratch(entries, table),
+        masses=scratch(entries, table),
+        weights=scratch(entries, table),
+        pulls=complex_scratch((MOST_POINTS,), table),
+        lowest=complex_scratch((MOST_POINTS,), table),
+        metrics=scratch((MOST_POINTS,), table),
+        table=scratch((WIDTH,), table),
+    )
+    given, tile = given_for(statistics, stand_ins.moments), output.tile_for(alphabets, table)
+    _search_all(table, statistics, stand_ins, alphabets, prior, out, misfit, given, tile, sums)
+    return True
+
+
+def search(
+    table: Floats,
+    statistics: Statistics,
+    stand_ins: StandIns,
+    alphabets: UserAlphabets,
+    prior: Floats,
+    out: Output,
+) -> Floats:
+    """Fill in ``out``, by axis. Return ``Fit.misfit``, for which it takes ``Trees.table``."""
+    misfit = np.empty(len(table), table.dtype)
+    _search(table, statistics, stand_ins, alphabets, output.by_vector(prior), out, misfit)
+    return misfit
