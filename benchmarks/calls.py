@@ -35,16 +35,19 @@ class Input:
         points: str = "8psk",
         users: int = 16,
         channel: str = "rayleigh",
+        antennas: int | None = None,
+        snr_db: float | None = None,
     ) -> "Input":
         keys = [
             f"channel={channel}",
-            f"antennas={4 * users}",
+            f"antennas={antennas or 4 * users}",
             f"users={users}",
             f"constellation={points}",
         ]
         scenario = Scenario.from_config(launch.plain(launch.compose("evaluate", keys)))
         sent, rng = scenario.constellation, stream(0, "evaluation")
         noise_var = 10**-1.6 * (sent.spacing / uv.constellation("8psk").spacing) ** 2
+        noise_var = noise_var if snr_db is None else 10 ** (-snr_db / 10)
         draw = draw_blocks(
             scenario.channel, sent, rng, "evaluation", max(1, vectors // length), length
         )

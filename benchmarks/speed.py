@@ -1,6 +1,7 @@
 """The speed benchmark: all detectors in one run, on the same input. Run it on an idle machine.
 
-python benchmarks/speed.py [--quick] [detection latency growth memory sweep]
+python benchmarks/speed.py [--quick]
+    [llrs detection latency growth memory sweep large_calls first_call]
 """
 
 import importlib.util
@@ -14,6 +15,7 @@ import measure
 import torch
 from calls import Call, Input, gram_alone, ours, plain_lmmse, sionna
 from script import table, time_parts
+from speed_ups import first_call, large_calls, llrs
 
 import unfolded_vmbp as uv
 from unfolded_vmbp.channels.scenario import Scenario
@@ -225,4 +227,5 @@ def sweep(quick: bool) -> None:
 
 
 if __name__ == "__main__":
-    time_parts("The speed benchmark", [detection, latency, growth, memory, sweep])
+    parts = [llrs, detection, latency, growth, memory, sweep, large_calls, first_call]
+    time_parts("The speed benchmark", parts)
