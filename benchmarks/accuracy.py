@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 import torch
 from script import chosen_parts, table
+from searches import crowded, echo, mixes
+from sweeps import BEAM, cell, sweep
 
 import unfolded_vmbp as uv
 from unfolded_vmbp import checkpoint
@@ -23,7 +25,7 @@ from unfolded_vmbp.evaluation.sweep import Sweep
 from unfolded_vmbp.links.base import Point
 from unfolded_vmbp.links.draws import draw_blocks
 from unfolded_vmbp.reporting.bounds import single_user_ser
-from unfolded_vmbp.runs import configs, sweeping
+from unfolded_vmbp.runs import configs
 
 # Experiment, SNR, and the vectors that every detector gets there.
 POINTS = [
@@ -39,24 +41,7 @@ POINTS = [
     ("general", 22, 3_200),
 ]
 BASELINES = ["lmmse", "vmbp", "gamp", "ep", "vep", "kbest"]
-BEAM = "general/beam_vmbp"
 EIGHT_PSK = ["rayleigh", "aoa_low", "aoa_medium", "aoa_high", "aoa_random"]
-
-
-def sweep(experiment: str, detectors: list[Any], vectors: int, **keys: Any) -> list[Row]:
-    """The rows of a sweep in which every detector sees the same ``vectors`` vectors.
-
-    ``experiment`` may be followed by more overrides, with spaces between.
-    """
-    config = configs.plain(configs.compose("evaluate", f"experiment={experiment}".split()))
-    config |= {"max_vectors": vectors, "min_errors": 2**62, "iteration_snr_db": None, **keys}
-    return sweeping.run(config | {"detectors": detectors, "output_dir": None}).rows()
-
-
-def cell(row: Row) -> str:
-    """The SER with its error count."""
-    errors = row["symbol_errors"]
-    return f"{row['ser']:.2e} ({errors})" if errors else f"0 of {row['symbols']:.1e}"
 
 
 def reference() -> None:
@@ -377,8 +362,8 @@ def start() -> None:
 
 
 def main() -> None:
-    parts = [exact, beam, soft, large, published, reference, peers, headline, vmbp, cascade]
-    parts += [transfer, high_snr, calibration, joint, start]
+    parts = [exact, crowded, large, mixes, published, vmbp, beam, soft, echo, joint, reference]
+    parts += [peers, headline, cascade, transfer, high_snr, calibration, start]
     warnings.simplefilter("ignore", uv.MismatchWarning)
     for part in chosen_parts(argparse.ArgumentParser(description="The accuracy tables"), parts)[0]:
         print(f"\n{part.__doc__}")

@@ -1,6 +1,6 @@
-"""The tables of docs/receiver.md: slot_vmbp on PUSCH links, and on recorded frames.
+"""The accuracy of slot_vmbp on PUSCH links, and on recorded frames.
 
-python benchmarks/pusch.py [--frames FILE ...] [uma massive tdl tdla floors impairments parts ...]
+python benchmarks/pusch.py [--frames FILE ...] [uma massive tdl tdla plot floors impairments ...]
 
 The sweeps are kept in --output, and a second call goes on where the first stopped.
 """
@@ -8,13 +8,14 @@ The sweeps are kept in --output, and a second call goes on where the first stopp
 import argparse
 import math
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from script import chosen_parts, table
 
 import unfolded_vmbp as uv
+from unfolded_vmbp.reporting import plots, report
 from unfolded_vmbp.reporting.crossings import crossing
 
 OURS, BEAM = "general/slot_vmbp", "general/beam_vmbp"
@@ -36,59 +37,115 @@ def wrong(row: dict[str, Any]) -> str:
     return f"{row['codeword_errors']} of {row['codewords']}"
 
 
-def crossings(
-    options: argparse.Namespace, name: str, slots: int, *curves: tuple[str, Any, int, list[float]]
-) -> None:
-    """Each curve is a label, an entry, its turbo passes, and levels around its BLER of 0.1."""
+class Curve(NamedTuple):
+    """An entry, levels on either side of its BLER of 0.1, and further levels for the plot."""
+
+    label: str
+    entry: Any
+    near: list[float]
+    far: list[float]
+    turbo_passes: int = 0
+
+
+DEFAULT, ESTIMATED = "Sionna's default receiver", "The beam, Sionna's L-MMSE estimate"
+LMMSE = {"name": BEAM, "estimator": "lmmse"}
+TURBO = "slot_vmbp, two turbo passes"
+SLOTS = {"tdl": 500, "tdla": 200, "uma": 400, "massive": 240}
+CURVES = {
+    "tdl": [
+        Curve("slot_vmbp", OURS, [1.5, 2], [0.5, 1, 2.5]),
+        Curve(TURBO, OURS, [0.5, 0.9], [-0.5, 0, 1.5], 2),
+        Curve("The beam, perfect CSI", PERFECT, [1.5, 2], [0.5, 1, 2.5]),
+        Curve(ESTIMATED, LMMSE, [2, 2.5], [1, 1.5, 3]),
+        Curve(DEFAULT, "sionna:lmmse", [], [3, 3.5, 4, 4.5, 5]),
+    ],
+    "tdla": [
+        Curve("slot_vmbp", OURS, [-5.75, -5.5], []),
+        Curve("The beam, perfect CSI", PERFECT, [-6, -5.75], []),
+    ],
+    "uma": [
+        Curve("slot_vmbp", OURS, [4, 5], [0, 2, 7, 9]),
+        Curve(TURBO, OURS, [2, 3], [0, 5, 7], 2),
+        Curve("The beam, perfect CSI", PERFECT, [3, 4], [0, 2, 5, 7, 9]),
+        Curve(ESTIMATED, LMMSE, [7, 9], [3, 5, 11, 13]),
+        Curve(DEFAULT, "sionna:lmmse", [13, 15, 17], [5, 7, 9, 11]),
+    ],
+    "massive": [
+        Curve("slot_vmbp", OURS, [-4.75, -4], []),
+        Curve("The beam, perfect CSI", PERFECT, [-5.75, -5], []),
+    ],
+}
+PUBLISHED = {"Published: neural receiver, large": 2.29, "Published: the real-time one": 2.95}
+"""Eb/N0 at BLER 0.1 on pusch_tdl, interpolated from the result files of NVlabs/neural_rx."""
+
+
+def measured(options: argparse.Namespace, name: str, curve: Curve, far: bool = False) -> Rows:
+    """The near points; with ``far`` the others too, on a quarter of the slots."""
+    keys = {"experiment": f"pusch_{name}", "turbo_passes": curve.turbo_passes}
+    keys |= {"detectors": {curve.label: curve.entry}}
+    return [
+        row
+        for part, levels, slots in (("near", curve.near, 4), ("far", curve.far * far, 1))
+        if levels
+        for row in sweep(
+            options,
+            f"{name}/{curve.label}/{part}",
+            SLOTS[name] * slots // 4,
+            **keys,
+            **{axis_of(name): levels},
+        )
+    ]
+
+
+def crossings(options: argparse.Namespace, name: str) -> None:
     axis, lines = axis_of(name), []
-    for label, entry, passes, levels in curves:
-        keys = {"experiment": f"pusch_{name}", "turbo_passes": passes, axis: levels}
-        rows = sweep(options, f"{name}/{label}", slots, detectors={label: entry}, **keys)
-        level, counts = crossing(rows, axis), (f"{wrong(r)} at {r[axis]:g}" for r in rows)
-        lines.append((label, "" if level is None else f"{level:.2f}", ", ".join(counts)))
+    for curve in CURVES[name]:
+        if rows := measured(options, name, curve):
+            level, counts = crossing(rows, axis), (f"{wrong(r)} at {r[axis]:g}" for r in rows)
+            lines.append((curve.label, "" if level is None else f"{level:.2f}", ", ".join(counts)))
     table((f"pusch_{name}", "dB at BLER 0.1", "Wrong transport blocks, at dB"), *lines)
 
 
-def uma(options: argparse.Namespace) -> None:
-    crossings(
-        options,
-        "uma",
-        400,
-        ("ours", OURS, 0, [4, 5]),
-        ("perfect CSI", PERFECT, 0, [2.25, 3.75, 4.25]),
-        ("two turbo passes", OURS, 2, [2, 3]),
-        ("L-MMSE estimate", {"name": BEAM, "estimator": "lmmse"}, 0, [4.5, 6.5, 8.5]),
-    )
-
-
-def massive(options: argparse.Namespace) -> None:
-    crossings(
-        options,
-        "massive",
-        240,
-        ("ours", OURS, 0, [-4.75, -4]),
-        ("perfect CSI", PERFECT, 0, [-5.75, -5.25, -3.75]),
-    )
-
-
 def tdl(options: argparse.Namespace) -> None:
-    crossings(
-        options, "tdl", 500, ("ours", OURS, 0, [1.5, 2]), ("perfect CSI", PERFECT, 0, [1.25, 1.75])
-    )
-
-
-def tdl_turbo(options: argparse.Namespace) -> None:
-    crossings(options, "tdl", 400, ("two turbo passes", OURS, 2, [0.25, 0.9]))
+    crossings(options, "tdl")
 
 
 def tdla(options: argparse.Namespace) -> None:
-    crossings(
-        options,
-        "tdla",
-        120,
-        ("ours", OURS, 0, [-5.75, -5.25]),
-        ("perfect CSI", PERFECT, 0, [-6, -5.5]),
-    )
+    crossings(options, "tdla")
+
+
+def uma(options: argparse.Namespace) -> None:
+    crossings(options, "uma")
+
+
+def massive(options: argparse.Namespace) -> None:
+    crossings(options, "massive")
+
+
+def plot(options: argparse.Namespace) -> None:
+    """The curves of two experiments, as pusch.png and pusch.csv."""
+    (figure, panels), data = plots.panels(2), []
+    titles = {"tdl": "4×2 on TDL-B100 and TDL-C300", "uma": "16×8 on UMa"}
+    for axes, (name, title) in zip(panels, titles.items(), strict=True):
+        rows = [row for curve in CURVES[name] for row in measured(options, name, curve, far=True)]
+        plots.draw_curves(axes, rows, axis_of(name), "bler", _LOOKS, None)
+        axes.set_title(title, fontsize=10)
+        axes.set_ylim(0.01, 1.1)
+        data += [{"case": name} | {k: v for k, v in r.items() if k != "seconds"} for r in rows]
+    for (label, level), marker in zip(PUBLISHED.items(), "*P", strict=True):
+        panels[0].plot(level, 0.1, marker, color="tab:purple", markersize=8, label=label)
+    plots.add_legend(figure)
+    plots.save(figure, options.output / "pusch")
+    report.write_csv(options.output / "pusch.csv", data)
+
+
+_LOOKS: dict[str, plots.Style] = {
+    "slot_vmbp": {"color": "tab:red", "marker": "o"},
+    TURBO: {"color": "tab:red", "marker": "s", "linestyle": "--"},
+    "The beam, perfect CSI": {"color": "black", "marker": "x", "linestyle": ":"},
+    ESTIMATED: {"color": "tab:green", "marker": "^"},
+    DEFAULT: {"color": "tab:blue", "marker": "v"},
+}
 
 
 def floors(options: argparse.Namespace) -> None:
@@ -183,7 +240,7 @@ if __name__ == "__main__":
     parser.add_argument("--output", type=Path, default=Path("runs/pusch"))
     parser.add_argument("--share", type=float, default=1, help="a factor on the numbers of slots")
     parser.add_argument("--frames", type=Path, nargs="+", default=[], help="recorded .npz files")
-    everything = [uma, massive, tdl, tdl_turbo, tdla, floors, impairments, parts, frames]
+    everything = [uma, massive, tdl, tdla, plot, floors, impairments, parts, frames]
     chosen, arguments = chosen_parts(parser, everything)
     for part in chosen:
         part(arguments)

@@ -58,12 +58,15 @@ def test_in_a_pusch_receiver_ours_is_no_worse_than_sionnas():
     assert turbo <= receiver < ours / 4
 
 
-def test_the_notebook_goes_from_an_array_to_a_plot(tmp_path):
+def test_the_notebook_goes_from_an_array_and_from_pilots_to_plots(tmp_path):
     notebook = nbformat.read(ROOT / "examples" / "own_channels.ipynb", as_version=4)
     NotebookClient(
         notebook, timeout=None, startup_timeout=3600, resources={"metadata": {"path": tmp_path}}
     ).execute()
-    assert "image/png" in notebook.cells[-1].outputs[-1]["data"]
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert sum("image/png" in output.get("data", {}) for output in outputs) == 2
+    printed = "".join(output.get("text", "") for output in outputs)
+    assert int(re.search(r"(\d+) of 3456 symbols", printed)[1]) < 200
 
 
 def test_a_users_own_detector_trains_reloads_and_sweeps(tmp_path):

@@ -58,7 +58,7 @@ class LMMSE(Detector):
         )
         if users <= MOST_USERS:
             return call.demapped(few_users.detect(*given), few_users.demap)
-        return call.decided(kernel.detect(*given))
+        return call.demapped(kernel.detect(*given))
 
 
 class RobustLMMSE(LMMSE):

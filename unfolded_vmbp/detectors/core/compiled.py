@@ -119,8 +119,8 @@ class Call:
 
         return self.estimate(fill, fill)
 
-    def demapped(self, beliefs: Floats, demap: Demap) -> Estimate | None:
-        """Likewise in another layout, and with the decisions too computed when they are read."""
+    def demapped(self, beliefs: Floats, demap: Demap = soft.demap) -> Estimate | None:
+        """Likewise, with the decisions too computed when they are read, by this ``demap``."""
 
         def read(wanted: str) -> Tensor:
             out = self._filled(lambda job, out: self.demap(job, beliefs, out, demap), wanted)

@@ -80,7 +80,7 @@ from unfolded_vmbp.kernels.symbols.user_alphabets import (
     size_of,
 )
 
-_TILE = 4
+_TILE = 8
 
 
 class Found(NamedTuple):
@@ -102,9 +102,7 @@ class _Work(NamedTuple):
     buffer: Grid  # [1]
     running: Indices  # the rows and the columns that have children in the list, [entries + 2]
     held: Indices  # the slot of the path that is held, [vectors]
-    escaped: (
-        Grid  # likewise the least metric that a child pruned for width may be expected to end with
-    )
+    escaped: Grid  # the least final metric expected of a child that was pruned for width, [vectors]
 
 
 @helper
@@ -305,29 +303,30 @@ def _ascend(
 ) -> None:
     """Write the tile's marginals, from the leaves to the root."""
     users, penalties, pruned = trees.users.shape[1], stand_ins.penalties, masses.pruned
-    pruned[0] = 0.0
+    pruned[0], estimates = 0.0, masses.estimates
     for level in range(users - 1, -1, -1):
         searched = settings.way_back and level + 1 < users
+        estimates[0] = pruned[0]
+        for v in range(count if searched and settings.shared_gain else 0):
+            user, kept = user_at(trees, first + v, level), beams.paths[v, level + 1]
+            spacing = shape_of(alphabets, user, SPACING)
+            coupling = max(field_of(trees, first + v, COUPLING, user), 0) * spacing * spacing
+            share = way_back.HALF_SHARE / (way_back.HALF_SHARE + coupling)
+            estimates.scalar[v] += share * way_back.gain_of(
+                kept, beams.alive[v, level + 1], masses.below[v], pruned.scalar[v]
+            )
         for v in range(count):
             layer = layer_of(trees, stand_ins, alphabets, first + v, level)
-            kept, estimate = beams.paths[v, level + 1], pruned.scalar[v]
-            if searched and settings.shared_gain:
-                spacing = shape_of(alphabets, layer.user, SPACING)
-                coupling = (
-                    max(field_of(trees, first + v, COUPLING, layer.user), 0) * spacing * spacing
-                )
-                gain = way_back.gain_of(kept, beams.alive[v, level + 1], masses.below[v], estimate)
-                estimate += gain * way_back.HALF_SHARE / (way_back.HALF_SHARE + coupling)
             step = Step(
                 beams.centres[v, level & 1, level],
                 beams.paths[v, level, METRIC],
                 beams.alive[v, level],
                 level == 0,
-                kept,
+                beams.paths[v, level + 1],
                 beams.alive[v, level + 1] if searched else 0,
                 beams.dropped[v, level],
                 beams.dropped_count[v, level] if searched else 0,
-                estimate,
+                estimates.scalar[v],
             )
             place, steps = size_of(alphabets, layer.user, FIRST_MARGINAL), beams.steps[0]
             if size_of(alphabets, layer.user, BY_AXIS):

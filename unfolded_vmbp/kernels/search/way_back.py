@@ -61,6 +61,7 @@ class Masses(NamedTuple):
     """The workspace of the way back, for a tile of vectors."""
 
     pruned: Grid  # ``Step.pruned`` of each vector, [1]
+    estimates: Grid  # the same, with its share of the kept children's gain
     below: Grid  # the log-mass of each path's subtree, [vectors, groups of paths]
     marginals: Grid  # [vectors, 2, groups of marginals]
     children: Grid  # each child's log-mass without its penalty, [M, groups of paths]
@@ -76,6 +77,7 @@ def masses_for(
     """In a kernel: allocate ``Masses``."""
     groups, order = groups_of(paths), alphabets.indices.shape[1]
     return Masses(
+        scratch((1,), like),
         scratch((1,), like),
         scratch((size, groups), like, group_count),
         scratch((size, 2, groups_of(alphabets.marginals)), like),

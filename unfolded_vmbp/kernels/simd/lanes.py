@@ -453,7 +453,12 @@ def approximation(function: Callable[[Any], Any], reach: float = 1.0) -> Any:
             # Horner's rule takes half the operations, but is only safe if its terms do not cancel.
             if np.abs(powers).sum() < 4 * np.abs(terms).sum():
                 scaled = powers / reach ** np.arange(len(powers))
-                return reduce(lambda acc, c: fused(acc, value, c), map(constant, scaled[::-1]))
+                square = ir_.fmul(value, value)  # even and odd terms apart halve the latency
+                even, odd = (
+                    reduce(lambda acc, c: fused(acc, square, c), map(constant, own[::-1]))
+                    for own in (scaled[0::2], scaled[1::2])
+                )
+                return fused(odd, value, even)
             value = ir_.fmul(value, constant(1 / reach))
             twice, last, before = ir_.fadd(value, value), constant(0), constant(0)
             for degree, term in reversed(list(enumerate(terms))):

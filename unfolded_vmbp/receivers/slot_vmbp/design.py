@@ -9,6 +9,8 @@ from torch import Tensor
 from unfolded_vmbp.models.precision import widened
 from unfolded_vmbp.receivers.slot_vmbp.profiles import Basis
 
+_FEW_SYMBOLS = 4
+
 
 class Design:
     """A on some elements of each sub-band. S' is 1 if all sub-bands are alike there, else S.
@@ -49,10 +51,12 @@ class Design:
         """E AᴴwA ``[B, S', K·r, K·r]``, if the symbols have the ``covariance [B, S', E, K, K]``.
 
         The basis functions share a few vectors over time. So the sum is over time first, and then
-        over the subcarriers, which takes a tenth of the work.
+        over the subcarriers, which takes a tenth of the work, except on a few pilot symbols.
         """
-        time, band = self.basis.time, self.basis.frequency
         symbols, places = self.symbol.unique(return_inverse=True)
+        if covariance is None and len(symbols) <= _FEW_SYMBOLS and self.mean.shape[1] == 1:
+            return self._matrix.mH @ (self._matrix * weight.unsqueeze(-1))
+        time, band = self.basis.time, self.basis.frequency
         mean, width = self.mean.permute(0, 3, 1, 2), band.values.shape[2]
         pairs = (mean.conj() * weight.unsqueeze(1)).unsqueeze(2) * mean.unsqueeze(1)
         if covariance is not None:

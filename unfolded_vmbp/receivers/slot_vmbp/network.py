@@ -1,6 +1,7 @@
 """The receiver: its layers in their order."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -32,6 +33,14 @@ _MOST_REPEATS, _FALLING = 6, 0.7
 _USUAL_GAP = 12
 _STARTING_NOISE = 0.5
 """Of the pilots' received power. From a low start the profiles would be fitted to the noise."""
+_BEAM: dict[str, Any] = {
+    "look_ahead": "crowded",
+    "by_axis": True,
+    "shared_gain": True,
+    "hidden_units": 12,
+    "cautious": False,
+}
+"""As ``general/beam_vmbp``, but for its caution: the noise that it is told here is measured."""
 
 
 class SlotVMBP(Receiver):
@@ -43,7 +52,7 @@ class SlotVMBP(Receiver):
     Args:
         iterations: the joint layers after the first, which has only the pilots to fit.
         pilot_iterations: the pilot layers.
-        paths: the beam's width.
+        paths, max_paths: the beam's width, and the widest that it may search again, if it may.
         max_doppler: the largest Doppler shift and frequency offset, in cycles an OFDM symbol.
         delays: the earliest and the latest path, in shares of a symbol without its cyclic prefix.
         subband: the subcarriers that are fitted together; None chooses by the number of streams.
@@ -69,6 +78,7 @@ class SlotVMBP(Receiver):
         distortion: bool = True,
         leave_one_out: bool = True,
         constellation: ConstellationLike | None = None,
+        max_paths: int | None = None,
     ) -> None:
         super().__init__(order, constellation)
         self.iterations = checks.integer("iterations", iterations, minimum=0)
@@ -90,7 +100,9 @@ class SlotVMBP(Receiver):
         self.noise_scales = scalars.Schedule(layers, scalars.NOISE_START)
         self.updates = scalars.Schedule(layers - 1, scalars.UPDATE_START)
         self.joint_scalars = scalars.Schedule(self.iterations + 1, scalars.JOINT_START)
-        self.beam = BeamVMBP(paths=paths, constellation=self.sent_constellation)
+        self.beam = BeamVMBP(
+            paths=paths, max_paths=max_paths, constellation=self.sent_constellation, **_BEAM
+        )
 
     def learned_values(self) -> dict[str, Tensor]:
         """Each layer's scalars on a usual load, and the starting profiles at their knots."""

@@ -108,7 +108,7 @@ class SlotObjective(Objective):
 
 
 def _give_trained_beam(receiver: SlotVMBP) -> None:
-    own, untrained = receiver.beam.state_dict(), registry.detector("beam_vmbp").state_dict()
+    own, untrained = receiver.beam.state_dict(), SlotVMBP().beam.state_dict()
     if all(torch.equal(own[name].to(value), value) for name, value in untrained.items()):
         receiver.beam.load_state_dict(checkpoint.load(BEAM).state_dict())
     receiver.beam.requires_grad_(False)
