@@ -15,6 +15,12 @@ from unfolded_vmbp.storage import known_fields
 Scores = dict[str, NDArray[Any]]
 """What each vector or unit adds to the tally's fields of these names."""
 _TAIL = 0.025
+_FEW_UNITS = 200
+"""So many units hold, in 98% of runs, a kind that comes up once in fifty."""
+_LARGE_LOSS = 10
+"""In bits. A calibrated LLR loses more in one case of a thousand at most."""
+_BEYOND_THE_WORST = 8
+"""Set on simulated heavy tails. It widens the interval of a light tail by under 5%."""
 _MOMENTS = {
     "symbol_errors": ("errors_squared", "errors_by_size", "largest_burst"),
     "bit_errors": ("bit_errors_squared", "bit_errors_by_size", "largest_bit_burst"),
@@ -143,6 +149,23 @@ class Tally:
         """The symbol error rate."""
         return self.symbol_errors / self.symbols
 
+    @property
+    def unseen_share(self) -> float:
+        """The largest share that a kind of unit may have without coming up: about 3.7/units."""
+        return float(1 - _TAIL ** (1 / self.units))
+
+    @property
+    def has_few_units(self) -> bool:
+        """Whether the units are so few that a kind which did not come up could double the rate."""
+        rate = self.codeword_errors / self.codewords if self.codewords else self.ser
+        return self.units < _FEW_UNITS and rate < self.unseen_share
+
+    @property
+    def has_outlying_loss(self) -> bool:
+        """Whether one unit's loss stands so far out that the tail of the losses is not known."""
+        excess, share = self._worst_loss()
+        return excess > _LARGE_LOSS and share > 1 / 3
+
     def interval(self) -> tuple[float, float]:
         """A 95% interval for the SER.
 
@@ -154,19 +177,24 @@ class Tally:
         return self._interval("symbol_errors", self.symbols)
 
     def bit_interval(self, bits: float) -> tuple[float, float]:
-        """A 95% interval for the BER, with ``bits`` bits sent in all."""
+        """A 95% interval for the BER, with ``bits`` bits sent in all.
+
+        After a decoder it allows for a dead unit, as the BLER's does, with half of its bits wrong.
+        """
         if self.bit_units == self.units:
-            return self._interval("bit_errors", bits)
+            dead = bits / self.units / 2 if self.codewords else 0
+            return self._interval("bit_errors", bits, dead)
         low, high = self.interval()  # a wrong symbol has from one to all of its bits wrong
         return low * self.symbols / bits, high
 
     def codeword_interval(self) -> tuple[float, float]:
         """A 95% interval for the BLER.
 
-        Above ½ the right codewords are the rare ones, and a unit full of them may have been missed.
+        The burst that may have been missed is a dead unit, with all its codewords wrong, whatever
+        was seen. Above ½ the right codewords are the rare ones, and likewise a unit full of them.
         """
         wrong, sent = self.codeword_errors, self.codewords
-        low, high = self._interval("codeword_errors", sent)
+        low, high = self._interval("codeword_errors", sent, sent / max(self.units, 1))
         if self.units < 2 or not sent / 2 < wrong < sent:
             return low, high
         variance = self._variance(wrong, self.codeword_errors_squared, self.codeword_errors_by_size)
@@ -174,17 +202,16 @@ class Tally:
         least, most = self._ends(sent - wrong, variance, sent / self.units)
         return max(0.0, min(low, 1 - most / sent)), max(high, 1 - least / sent)
 
-    def _interval(self, name: str, trials: float) -> tuple[float, float]:
+    def _interval(self, name: str, trials: float, missed: float = 0) -> tuple[float, float]:
         errors, squared, by_size, largest = (getattr(self, k) for k in (name, *_MOMENTS[name]))
         if self.units < 2:
             return 0.0, 1.0
-        unseen = 1 - _TAIL ** (1 / self.units)
         if errors == 0:
-            return 0.0, unseen
+            return 0.0, self.unseen_share
         if errors == trials:
-            return 1 - unseen, 1.0
+            return 1 - self.unseen_share, 1.0
         variance = max(self._variance(errors, squared, by_size), errors * (1 - errors / trials))
-        low, high = self._ends(errors, variance, largest)
+        low, high = self._ends(errors, variance, max(largest, missed))
         return low / trials, min(high / trials, 1.0)
 
     def gmi(self, bits: float) -> float:
@@ -192,12 +219,29 @@ class Tally:
         return 1 - self.loss / (self.symbols * bits)
 
     def gmi_interval(self, bits: float) -> tuple[float, float]:
-        """A 95% interval for the GMI: the method of ``interval``, applied to the loss."""
+        """A 95% interval for the GMI: the method of ``interval``, applied to the loss.
+
+        A loss has no bound. The more of the variance is the worst unit's, the heavier is the tail,
+        and the further beyond that unit lies the one that may have been missed. A frame, slot or
+        drop may also be dead, and lose all its bits; and units of any kind may, if little is lost.
+        """
         if self.units < 2 or not math.isfinite(self.loss):
             return -math.inf, 1.0
+        sent, (excess, share) = self.symbols * bits, self._worst_loss()
+        missed = self.largest_loss + _BEYOND_THE_WORST * share**2 * excess
+        if self.codewords or self.by_drop:
+            missed = max(missed, sent / self.units)
         variance = self._variance(self.loss, self.loss_squared, self.loss_by_size)
-        least, most = self._ends(self.loss, max(variance, 0.0), self.largest_loss)
-        return 1 - most / (self.symbols * bits), 1 - least / (self.symbols * bits)
+        least, most = self._ends(self.loss, max(variance, 0.0), missed)
+        return 1 - max(most / sent, self.unseen_share), 1 - least / sent
+
+    def _worst_loss(self) -> tuple[float, float]:
+        """How far the largest loss of a unit lies above the mean, and its share of the variance."""
+        if self.units < 2:
+            return 0.0, 0.0
+        excess = self.largest_loss - self.loss / self.units
+        spread = self.loss_squared - self.loss**2 / self.units
+        return excess, min(1.0, excess**2 / spread) if spread > 0 else 0.0
 
     def _variance(self, total: float, squared: float, by_size: float) -> float:
         """The variance of a sum over the units, from its terms' squares and products with size."""
