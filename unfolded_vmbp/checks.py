@@ -3,9 +3,12 @@
 import difflib
 import inspect
 import math
+import re
 from collections.abc import Callable, Iterable, Mapping
 from numbers import Integral, Real
 from typing import Any
+
+_NUMBER = re.compile(r"\d+")
 
 
 class InputError(ValueError):
@@ -68,9 +71,13 @@ def choice(name: str, value: object, choices: Iterable[str]) -> str:
 
 
 def unknown(name: str, value: object, choices: Iterable[str]) -> InputError:
-    """The error for a name that is not among ``choices``, with the nearest one suggested."""
-    valid = list(choices)
-    nearest = difflib.get_close_matches(str(value), valid, n=1)
+    """The error for a name that is not among ``choices``, with the nearest one suggested.
+
+    A name with another number in it is another thing, and no correction of a typing error.
+    """
+    valid, numbers = list(choices), _NUMBER.findall(str(value))
+    alike = [each for each in valid if not numbers or _NUMBER.findall(each) in ([], numbers)]
+    nearest = difflib.get_close_matches(str(value), alike, n=1)
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
     return InputError(f"Unknown {name} {value!r}.{hint} Choose from: {', '.join(valid)}")
 

@@ -1,5 +1,6 @@
 """Constellations by name, by PSK order, from points, or from what a config or a file keeps."""
 
+import re
 from collections.abc import Mapping, Sequence
 from functools import cache
 from numbers import Number, Real
@@ -56,7 +57,7 @@ def constellation(
         return _from_mapping(points)
     name = _spelled(points) if isinstance(points, str) else None
     if name is not None and name not in _NAMES:
-        raise checks.unknown("constellation", points, _NAMES)
+        raise _unknown(points, name)
     if entries := _users_entries(points):
         if labels is not None or ratios is not None:
             raise InputError(
@@ -94,6 +95,18 @@ def chosen(order: object, described: ConstellationLike | None) -> Constellation:
 
 def _spelled(name: str) -> str:
     return name.lower().replace("-", "")
+
+
+def _unknown(given: object, name: str) -> InputError:
+    """A family that we have is answered with its sizes, and anything else with the nearest name."""
+    match = re.fullmatch(r"(\d+)(qam|psk|apsk)", name)
+    if match is None:
+        return checks.unknown("constellation", given, _NAMES)
+    sizes = sorted({*{"qam": _QAM, "psk": _PSK, "apsk": _APSK}[match[2]].values()})
+    return InputError(
+        f"Unknown constellation {given!r}. {match[2].upper()} comes with "
+        f"{', '.join(map(str, sizes[:-1]))} or {sizes[-1]} points"
+    )
 
 
 def _users_entries(given: object) -> list[Any]:
