@@ -214,6 +214,10 @@ class Results:
             for i, tally in enumerate(self.counts[label, point])
         ]
 
+    def tallies(self) -> list[Tally]:
+        """The tally behind each of ``rows``."""
+        return [tally for cell in self._cells(False) for tally in self.counts[cell]]
+
     def group_rows(self) -> list[Row]:
         """For each of ``full_rows``, a row for each of the ``groups``."""
         rows, unshared = [], {"seconds": None, "channel_nmse": None}

@@ -61,6 +61,10 @@ class Link(ABC):
     """Whether a decoder reads the LLRs. Errors are then wrong codewords, and not wrong symbols."""
     uses_sionna: ClassVar[bool] = False
     """Whether its draws depend on Sionna's version."""
+    unit: ClassVar[str] = "channel"
+    """What its intervals take for independent, on a channel without drops."""
+    budget_key: ClassVar[str] = "max_vectors"
+    """The key with which a user gives a point more of them."""
     entry_keys: ClassVar[tuple[str, ...]] = ()
     """Keys of an entry of ``detectors`` that the link reads. They become its ``options``."""
 

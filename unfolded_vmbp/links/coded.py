@@ -29,6 +29,7 @@ class CodedLink(Link):
     """Frames of one codeword a user, for detectors."""
 
     name, stored_as, decodes, uses_sionna = "coded", "coding", True, True
+    unit = "frame"
     coding: Coding
 
     @classmethod

@@ -32,20 +32,27 @@ def crossing(rows: Sequence[Row], axis: str) -> float | None:
 
 
 def crossings(results: Results) -> list[str]:
-    """For a coded link, a line for each curve that falls through a BLER of 0.1."""
+    """For a coded link, a line for each curve: where it falls through a BLER of 0.1, if it does."""
     rows, curves = results.rows() if results.link.decodes else [], dict[str, list[Row]]()
     for row, users in with_groups(results, rows):
         case = f" ({', '.join(case_of(row))})" * has_cases(rows)
         label = row["detector"] + f", {users} users" * bool(users) + case
         curves.setdefault(label, []).append(row)
-    axis, lines = results.axis, []
-    for label, own in curves.items():
-        if (level := crossing(own, axis)) is not None:
-            lines.append(f"{label}: BLER 0.1 at {level:.2f} dB")
-        elif pair := _neighbours(own, axis):
-            low, high = (row[axis] for row in pair)
-            lines.append(f"{label}: BLER 0.1 between {low:g} and {high:g} dB; add points there")
-    return lines
+    return [f"{label}: {_summary(own, results.axis)}" for label, own in curves.items()]
+
+
+def _summary(rows: Sequence[Row], axis: str) -> str:
+    first, last = (end(rows, key=itemgetter(axis)) for end in (min, max))
+    if (pair := _neighbours(rows, axis)) is None:
+        if first["bler"] >= _TARGET:
+            return f"BLER 0.1 not reached; it is {last['bler']:.2g} at {last[axis]:g} dB"
+        found = f"BLER under 0.1 already at {first[axis]:g} dB; add points below"
+    elif (level := crossing(rows, axis)) is None:
+        found = f"BLER 0.1 between {pair[0][axis]:g} and {pair[1][axis]:g} dB; add points there"
+    else:
+        found = f"BLER 0.1 at {level:.2f} dB"
+    again = f". It is back up to {last['bler']:.2g} at {last[axis]:g} dB"
+    return found + again * (last["bler"] >= _TARGET)
 
 
 def with_groups(results: Results, rows: Sequence[Row]) -> Iterator[tuple[Row, str]]:

@@ -43,7 +43,7 @@ _AXES = {
 _CAPTIONS = {
     "snr_db": "{:g} dB",
     "ebno_db": "$E_b/N_0$ = {:.4g} dB",
-    "block_length": "$L$ = {:g}",
+    "block_length": "$L$ = {:.0f}",
     "csi_error_var": r"$\sigma_e^2$ = {:g}",
     "distortion_var": "$D$ = {:g}",
 }

@@ -86,6 +86,11 @@ def figure(results: Results, name: str, rows: Sequence[Row]) -> Figure:
     # With a decoder's feedback, decisions can beat the single-user bound.
     bound = None if results.link.turbo_passes else results.bound
     y = name.removesuffix("_by_iteration")
+    if results.link.turbo_passes:  # which the title states
+        rows = [
+            row if row["turbo_passes"] else row | {"detector": f"{row['detector']} (no turbo pass)"}
+            for row in rows
+        ]
     if name.endswith(_BY_GROUP):
         groups = {
             group.name: plots.Group(group.title, bound and group.constellation)

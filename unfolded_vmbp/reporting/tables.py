@@ -12,6 +12,7 @@ from rich.text import Text
 from unfolded_vmbp.detectors.baselines.sionna import KBest
 from unfolded_vmbp.evaluation import versions
 from unfolded_vmbp.evaluation.results import Results, Row
+from unfolded_vmbp.links.tally import Tally
 from unfolded_vmbp.reporting import plots
 from unfolded_vmbp.reporting.crossings import crossings, has_cases, with_groups
 
@@ -51,8 +52,8 @@ def as_text(results: Results) -> str:
 
 
 def caveats(results: Results) -> list[str]:
-    """Warnings about the results: inexact searches, missing turbo passes, mixed versions."""
-    rows, found = results.rows(), []
+    """Warnings about the results: few units, inexact searches, no turbo pass, mixed versions."""
+    rows, found = results.rows(), _doubtful_intervals(results)
     for label in results.detectors:
         own = [r for r in rows if r["detector"] == label and plots.is_uncertified(r)]
         if own:
@@ -78,6 +79,43 @@ def caveats(results: Results) -> list[str]:
     return found
 
 
+def _doubtful_intervals(results: Results) -> list[str]:
+    by_row = zip(results.rows(), results.tallies(), strict=True)
+    cells, found = [(row, tally) for row, tally in by_row if tally.units], []
+    if few := [(row, tally) for row, tally in cells if tally.has_few_units]:
+        fewest = min((tally for _, tally in few), key=lambda tally: tally.units)
+        unit = ("drop" if fewest.by_drop else results.link.unit) + "s" * (fewest.units > 1)
+        keys = ["channel.drops"] * bool(fewest.by_drop) + ["min_channels", results.link.budget_key]
+        found.append(
+            f"Too few independent draws to know the rates of {_places(results, few)}. With only "
+            f"{fewest.units} {unit}, a bad kind that makes up {fewest.unseen_share:.0%} of them "
+            f"may not have come up. Raise {', '.join(keys[:-1])} and {keys[-1]}"
+        )
+    if outlying := [(row, tally) for row, tally in cells if tally.has_outlying_loss]:
+        found.append(
+            f"The GMI of {_places(results, outlying)} may lie below its interval: one draw lost "
+            "far more than the others, as overconfident LLRs do, and worse ones may not have come "
+            f"up. Raise min_errors and {results.link.budget_key}, or set llr_clip"
+        )
+    return found
+
+
+def _places(results: Results, cells: list[tuple[Row, Tally]]) -> str:
+    """Such as "lmmse, vep at 4, 6 dB; kbest at 4 dB"."""
+    levels, labels = dict[str, set[float]](), dict[str, list[str]]()
+    for row, _ in cells:
+        levels.setdefault(row["detector"], set()).add(row[results.axis])
+    for label, own in levels.items():
+        labels.setdefault(", ".join(f"{level:g}" for level in sorted(own)), []).append(label)
+    return "; ".join(f"{', '.join(same)} at {where} dB" for where, same in labels.items())
+
+
+def _percent(share: float, digits: int) -> str:
+    """A share that is not zero never shows as zero."""
+    least = 10.0 ** -(digits + 2)
+    return f"<{least:.{digits}%}" if 0 < share < least else f"{share:.{digits}%}"
+
+
 def _cells(row: Row, users: str, with_cases: bool, distorted: bool, axis: str) -> dict[str, str]:
     nmse, share, certified = row["channel_nmse"], row["forwarded_share"], row["certified_share"]
     rate, wrong, sent = ("ser", "symbol_errors", "symbols")
@@ -93,14 +131,14 @@ def _cells(row: Row, users: str, with_cases: bool, distorted: bool, axis: str) -
         _LEVEL_HEADINGS[axis]: f"{row[axis]:g}",
         rate.upper(): f"{row[rate]:.2e}" if errors else f"<{high:.1e}",
         "95% interval": f"{low:.1e}–{high:.1e}" if errors else "",
-        "errors": str(errors),
-        sent: f"{row[sent]:.1e}",
+        "errors": f"{errors:,}",
+        sent: f"{row[sent]:,}",
         "BER": f"{row['ber']:.1e}" if errors else "",
         "GMI": "" if row["gmi"] is None else f"{row['gmi']:.4f}",
         "NMSE": "" if nmse is None else f"{nmse:.2e}",
-        "forwarded": "" if share is None else f"{share:.0%}",
+        "forwarded": "" if share is None else _percent(share, 0),
         "certified": "" if certified is None else f"{math.floor(1e4 * certified) / 1e4:.2%}",
-        "diverged": f"{row['diverged_vectors'] / row['vectors']:.1%}"
+        "diverged": _percent(row["diverged_vectors"] / row["vectors"], 1)
         if row["diverged_vectors"]
         else "",
     }

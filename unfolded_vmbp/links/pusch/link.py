@@ -43,7 +43,7 @@ class PuschLink(Link):
     """
 
     name, stored_as, decodes, uses_sionna = "pusch", "pusch", True, True
-    entry_keys = options.KEYS
+    unit, budget_key, entry_keys = "slot", "max_slots", options.KEYS
     allocation: Allocation
     decoding: Decoding
     data_elements: int
