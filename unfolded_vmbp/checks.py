@@ -8,6 +8,8 @@ from collections.abc import Callable, Iterable, Mapping
 from numbers import Integral, Real
 from typing import Any
 
+from unfolded_vmbp import limits
+
 _NUMBER = re.compile(r"\d+")
 
 
@@ -16,12 +18,24 @@ class InputError(ValueError):
 
 
 def integer(name: str, value: object, minimum: int = 1) -> int:
-    """Return ``value`` as an int of at least ``minimum``. Whole floats such as 1e6 count."""
+    """Return ``value`` as an int of at least ``minimum``. Whole floats such as 1e6 count.
+
+    A size that ``limits.BY_NAME`` lists must be within its limit.
+    """
     if isinstance(value, float) and value.is_integer():
         value = int(value)
     if isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= minimum:
+        if int(value) > (most := limits.BY_NAME.get(name.rpartition(".")[2], math.inf)):
+            raise InputError(f"{name} must be at most {most:,}, got {int(value):,}")
         return int(value)
     raise InputError(f"{name} must be an integer of at least {minimum}, got {value!r}")
+
+
+def at_most(things: str, count: int, limit: int) -> int:
+    """Return ``count`` if it is within one of the ``limits``."""
+    if count > limit:
+        raise InputError(f"Too many {things}: {count:,}, and the limit is {limit:,}")
+    return count
 
 
 def number(name: str, value: object, low: float = -math.inf, high: float = math.inf) -> float:

@@ -97,3 +97,46 @@ def test_losses_add_and_no_loss_still_has_an_interval():
     assert parts[0] + parts[1] == parts[2]
     low, high = Tally.of_units(0 * ones, ones, 0 * losses).gmi_interval(1)
     assert 0.9 < low < 0.95 and high == 1
+
+
+@pytest.mark.parametrize(("frames", "pool"), [(100, None), (1000, 20)])
+def test_a_coded_links_intervals_cover_when_some_drops_are_dead(frames, pool):
+    # 2% of the drops lose all 8 codewords, with half of their 100 bits and all that the LLRs tell.
+    rng, sizes, covered = np.random.default_rng(0), np.full(frames, 800), []
+    bler, ber, gmi = 0.02 + 0.98 * 0.003, 0.01 + 0.98 * 0.003 * 0.05, 0.98 * 0.9
+    for _ in range(200):
+        drops = pool and rng.integers(pool, size=frames)
+        dead = (rng.random(pool) < 0.02)[drops] if pool else rng.random(frames) < 0.02
+        wrong = rng.binomial(8, np.where(dead, 1, 0.003))
+        scores = {"symbols": sizes, "codewords": sizes // 100, "codeword_errors": wrong}
+        scores["bit_errors"] = wrong * np.where(dead, 50, 5)
+        scores["loss"] = np.where(dead, 800, rng.normal(80, 8, frames))
+        counted = Tally.of(scores, drops)
+        ends = (
+            counted.codeword_interval(),
+            counted.bit_interval(counted.symbols),
+            counted.gmi_interval(1),
+        )
+        low, high = np.transpose(ends)
+        covered.append((low <= (bler, ber, gmi)) & (high >= (bler, ber, gmi)))
+    assert np.mean(covered, axis=0).min() >= 0.95
+
+
+@pytest.mark.parametrize(("usual", "outliers", "size"), [(0.001, 0.5, 30), (0.5, 3, 300)])
+def test_the_gmi_interval_covers_when_a_few_llrs_are_overconfident(usual, outliers, size):
+    rng, units, covered = np.random.default_rng(0), 2000, []
+    exact = 1 - (usual + outliers / units * size) / 48
+    for _ in range(400):
+        losses = rng.exponential(usual, units)
+        losses += (rng.random(units) < outliers / units) * rng.exponential(size, units)
+        counted = Tally.of_units(np.zeros(units, int), np.full(units, 48), losses)
+        low, high = counted.gmi_interval(1)
+        covered.append(low <= exact <= high)
+    assert np.mean(covered) >= 0.9
+
+
+def test_the_bler_interval_stays_tight_with_many_errors():
+    sizes, wrong = np.full(4000, 4), np.random.default_rng(0).binomial(4, 0.1, 4000)
+    counted = Tally.of({"symbols": sizes, "codewords": sizes, "codeword_errors": wrong})
+    exact = stats.binomtest(counted.codeword_errors, counted.codewords).proportion_ci()
+    assert counted.codeword_interval() == pytest.approx(exact, rel=0.005)

@@ -5,11 +5,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from unfolded_vmbp import checks, constellations
+from unfolded_vmbp import checks, constellations, limits
 from unfolded_vmbp.channels.base import ChannelModel
 from unfolded_vmbp.channels.files.array import ArrayChannels
 from unfolded_vmbp.channels.files.file import FileChannels
 from unfolded_vmbp.channels.models.aoa import FixedAngles, RandomAngles
+from unfolded_vmbp.channels.models.drops import Drops
 from unfolded_vmbp.channels.models.iid import IID
 from unfolded_vmbp.channels.models.kronecker import Kronecker
 from unfolded_vmbp.channels.models.mixed import Mixed
@@ -52,6 +53,8 @@ _TITLES = {
     "file": "file",
     "array": "given channels",
 }
+_RAYS = 8 * 24 * 20
+"""Between two antennas, in the 3GPP drops that are made at once: drops × clusters × rays."""
 
 
 @dataclass(frozen=True)
@@ -73,6 +76,12 @@ class Scenario:
             _require_users(channel, sent, users)
         if channel.mixed_sizes:
             object.__setattr__(self, "channel", channel.with_users(users))
+        _require_room(self.channel)
+
+    @property
+    def largest_size(self) -> tuple[int, int]:
+        """N and K, or the largest that the channel draws."""
+        return self.channel.antennas, self.channel.fixed_users or self.channel.streams
 
     @property
     def order(self) -> int:
@@ -100,6 +109,9 @@ class Scenario:
                 )
         else:
             options |= sizes
+            if None not in sizes.values():  # some models make a matrix as they are built
+                antennas, users = (checks.integer(key, size) for key, size in sizes.items())
+                require_matrices(antennas, users, correlated=model is Kronecker)
         channel = model(**checks.arguments("channel", model, options))
         constellation = constellation_of(config)
         if not model.mixed_sizes:
@@ -110,6 +122,24 @@ class Scenario:
             # A file is known by its values, wherever it has moved to.
             description["file_fingerprint"] = channel.fingerprint
         return cls(channel, constellation, description)
+
+
+def require_matrices(antennas: int, users: int, correlated: bool = False) -> None:
+    """Refuse a channel matrix, or one of the antennas' correlation, beyond the ``limits``."""
+    checks.at_most(f"antennas × users ({antennas} × {users})", antennas * users, limits.MATRIX)
+    if correlated:
+        checks.at_most(f"correlations between {antennas} antennas", antennas**2, limits.ARRAY)
+
+
+def _require_room(channel: ChannelModel) -> None:
+    require_matrices(channel.antennas, channel.streams)
+    if isinstance(channel, Drops):
+        matrix = channel.antennas * channel.users
+        pool = max(channel.counts.values()) * channel.subcarriers * matrix
+        keys = "channel.drops × channel.subcarriers × antennas × users"
+        checks.at_most(f"numbers in a pool of drops ({keys})", pool, limits.ARRAY)
+        if channel.uses_sionna:
+            checks.at_most(f"rays ({_RAYS} × antennas × users)", _RAYS * matrix, limits.ARRAY)
 
 
 def _require_users(channel: ChannelModel, sent: Constellation, users: int) -> None:

@@ -3,14 +3,17 @@
 import os
 import re
 from collections.abc import Sequence
+from itertools import islice
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import OverrideParseException
 
+from unfolded_vmbp import checks, limits
+from unfolded_vmbp.evaluation.plan import LISTS
+
 _PATHS = ("output_dir", "checkpoint", "init_from", "detectors", "channel.path", "channel.cache")
 _TEXTS = ("channel.variable", "channel.imag_variable", "channel.select")
-_LISTS = ("snr_db", "ebno_db", "iteration_snr_db", "block_length", "csi_error_var")
 _CLOSERS = {"[": "]", "{": "}", "(": ")", "'": "'", '"': '"'}
 _WORD = re.compile(r"[\w.+-]+", re.ASCII)
 _HYDRAS = re.compile(r"(choice|range|shuffle|sort|str|tag)\(.*\)|.*\\[][(){}:=, ].*")
@@ -31,7 +34,7 @@ def as_meant(arguments: Sequence[str]) -> list[str]:
         if not value or value in ("null", "true", "false") or _is_quoted(value):
             return argument
         hydras = _HYDRAS.fullmatch(value) and not os.path.exists(value) and _parses(value)
-        if hydras and name not in _LISTS:
+        if hydras and name not in LISTS:
             return argument
         if name in _TEXTS and (name == "channel.select" or not jobs):
             return f"{key}={_quoted(value)}"
@@ -40,8 +43,9 @@ def as_meant(arguments: Sequence[str]) -> list[str]:
             several = (jobs or lists) and not os.path.exists(value)
             values = _items(value) if several else [value]
             return f"{key}={','.join(_entry(v) if lists else _quoted(v) for v in values)}"
-        if name in _LISTS and not jobs and re.fullmatch(r"\[?range\(.*\)\]?", value):
-            return f"{key}=[{','.join(_range(key, value.strip('[]')))}]"
+        if name in LISTS and re.fullmatch(r"\[?range\(.*\)\]?", value):
+            values = _range(key, value.strip("[]"))
+            return argument if jobs else f"{key}=[{','.join(values)}]"
         return argument
 
     return [meant(argument) for argument in arguments]
@@ -49,7 +53,10 @@ def as_meant(arguments: Sequence[str]) -> list[str]:
 
 def _range(key: str, value: str) -> list[str]:
     parsed = OverridesParser.create().parse_override(f"{key}={value}")
-    return [f"{number:.12g}" for number in parsed.sweep_iterator()]
+    values = [f"{number:.12g}" for number in islice(parsed.sweep_iterator(), limits.POINTS + 1)]
+    if len(values) > limits.POINTS:
+        raise checks.InputError(f"Too many values in {key}={value}: the limit is {limits.POINTS:,}")
+    return values
 
 
 def _entry(value: str) -> str:

@@ -1,16 +1,20 @@
 """What a sweep simulates, and when it stops."""
 
 import itertools
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from unfolded_vmbp import checks
+from unfolded_vmbp import checks, limits
 from unfolded_vmbp.channels import snr
 from unfolded_vmbp.channels.scenario import Scenario
 from unfolded_vmbp.links.base import Link, Point
 from unfolded_vmbp.links.kinds import link_of
 from unfolded_vmbp.links.uncoded import UncodedLink
+
+LISTS = ("snr_db", "ebno_db", "iteration_snr_db", "block_length", "csi_error_var", "distortion_var")
+"""The keys that take a list of values to sweep."""
 
 
 @dataclass(frozen=True)
@@ -48,7 +52,9 @@ class Plan:
             raise checks.InputError(
                 f"link={link.name} has no counts by iteration: iteration_snr_db=null"
             )
-        limits = (snr.LOWEST_DB, snr.HIGHEST_DB)
+        counts = [sum(map(len, levels.values())), *map(len, list(values.values())[1:])]
+        checks.at_most(f"points ({' × '.join(values)})", math.prod(counts), limits.POINTS)
+        ends = (snr.LOWEST_DB, snr.HIGHEST_DB)
         lengths = [checks.integer("block_length", value) for value in values["block_length"]]
         errors, distortions = (
             [checks.number(key, value, low=0) for value in values[key]]
@@ -56,7 +62,7 @@ class Plan:
         )
         cases = list(itertools.product(lengths, errors, distortions))
         points = [
-            Point(checks.number(key, level, *limits), length, error, key != "snr_db", distortion)
+            Point(checks.number(key, level, *ends), length, error, key != "snr_db", distortion)
             for key in levels
             for (length, error, distortion), level in itertools.product(cases, levels[key])
         ]

@@ -12,6 +12,7 @@ from unfolded_vmbp.channels.base import stream
 from unfolded_vmbp.channels.scenario import Scenario
 from unfolded_vmbp.checks import InputError
 from unfolded_vmbp.evaluation.plan import Plan
+from unfolded_vmbp.evaluation.sizes import require_room
 from unfolded_vmbp.links.base import Draws, Point, Trial
 from unfolded_vmbp.links.batches import Batch
 from unfolded_vmbp.links.entry import SweepEntry
@@ -50,6 +51,7 @@ class Sweep:
                     f"({swept}). Set constellation= for the sweep, not for one detector"
                 )
             entry.detector.to(self.device)
+        require_room(self.scenario, self.plan, self.entries)
 
     def cells(self) -> list[tuple[SweepEntry, Point]]:
         """Every pair of detector and point to simulate."""

@@ -65,6 +65,8 @@ class Link(ABC):
     """What its intervals take for independent, on a channel without drops."""
     budget_key: ClassVar[str] = "max_vectors"
     """The key with which a user gives a point more of them."""
+    sizing_keys: ClassVar[str] = "block_length"
+    """The keys that set the length of a transmission."""
     entry_keys: ClassVar[tuple[str, ...]] = ()
     """Keys of an entry of ``detectors`` that the link reads. They become its ``options``."""
 
@@ -132,6 +134,10 @@ class Link(ABC):
     def span(self, scenario: Scenario, block_length: int) -> int:
         """The vectors of one transmission, which are drawn and counted together."""
         return block_length
+
+    def matrices(self, scenario: Scenario, block_length: int) -> int:
+        """The channel matrices that are held for one transmission."""
+        return 1
 
     def reuses_channels(self, point: Point) -> bool:
         """Whether a long stream may send more vectors over a channel than the point asks for."""

@@ -29,7 +29,7 @@ class CodedLink(Link):
     """Frames of one codeword a user, for detectors."""
 
     name, stored_as, decodes, uses_sionna = "coded", "coding", True, True
-    unit = "frame"
+    unit, sizing_keys = "frame", "code.length over block_length"
     coding: Coding
 
     @classmethod
@@ -77,6 +77,9 @@ class CodedLink(Link):
 
     def span(self, scenario: Scenario, block_length: int) -> int:
         return math.prod(self.coding.frame(block_length, scenario.constellation.bits))
+
+    def matrices(self, scenario: Scenario, block_length: int) -> int:
+        return self.coding.frame(block_length, scenario.constellation.bits)[0]
 
     def draw(
         self,

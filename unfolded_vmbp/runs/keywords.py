@@ -1,6 +1,7 @@
 """From a Python call's keywords to the config that the command would get for them."""
 
 import inspect
+import math
 import os
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -10,7 +11,8 @@ import torch
 from hydra.core.override_parser.types import Quote, QuotedString
 from omegaconf import OmegaConf
 
-from unfolded_vmbp import checks, constellations, registry
+from unfolded_vmbp import checks, constellations, limits, registry
+from unfolded_vmbp.evaluation.plan import LISTS
 from unfolded_vmbp.links.entry import name_of
 from unfolded_vmbp.models.base import Model
 from unfolded_vmbp.runs import configs, inherit
@@ -24,6 +26,8 @@ def config(command: str, keywords: Mapping[str, Any]) -> Config:
     keys: dict[str, Any] = {"output_dir": None} | {k: _python(v) for k, v in keywords.items()}
     if any(isinstance(_named(each), Model) for each in checks.as_list(keys.get("checkpoint"))):
         raise checks.InputError("checkpoint takes names and paths. A module goes in detectors")
+    for key in LISTS:  # Hydra would take minutes to read a list that the plan then refuses
+        checks.at_most(f"values in {key}", _count(keys.get(key)), limits.POINTS)
     array = _take_channel(keys)
     module = _take_model(keys)
     if keys.get("constellation") is not None:
@@ -49,6 +53,12 @@ def config(command: str, keywords: Mapping[str, Any]) -> Config:
 
 def _python(value: Any) -> Any:
     return OmegaConf.to_container(value, resolve=True) if OmegaConf.is_config(value) else value
+
+
+def _count(value: object) -> int:
+    if isinstance(value, np.ndarray | torch.Tensor):
+        return math.prod(value.shape)
+    return len(value) if isinstance(value, list | tuple | range) else 1
 
 
 def _take_group(keys: dict[str, Any], group: str) -> Any:

@@ -5,9 +5,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from unfolded_vmbp import checks
+from unfolded_vmbp import checks, limits
 from unfolded_vmbp.channels import snr
 from unfolded_vmbp.channels.scenario import Scenario
+from unfolded_vmbp.detectors.core.base import Detector
+from unfolded_vmbp.detectors.search.base import checked_width
+from unfolded_vmbp.models.base import Model
 
 
 @dataclass(frozen=True)
@@ -54,6 +57,32 @@ class Recipe:
     def imperfect(self) -> bool:
         """Whether the detector is given channel estimates."""
         return self.csi_error_var[1] > 0
+
+    def require_room(self, model: Model, scenario: Scenario) -> None:
+        """Refuse a batch, or a step of ``model`` on it, beyond the ``limits``."""
+        (antennas, users), (shortest, longest) = scenario.largest_size, self.block_length
+        name = "batch_size" if self.batch_size >= longest else "block_length"
+        vectors, size = max(self.batch_size, longest), f"{antennas}×{users}"
+        keys = f"{name}={vectors}" + f", hard_mining={self.hard_mining}" * (self.hard_mining > 1)
+        drawn = checks.at_most(
+            f"vectors at once ({keys})", vectors * self.hard_mining, limits.VECTORS
+        )
+        numbers = (
+            drawn * (antennas + users) + max(1, self.batch_size // shortest) * antennas * users
+        )
+        checks.at_most(f"numbers in a batch ({keys}, {size})", numbers, limits.ARRAY)
+        if isinstance(model, Detector):
+            each = model.workspace(antennas, users)
+        else:
+            each, held = antennas * users, self.validation_vectors
+            things = f"numbers in the validation slots (validation_vectors={held}, {size})"
+            checks.at_most(things, held * each, limits.STEP)
+        layers = getattr(model, "iterations", 1)
+        if paths := getattr(model, "training_paths", None):  # a layer for each user
+            width = checked_width("training_paths", paths, scenario.constellation, users)
+            each, layers = width * (users + scenario.order), users
+        things = f"numbers in a training step ({name}={vectors}, {size}, {layers} layers)"
+        checks.at_most(things, vectors * each * max(1, layers), limits.STEP)
 
 
 def one_cycle(progress: float) -> float:

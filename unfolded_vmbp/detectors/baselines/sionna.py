@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from unfolded_vmbp import algebra, checks, extras
+from unfolded_vmbp import algebra, checks, extras, limits
 from unfolded_vmbp.checks import InputError
 from unfolded_vmbp.constellations import (
     Constellation,
@@ -21,6 +21,7 @@ from unfolded_vmbp.detectors.baselines.sionna_per_user import KBestPerUser, Kind
 from unfolded_vmbp.detectors.core.base import Detector
 from unfolded_vmbp.detectors.core.detection import Estimate, SoftOutput
 from unfolded_vmbp.detectors.core.problem import Problem
+from unfolded_vmbp.detectors.search.base import checked_width
 from unfolded_vmbp.models.precision import widened
 
 _DEMAPPING = ("app", "maxlog")
@@ -58,6 +59,8 @@ class SionnaBaseline(Detector):
         raise NotImplementedError
 
     def workspace(self, antennas: int, users: int) -> int:
+        things = f"numbers in the noise covariance of {self.name} ({antennas} antennas)"
+        checks.at_most(things, antennas**2, limits.ARRAY)
         return antennas * users
 
     def detect(self, problem: Problem) -> Estimate:
@@ -196,7 +199,8 @@ class KBest(SionnaBaseline):
         self.paths = checks.integer("paths", paths)
 
     def workspace(self, antennas: int, users: int) -> int:
-        return max(antennas * users, self.paths * (users + self.order))
+        width = checked_width("paths", self.paths, self.sent_constellation, users)
+        return max(super().workspace(antennas, users), width * (users + self.order))
 
     def block(self, users: int, **common: Any) -> Any:
         from sionna.phy.mimo import KBestDetector

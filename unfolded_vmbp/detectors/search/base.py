@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import torch
 
-from unfolded_vmbp import checks
+from unfolded_vmbp import checks, limits
 from unfolded_vmbp.constellations import Constellation, ConstellationLike
 from unfolded_vmbp.detectors.core import compiled
 from unfolded_vmbp.detectors.core.base import Detector
@@ -23,6 +23,7 @@ class TreeSearch(Detector):
 
     csi_error_as_noise = True
     takes_constellation_list = True
+    max_paths: int | None = None
 
     def __init__(
         self, order: int | None, paths: int, constellation: ConstellationLike | None
@@ -32,7 +33,10 @@ class TreeSearch(Detector):
 
     def width(self, users: int) -> int:
         """The length of the list: ``paths``, or the number of leaves if that is less."""
-        return min(self.paths, leaves(self.sent_constellation, users))
+        points = self.sent_constellation
+        if self.max_paths and self.max_paths > limits.PATHS:
+            checked_width("max_paths", self.max_paths, points, users)
+        return checked_width("paths", self.paths, points, users)
 
     def compiled_search(self, problem: Problem) -> compiled.Search:
         """The kernel, set up for the size and the precision of ``problem``."""
@@ -41,6 +45,17 @@ class TreeSearch(Detector):
     def detect_compiled(self, problem: Problem) -> Estimate | None:
         call = compiled.Call.of(problem, self.constellation)
         return call.searched(problem.statistics, self.compiled_search(problem))
+
+
+def checked_width(name: str, paths: int, points: Constellation, users: int) -> int:
+    """``paths``, or the number of leaves if that is less, if it is within the ``limits``."""
+    width = checks.at_most(name, min(paths, leaves(points, users)), limits.PATHS)
+    checks.at_most(
+        f"numbers in a search ({name}={paths}, {users} users, {points.order} points)",
+        width * (users + points.order),
+        limits.ARRAY,
+    )
+    return width
 
 
 def vectors_for(

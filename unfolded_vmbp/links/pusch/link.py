@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from unfolded_vmbp import checks, storage
-from unfolded_vmbp.channels.scenario import Scenario, constellation_of, listed
+from unfolded_vmbp.channels.scenario import Scenario, constellation_of, listed, require_matrices
 from unfolded_vmbp.channels.slots.base import SlotChannel
 from unfolded_vmbp.channels.slots.kinds import slot_channel
 from unfolded_vmbp.checks import InputError
@@ -43,7 +43,8 @@ class PuschLink(Link):
     """
 
     name, stored_as, decodes, uses_sionna = "pusch", "pusch", True, True
-    unit, budget_key, entry_keys = "slot", "max_slots", options.KEYS
+    unit, budget_key, sizing_keys = "slot", "max_slots", "pusch.prbs"
+    entry_keys = options.KEYS
     allocation: Allocation
     decoding: Decoding
     data_elements: int
@@ -121,7 +122,9 @@ class PuschLink(Link):
     @classmethod
     def scenario(cls, config: Mapping[str, Any]) -> Scenario:
         keys = Allocation.from_keys(config["pusch"], config["users"])
-        channel = slot_channel(config["channel"], config["antennas"], keys.users, keys.layers)
+        antennas = checks.integer("antennas", config["antennas"])
+        require_matrices(antennas, keys.streams, correlated=True)
+        channel = slot_channel(config["channel"], antennas, keys.users, keys.layers)
         sent = transmitters_of(keys).constellation
         each = sent.of_users(keys.streams)
         stated = config["constellation"] is not None or config["order"] != DEFAULT_ORDER
@@ -151,10 +154,20 @@ class PuschLink(Link):
     def span(self, scenario: Scenario, block_length: int) -> int:
         return self.data_elements
 
+    def matrices(self, scenario: Scenario, block_length: int) -> int:
+        """One for each element, and as many more as the interferers' columns fill."""
+        assert isinstance(scenario.channel, SlotChannel)
+        streams = self.allocation.streams
+        return self._elements * (streams + scenario.channel.interferers) // streams
+
+    @property
+    def _elements(self) -> int:
+        """Of a slot with at least four PRBs: under that, a drop's rays take the most memory."""
+        return self.allocation.symbols[1] * 12 * max(self.allocation.prbs, 4)
+
     def batches(self, scenario: Scenario, block_length: int, reuse: int) -> Iterator[Batch]:
         keys, elements = self.allocation, self.data_elements
-        subcarriers = 12 * max(keys.prbs, 4)  # under that, a drop's rays take the most memory
-        coefficients = scenario.channel.antennas * keys.streams * keys.symbols[1] * subcarriers
+        coefficients = scenario.channel.antennas * keys.streams * self._elements
         slots = min(_MOST_SLOTS, max(1, _BATCH_ELEMENTS // coefficients))
         return (Batch(start, slots, elements) for start in itertools.count(0, slots * elements))
 
