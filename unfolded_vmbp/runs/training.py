@@ -35,6 +35,7 @@ def run(given: Mapping[str, Any]) -> Trained:
     mix, typed = ConstellationMix.from_config(config), config.pop("typed_model_keys", None)
     with _own_state(recipe.seed), signals.stoppable():
         detector = _detector(config, scenario, checks.as_list(typed))
+        recipe.require_room(detector, scenario)
         if detector is config["model"] and (output or mix.constellations):
             _require_rebuilt(detector)
 
