@@ -239,7 +239,12 @@ def test_a_stopped_version_2_sweep_ends_with_the_unbroken_counts(name, tmp_path)
     assert len(rows) == len(unbroken) + 2 == len(expected) + 2
     for old in expected:
         row = found[old["detector"], old["snr_db"]]
-        for key in old.keys() - {"seconds"}:
+        # These ends were too narrow: they allowed for no dead frame, and for no heavy tail.
+        widened = {"gmi_low": -1} | ({"bler_high": 1, "ber_high": 1} if name == "coded" else {})
+        most = 3.7 * int(old["users"]) / int(old["codewords"]) if name == "coded" else 0.01
+        for key, sign in widened.items():
+            assert -1e-4 < sign * (float(row[key]) - float(old[key])) < most, key
+        for key in old.keys() - {"seconds", *widened}:
             rounded = key.startswith("gmi")  # a sum of floats, which differs between processors
             assert row[key] == old[key] or (
                 rounded and float(row[key]) == pytest.approx(float(old[key]), abs=1e-4)
