@@ -62,9 +62,9 @@ def test_counts_print_whole_and_a_small_share_not_as_zero():
 def test_too_few_units_are_warned_of_with_the_keys_that_give_more():
     assert not tables.caveats(results({"a": [frames(20, 32), frames(2), frames(0)]}))
     (said,) = tables.caveats(results({"a": [frames(50, 100), frames(1, 100)]}))
-    assert "a at 1 dB. With only 100 frames" in said and "channel.drops" not in said
+    assert "a at 1 dB. With as few as 100 frames" in said and "channel.drops" not in said
     (said,) = tables.caveats(results({"a": [frames(5, drops=np.arange(1000) % 20)]}))
-    assert "only 20 drops" in said and "17%" in said and "channel.drops" in said
+    assert "as 20 drops" in said and "17%" in said and "channel.drops" in said
 
 
 def test_a_gmi_that_hangs_on_one_draw_is_warned_of():

@@ -87,9 +87,9 @@ def _doubtful_intervals(results: Results) -> list[str]:
         unit = ("drop" if fewest.by_drop else results.link.unit) + "s" * (fewest.units > 1)
         keys = ["channel.drops"] * bool(fewest.by_drop) + ["min_channels", results.link.budget_key]
         found.append(
-            f"Too few independent draws to know the rates of {_places(results, few)}. With only "
-            f"{fewest.units} {unit}, a bad kind that makes up {fewest.unseen_share:.0%} of them "
-            f"may not have come up. Raise {', '.join(keys[:-1])} and {keys[-1]}"
+            f"Too few independent draws to know the rates of {_places(results, few)}. With as "
+            f"few as {fewest.units} {unit}, a bad kind that makes up {fewest.unseen_share:.0%} of "
+            f"them may not have come up. Raise {', '.join(keys[:-1])} and {keys[-1]}"
         )
     if outlying := [(row, tally) for row, tally in cells if tally.has_outlying_loss]:
         found.append(
