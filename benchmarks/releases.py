@@ -51,6 +51,7 @@ def _process(folder: Path) -> Iterator[Ask]:
 
         def ask(**request: Any) -> Any:
             print(json.dumps(request), file=process.stdin, flush=True)
+            assert process.stdout is not None
             return json.loads(process.stdout.readline())
 
         yield ask

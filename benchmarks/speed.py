@@ -216,7 +216,7 @@ def sweep(quick: bool) -> None:
     table(
         ("Symbols", "Sweep", "Plain loop", "Ratio", "Peak MB added", "SER at 18 dB"),
         (
-            f"{tally.symbols:.0e}",
+            f"{tally.symbols:,}",
             f"{taken:.1f} s",
             f"{plain:.0f} s",
             f"{plain / taken:.1f}",

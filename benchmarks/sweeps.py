@@ -21,4 +21,4 @@ def sweep(experiment: str, detectors: list[Any], vectors: int, **keys: Any) -> l
 def cell(row: Row) -> str:
     """The SER with its error count."""
     errors = row["symbol_errors"]
-    return f"{row['ser']:.2e} ({errors})" if errors else f"0 of {row['symbols']:.1e}"
+    return f"{row['ser']:.2e} ({errors})" if errors else f"0 of {row['symbols']:,}"

@@ -2,9 +2,9 @@
 
 from unfolded_vmbp.bitwise import INFINITE_COST
 from unfolded_vmbp.kernels.runtime.compiling import helper, routine
-from unfolded_vmbp.kernels.simd.functions import logaddexp
-from unfolded_vmbp.kernels.simd.grids import Grid
-from unfolded_vmbp.kernels.simd.lanes import Lanes, maximum, minimum
+from unfolded_vmbp.kernels.simd.functions import decay, log
+from unfolded_vmbp.kernels.simd.grids import Grid, part
+from unfolded_vmbp.kernels.simd.lanes import Lanes, absolute, if_less, maximum, minimum, pair
 
 
 @helper
@@ -23,21 +23,33 @@ def write_penalties(prior: Grid, bits: int, out: Grid) -> None:
             out[2 * label + 1], out[2 * label] = out[label] + one, out[label] + zero
 
 
+@helper
+def _sum(a: Lanes, b: Lanes) -> Lanes:
+    """The sum of two numbers s·eᵐ, each given as m + j·s with s ≥ 1. It takes no logarithm."""
+    share = decay(-absolute(a.real - b.real))
+    factor = if_less(a.real, b.real, a.imag * share + b.imag, b.imag * share + a.imag)
+    return pair(maximum(a.real, b.real), factor)
+
+
 @routine
-def write_llrs(scores: Grid, bits: int, prior: Grid, buffer: Grid, out: Grid) -> None:
-    """Write the extrinsic LLRs of ``scores [2^bits]``, which are overwritten, to ``out [bits]``.
+def write_llrs(scores: Grid, bits: int, prior: Grid, sums: Grid, out: Grid) -> None:
+    """Write the extrinsic LLRs of ``scores [2^bits]`` to ``out [bits]``.
 
     Bits are summed out one at a time, each with its ``prior``. The earlier bits' sums serve all the
-    later ones, so there are under three terms a label. ``buffer`` is half as long as ``scores``.
+    later ones, so there are under three terms a label. ``sums`` is a complex buffer, half as long
+    again as ``scores``.
     """
+    buffer = part(sums, 1 << bits)
+    for i in range(1 << bits):
+        sums[i] = pair(scores[i], 1.0)
     for bit in range(bits):
-        terms, half = scores, 1 << (bits - bit - 1)
+        terms, half = part(sums, 0), 1 << (bits - bit - 1)
         for later in range(bits - 1, bit, -1):
             zero, one = _against(prior[later]), _against(-prior[later])
             for i in range(1 << (later - bit)):
-                buffer[i] = logaddexp(terms[2 * i] - zero, terms[2 * i + 1] - one)
+                buffer[i] = _sum(terms[2 * i] - zero, terms[2 * i + 1] - one)
             terms = buffer
-        out[bit] = terms[1] - terms[0]
+        out[bit] = (terms[1].real - terms[0].real) + log(terms[1].imag / terms[0].imag)
         zero, one = _against(prior[bit]), _against(-prior[bit])
         for i in range(half if half > 1 else 0):
-            scores[i] = logaddexp(scores[i] - zero, scores[half + i] - one)
+            sums[i] = _sum(sums[i] - zero, sums[half + i] - one)

@@ -7,7 +7,7 @@ import numpy as np
 
 from unfolded_vmbp.kernels.runtime.arrays import Floats, Indices
 from unfolded_vmbp.kernels.runtime.compiling import allocator, helper, kernel, routine
-from unfolded_vmbp.kernels.simd.grids import Grid, part, scratch
+from unfolded_vmbp.kernels.simd.grids import Grid, complex_scratch, part, scratch
 from unfolded_vmbp.kernels.simd.groups import padded
 from unfolded_vmbp.kernels.simd.lanes import WIDTH, maximum
 from unfolded_vmbp.kernels.simd.rows import consecutive, read_rows, write_rows
@@ -38,6 +38,7 @@ class Tile(NamedTuple):
     given: Grid  # the prior of one factor's bits, [bits]
     found: Grid  # and their LLRs
     buffer: Grid  # [M]
+    sums: Grid  # for ``write_llrs``
 
 
 @allocator
@@ -53,6 +54,7 @@ def tile_for(alphabets: UserAlphabets, like: Floats) -> Tile:
         scratch((bits,), like),
         scratch((bits,), like),
         scratch((padded(1 << bits),), like),
+        complex_scratch((2 << bits,), like),
     )
 
 
@@ -115,7 +117,7 @@ def write_soft_output(
         for f in range(factors if len(out.llr) else 0):
             for bit in range(bits):
                 tile.given[bit] = tile.prior[place_of(alphabets, user, f * bits + bit)]
-            write_llrs(part(own, f << bits), bits, tile.given, tile.buffer, tile.found)
+            write_llrs(part(own, f << bits), bits, tile.given, tile.sums, tile.found)
             for bit in range(bits):
                 tile.llr[place_of(alphabets, user, f * bits + bit)] = tile.found[bit]
     if len(out.llr):

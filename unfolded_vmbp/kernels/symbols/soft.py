@@ -9,7 +9,15 @@ import numpy as np
 from unfolded_vmbp.kernels.runtime.arrays import Floats, Indices
 from unfolded_vmbp.kernels.runtime.compiling import allocator, helper, kernel
 from unfolded_vmbp.kernels.runtime.job import Job
-from unfolded_vmbp.kernels.simd.grids import Grid, at, complex_grid, empty, put, scratch
+from unfolded_vmbp.kernels.simd.grids import (
+    Grid,
+    at,
+    complex_grid,
+    complex_scratch,
+    empty,
+    put,
+    scratch,
+)
 from unfolded_vmbp.kernels.simd.groups import padded
 from unfolded_vmbp.kernels.simd.lanes import WIDTH, Lanes, absolute, if_less, pair, zeros
 from unfolded_vmbp.kernels.simd.rows import write_rows
@@ -61,6 +69,7 @@ class DemapWorkspace(NamedTuple):
     square: Grid  # for transposing, [16]
     given: Grid  # the prior's LLRs of one factor's bits, [bits]
     found: Grid  # and their extrinsic ones
+    sums: Grid  # for ``write_llrs``
 
 
 @allocator
@@ -73,6 +82,7 @@ def demap_workspace(alphabet: Alphabet, size: int, like: Floats) -> DemapWorkspa
         scratch((WIDTH,), like),
         scratch((alphabet.bits,), like),
         scratch((alphabet.bits,), like),
+        complex_scratch((2 * alphabet.factors.shape[1],), like),
     )
 
 
@@ -188,7 +198,7 @@ def demap_lanes(
                 _read_factor_prior(prior, f, factors, first, stride, count, workspace.given)
             for i in range(entries):
                 scores[i] = score(alphabet, alphabet.factors[f, i], eta, precisions)
-            write_llrs(scores, bits // factors, workspace.given, workspace.terms, workspace.found)
+            write_llrs(scores, bits // factors, workspace.given, workspace.sums, workspace.found)
             for bit in range(bits // factors):
                 llr[bit * factors + f] = workspace.found[bit]
 
