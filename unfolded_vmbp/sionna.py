@@ -15,6 +15,7 @@ from unfolded_vmbp.constellations.sionna import constellation
 from unfolded_vmbp.detectors.core.base import Detector
 from unfolded_vmbp.detectors.core.detection import Detection
 from unfolded_vmbp.detectors.core.inputs import Array, as_signal, as_tensor, signals
+from unfolded_vmbp.eager import eager
 from unfolded_vmbp.fec.transport_block import FEEDBACKS
 from unfolded_vmbp.models.precision import CPU, full_precision
 from unfolded_vmbp.nr.pusch import PuschFormat, decode_together, sent_by, shared_grid
@@ -64,6 +65,7 @@ class SionnaDetector(nn.Module):
             return [constellation(own) for own in points.each]
         return constellation(points)
 
+    @eager
     def forward(self, y: Array, h: Array, s: Array, prior: Array | None = None) -> Tensor:
         """Detect ``y [..., N]`` over ``h [..., N, K]`` in noise of covariance ``s [..., N, N]``.
 
@@ -194,6 +196,7 @@ class SionnaReceiver(nn.Module):
         sizes = (self.resource_grid.fft_size, int(l_min), self.resource_grid.cyclic_prefix_length)
         return OFDMDemodulator(*sizes, precision=self.precision, device=self.device)
 
+    @eager
     @torch.no_grad()
     def forward(self, y: Array, no: Array | None = None, h: Array | None = None) -> Any:
         """The bits ``[B, users, tb_size]`` as floats, and if asked the CRC status ``[B, users]``.

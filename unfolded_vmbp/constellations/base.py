@@ -11,6 +11,7 @@ from torch import Tensor
 
 from unfolded_vmbp import bitwise
 from unfolded_vmbp.algebra import abs2, damp
+from unfolded_vmbp.eager import eager
 
 _TINY = 1e-30
 TRUST = 4.0
@@ -170,15 +171,18 @@ class Constellation:
         """The mean of ``[..., K, bits]`` over each user's bits."""
         return values.mean(dim=-1)
 
+    @eager
     def points_at(self, symbols: Tensor, like: Tensor | None = None) -> Tensor:
         """The points of indices ``[..., K]``, in double precision or in that of ``like``."""
         points = self.points.to(symbols.device) if like is None else self.points_like(like)
         return points[symbols]
 
+    @eager
     def bits_at(self, symbols: Tensor) -> Tensor:
         """The labels of indices ``[..., K]``, as ``[..., K, bits]``."""
         return self.labels.to(symbols.device)[symbols]
 
+    @eager
     def symbols_with(self, bits: Tensor) -> Tensor:
         """The indices ``[..., K]`` of the points that have the labels ``[..., K, bits]``."""
         return self.symbols_of(bitwise.packed(bits.long()))

@@ -14,6 +14,7 @@ from unfolded_vmbp import bitwise
 from unfolded_vmbp.checks import InputError
 from unfolded_vmbp.constellations.base import Belief, Constellation, Moments
 from unfolded_vmbp.constellations.qam import SquareQAM
+from unfolded_vmbp.eager import eager
 
 _STORED = ("mean", "energy", "variance", "box")
 _TABLES = ("factors", "shares")
@@ -97,20 +98,24 @@ class PerUser(Constellation):
             )
         return self.each
 
+    @eager
     def by_user(self, name: str, like: Tensor) -> Tensor:
         values = [getattr(points, name) for points in self.each]
         dtype = like.dtype.to_complex() if isinstance(values[0], complex) else like.dtype.to_real()
         return torch.tensor(values, dtype=dtype, device=like.device)
 
+    @eager
     def points_at(self, symbols: Tensor, like: Tensor | None = None) -> Tensor:
         return self._joined(lambda own: own.points.points_at(own.all_of(symbols), like))
 
+    @eager
     def bits_at(self, symbols: Tensor) -> Tensor:
         return self._padded(lambda own: own.points.bits_at(own.all_of(symbols)), self.bits, 0)
 
     def symbols_of(self, labels: Tensor) -> Tensor:
         return self._joined(lambda own: own.points.symbols_of(own.all_of(labels)))
 
+    @eager
     def symbols_with(self, bits: Tensor) -> Tensor:
         return self._joined(lambda own: own.points.symbols_with(own.bits(bits)))
 

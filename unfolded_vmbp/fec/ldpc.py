@@ -8,6 +8,7 @@ from torch import Tensor
 
 from unfolded_vmbp import checks, extras
 from unfolded_vmbp.checks import InputError
+from unfolded_vmbp.eager import eager
 from unfolded_vmbp.kernels.ldpc import sum_product
 from unfolded_vmbp.kernels.ldpc.graph import graph_of
 from unfolded_vmbp.kernels.ldpc.sum_product import LLR_CLIP as LLR_CLIP
@@ -58,6 +59,7 @@ class LdpcDecoder:
             graph, *map(graph.lanes_of, (sent, bits[: self.k], bits[fillers]))
         )
 
+    @eager
     def __call__(self, llr: Tensor, iterations: int = 20, early_stop: bool = True) -> Decoded:
         """Decode ``llr [..., n]``, which is log P(1)/P(0), in single precision.
 

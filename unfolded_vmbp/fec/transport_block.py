@@ -12,6 +12,7 @@ from torch import Tensor
 
 from unfolded_vmbp import checks, extras
 from unfolded_vmbp.checks import InputError
+from unfolded_vmbp.eager import eager
 from unfolded_vmbp.fec.crc import CrcCheck
 from unfolded_vmbp.fec.ldpc import LLR_CLIP, LdpcDecoder, real_llr
 
@@ -74,6 +75,7 @@ class TransportBlockDecoder:
         self._signs = 1 - 2 * flipped[0].float().cpu().numpy()
         self._descrambler = self._signs.take(self._sources, axis=-1) * (places < self.n)
 
+    @eager
     def __call__(self, llr: Tensor) -> TransportBlocks:
         """Decode ``llr [..., U, n]``, which is log P(1)/P(0). One user needs no axis U."""
         llr = real_llr(llr, *((self.users, self.n) if self.users > 1 else (self.n,)))

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from unfolded_vmbp.constellations import PerUser
 from unfolded_vmbp.detectors.core.inputs import Array
+from unfolded_vmbp.eager import eager
 from unfolded_vmbp.models.base import Model
 from unfolded_vmbp.models.precision import full_precision
 from unfolded_vmbp.receivers.grid import Grid
@@ -23,6 +24,7 @@ class Receiver(Model):
         """Estimate the channel and detect the data of checked slots, at least one."""
         raise NotImplementedError
 
+    @eager
     def forward(
         self,
         y: Array,

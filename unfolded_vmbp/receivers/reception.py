@@ -7,6 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from unfolded_vmbp.eager import eager
 from unfolded_vmbp.models.precision import full_precision
 
 
@@ -65,6 +66,7 @@ class Reception:
         self.distortion_var = self._unfold(estimate.distortion_var)
 
     @cached_property
+    @eager
     def channel(self) -> Tensor:
         """The estimated channel of every element, ``[..., N, K, T, F]``."""
         with torch.set_grad_enabled(self._grad_enabled), full_precision(self.symbols.device):

@@ -22,6 +22,7 @@ from unfolded_vmbp.detectors.core.inputs import (
     split_blocks,
 )
 from unfolded_vmbp.detectors.core.problem import Problem
+from unfolded_vmbp.eager import eager
 from unfolded_vmbp.models.base import Model
 from unfolded_vmbp.models.kernel_eligibility import (
     ends_with_its_iterations,
@@ -70,6 +71,7 @@ class Detector(Model):
         y = torch.randn(8, 2, users + 1, dtype=torch.complex64)
         return self(y.to(device), h.to(device), 0.2, 0.0 if _ignores_csi_error(self) else 0.01).llr
 
+    @eager
     def forward(
         self,
         y: Array,
@@ -176,6 +178,7 @@ class IterativeDetector(Detector):
     def detect(self, problem: Problem) -> Estimate:
         return deque(self.iterate(problem), maxlen=1)[0]
 
+    @eager
     def trace(
         self,
         y: Array,

@@ -11,6 +11,7 @@ from torch import Tensor
 from unfolded_vmbp.checks import InputError
 from unfolded_vmbp.constellations import Belief, Constellation, constellation
 from unfolded_vmbp.detectors.core.inputs import Layout
+from unfolded_vmbp.eager import eager
 from unfolded_vmbp.models.precision import CPU, full_precision
 
 
@@ -181,11 +182,13 @@ class Detection:
         self.certified = None if estimate.certified is None else layout.unfold(estimate.certified)
 
     @cached_property
+    @eager
     def symbols(self) -> Tensor:
         """Indices into the constellation's points, ``[..., K]`` int64."""
         return self._layout.unfold(self._estimate.symbols)
 
     @cached_property
+    @eager
     def logits(self) -> Tensor:
         """A-posteriori log-probabilities of the points up to a constant, ``[..., K, M]``."""
         if self._prior is None:
@@ -195,12 +198,14 @@ class Detection:
             return self.extrinsic_logits + self._layout.unfold(own)
 
     @cached_property
+    @eager
     def extrinsic_logits(self) -> Tensor:
         """``logits`` without each user's own prior."""
         with self._as_at_the_call():
             return self._layout.unfold(self._soft.logits())
 
     @cached_property
+    @eager
     def llr(self) -> Tensor:
         """A-posteriori log P(1)/P(0) of the labels' bits, top bit first, ``[..., K, bits]``."""
         if self._prior is None:
@@ -209,6 +214,7 @@ class Detection:
             return self.extrinsic + self._layout.unfold(self._prior)
 
     @cached_property
+    @eager
     def extrinsic(self) -> Tensor:
         """What the detector adds to each bit's prior, ``[..., K, bits]``. It is always finite."""
         with self._as_at_the_call():
