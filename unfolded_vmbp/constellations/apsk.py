@@ -4,6 +4,7 @@ import numpy as np
 
 from unfolded_vmbp import checks
 from unfolded_vmbp.constellations.base import Constellation
+from unfolded_vmbp.constellations.fixed import require_no_gradient
 
 RATIOS = {16: [2.85], 32: [2.84, 5.27]}
 """Each outer ring's radius over the inner one's, as the standard has them for code rate 3/4."""
@@ -22,6 +23,7 @@ _RINGS = {
 def apsk(order: int, ratios: object = None) -> Constellation:
     """APSK of unit mean energy, in which a point's index is its label."""
     name, usual = f"{order}apsk", RATIOS[order]
+    require_no_gradient("ratios", ratios)
     listed = ratios.tolist() if hasattr(ratios, "tolist") else ratios
     radii = [checks.number("ratios", ratio) for ratio in checks.as_list(listed)] or usual
     if len(radii) != len(usual) or (np.diff([1, *radii]) <= 0).any():

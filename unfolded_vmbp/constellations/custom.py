@@ -8,6 +8,7 @@ from torch import Tensor
 
 from unfolded_vmbp.checks import InputError
 from unfolded_vmbp.constellations.base import Constellation
+from unfolded_vmbp.constellations.fixed import require_no_gradient
 from unfolded_vmbp.psk import MAX_ORDER
 
 _SMALLEST, _LARGEST = 1e-4, 1e4
@@ -16,6 +17,7 @@ _SMALLEST, _LARGEST = 1e-4, 1e4
 
 def custom(points: object, labels: object = None) -> Constellation:
     """The constellation of exactly these points; without labels, a point's index is its label."""
+    require_no_gradient("points", points)
     values = _points(points)
     numbers = np.arange(len(values)) if labels is None else _labels(labels, len(values))
     description = {

@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from unfolded_vmbp.checks import InputError
+from unfolded_vmbp.constellations.fixed import require_no_gradient
 from unfolded_vmbp.detectors.core.inputs import Array, as_tensor
 from unfolded_vmbp.models.precision import CPU
 
@@ -26,6 +27,7 @@ class Grid:
     """
 
     def __init__(self, pilots: Array, data: Array) -> None:
+        require_no_gradient("pilots", pilots)
         sent = as_tensor("pilots", pilots, CPU).detach()
         if sent.ndim != 3 or not sent.numel() or sent.dtype == torch.bool:
             raise InputError(
