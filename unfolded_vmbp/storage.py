@@ -1,6 +1,9 @@
 """Writing and reading files so that nothing is lost, and finding those of the package."""
 
+import errno
 import os
+import sys
+import tempfile
 import uuid
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -9,6 +12,8 @@ from typing import Any
 
 PARTIAL = ".partial-"
 """How the name of a file begins while it is being written."""
+NO_LOCKS = (errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP, errno.ENOSYS)
+"""What a file system without locks answers, as NFS and Lustre do on many clusters."""
 
 
 @contextmanager
@@ -44,6 +49,20 @@ def write_text(path: Path, text: str) -> None:
     """Replace ``path`` with ``text``, atomically."""
     with atomic(path) as partial:
         partial.write_text(text, encoding="utf-8", newline="")
+
+
+def has_locks(folder: Path) -> bool:
+    """Whether the file system of ``folder`` can lock a file."""
+    if sys.platform == "win32":
+        return True
+    import fcntl
+
+    with tempfile.TemporaryFile(dir=folder) as probe:
+        try:
+            fcntl.flock(probe.fileno(), fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            return error.errno not in NO_LOCKS
+    return True
 
 
 def bundled(name: str) -> Path:

@@ -65,18 +65,29 @@ def require_unused(folder: Path, remedy: str) -> None:
 
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """Keep other runs out of ``folder``. The system lifts the lock however the process ends."""
-    lock = filelock.FileLock(folder / ".lock", timeout=0)
+    """Keep other runs out of ``folder``. The system lifts the lock however the process ends.
+
+    Without the system's locks a file marks the folder, and a killed process leaves it behind.
+    """
     with storage.writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
+        # Asked here, since some versions of filelock take a missing lock for one that is held.
+        native, marker = storage.has_locks(folder), folder / ".in-use"
+        lock = filelock.FileLock(folder / ".lock") if native else filelock.SoftFileLock(marker)
         try:
-            lock.acquire()
+            lock.acquire(timeout=0)
         except filelock.Timeout:
-            soft = isinstance(lock, filelock.SoftFileLock)  # this file system has no locks
+            remedy = "" if native else f". If it has died, delete {marker}"
             raise InputError(
                 f"{folder} is in use by a run that is still going. Wait for it or stop it, or "
-                f"choose another output_dir{f'. If it has died, delete {lock.lock_file}' * soft}"
+                f"choose another output_dir{remedy}"
             ) from None
+    if not native:
+        _log.warning(
+            "Warning: this file system has no locks, so the file %s keeps other runs out. If this "
+            "run is killed, delete it before resuming",
+            marker,
+        )
     try:
         yield
     finally:
