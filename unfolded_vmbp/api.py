@@ -5,7 +5,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from unfolded_vmbp import checks
+from unfolded_vmbp import checks, global_state
 from unfolded_vmbp.evaluation.results import Results, Row
 
 if TYPE_CHECKING:
@@ -78,7 +78,8 @@ def train(**keys: Any) -> Any:
     also be a file or an array ``[R, N, K]``. To give either its arguments, pass a dict: ``{"name":
     "vmbp", "iterations": 5}``. The result's weights are frozen, as those of ``load`` are.
     """
-    from unfolded_vmbp.runs import keywords, training
+    with global_state.held():  # two threads that import a library at once may get half of it
+        from unfolded_vmbp.runs import keywords, training
 
     return training.run(keywords.config("train", keys)).detector
 
@@ -89,7 +90,8 @@ def sweep(**keys: Any) -> SweepResults:
     The keys are those of ``vmbp-evaluate``, and nothing is written without an ``output_dir``.
     ``detectors`` may hold modules, and may be a dict by label. ``channel`` is as in ``train``.
     """
-    from unfolded_vmbp.runs import keywords, sweeping
+    with global_state.held():
+        from unfolded_vmbp.runs import keywords, sweeping
 
     return SweepResults(sweeping.run(keywords.config("evaluate", keys)))
 

@@ -1,6 +1,7 @@
 """The base of every module that can be trained, saved and swept."""
 
 import inspect
+import threading
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, ClassVar
@@ -11,6 +12,10 @@ from torch import Tensor, nn
 from unfolded_vmbp.checks import InputError
 from unfolded_vmbp.constellations import ConstellationLike, PerUser, chosen
 from unfolded_vmbp.models.arguments import recording
+
+_counting = threading.Lock()
+_evaluated: dict[int, tuple[int, bool]] = {}
+"""By a module's id: how many are evaluating it, and the mode that it had before."""
 
 
 class Model(nn.Module):
@@ -109,12 +114,22 @@ class Model(nn.Module):
 
 @contextmanager
 def evaluating(modules: Iterable[nn.Module]) -> Iterator[None]:
-    """Put ``modules`` in eval mode, and then each of their parts back as it was."""
-    modes = [(part, part.training) for module in modules for part in module.modules()]
-    for part, _ in modes:
-        part.training = False
+    """Put ``modules`` in eval mode, and then each of their parts back as it was.
+
+    Of threads that share a module, the last to finish puts it back.
+    """
+    parts = [part for module in modules for part in module.modules()]
+    with _counting:
+        for part in parts:
+            users, mode = _evaluated.get(id(part), (0, part.training))
+            _evaluated[id(part)], part.training = (users + 1, mode), False
     try:
         yield
     finally:
-        for part, mode in modes:
-            part.training = mode
+        with _counting:
+            for part in parts:
+                users, mode = _evaluated.pop(id(part))
+                if users > 1:
+                    _evaluated[id(part)] = users - 1, mode
+                else:
+                    part.training = mode

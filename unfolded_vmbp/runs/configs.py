@@ -12,7 +12,7 @@ from hydra.errors import HydraException, MissingConfigException, OverrideParseEx
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
-from unfolded_vmbp import checks, storage
+from unfolded_vmbp import checks, global_state, storage
 from unfolded_vmbp.checks import InputError
 from unfolded_vmbp.runs import precedence
 
@@ -32,7 +32,7 @@ def opened(overrides: Sequence[str]) -> list[str]:
 
 def compose(name: str, overrides: Sequence[str] = ()) -> DictConfig:
     """The config of the command ``name``, "train" or "evaluate", as its overrides make it."""
-    with _our_configs():
+    with global_state.held(), _our_configs():
         return precedence.settle(hydra.compose(name, opened(overrides)), overrides)
 
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from unfolded_vmbp import checkpoint, checks, registry, signals
+from unfolded_vmbp import checkpoint, checks, global_state, registry, signals
 from unfolded_vmbp.channels import scenario as scenarios
 from unfolded_vmbp.channels import snr
 from unfolded_vmbp.checkpoint.saving import verified
@@ -40,7 +40,7 @@ def run(given: Mapping[str, Any]) -> Trained:
 
         from unfolded_vmbp.training.run import Run  # Lightning takes seconds to import
 
-        logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
+        logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)  # its import resets it
         placement = {"accelerator": device.type, "devices": 1}
         placement |= {} if device.index is None else {"devices": [device.index]}
         training = Run(
@@ -79,17 +79,15 @@ def run(given: Mapping[str, Any]) -> Trained:
 @contextmanager
 def _own_state(seed: int) -> Iterator[None]:
     """Set torch's seed and denormal mode for training, and restore the global state afterwards."""
-    lightning = logging.getLogger("lightning.pytorch")
-    level, flushing = lightning.level, not torch.tensor(1e-30, dtype=torch.float32) * 1e-10
-    with torch.random.fork_rng(devices=[]), torch.enable_grad():
-        torch.manual_seed(seed)  # for a user's detector that starts from random weights
+    flushing = not torch.tensor(1e-30, dtype=torch.float32) * 1e-10
+    # The seed is for a user's detector that starts from random weights.
+    with global_state.training(seed), torch.enable_grad():
         # Saturated beliefs make denormal gradients, on which a CPU is many times slower.
         torch.set_flush_denormal(True)
         try:
             yield
         finally:
             torch.set_flush_denormal(flushing)
-            lightning.setLevel(level)
 
 
 def _detector(

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from unfolded_vmbp import global_state
 from unfolded_vmbp.channels.base import stream
 from unfolded_vmbp.checks import InputError
 from unfolded_vmbp.models.user_code import user_code_digest
@@ -68,6 +69,10 @@ class ModelTraining(lightning.LightningModule):
         self.log("train/loss", loss, prog_bar=True, batch_size=1)
         # A non-finite loss makes the gradient non-finite too, so that every rank skips the step.
         return loss if loss.is_meta or loss.isfinite() else loss * math.nan
+
+    def backward(self, loss: Tensor, *args: Any, **kwargs: Any) -> None:
+        with global_state.paused():
+            super().backward(loss, *args, **kwargs)
 
     def on_load_checkpoint(self, content: dict[str, Any]) -> None:
         """Go back to the last whole step: gradients that were being accumulated are not saved."""

@@ -2,9 +2,11 @@
 
 import errno
 import logging
+import re
 import signal
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -15,7 +17,7 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from unfolded_vmbp import checkpoint, checks, registry, signals, storage
+from unfolded_vmbp import checkpoint, checks, global_state, registry, signals, storage
 from unfolded_vmbp.channels.base import stream
 from unfolded_vmbp.channels.scenario import Scenario, identity
 from unfolded_vmbp.models.base import Model
@@ -86,8 +88,9 @@ class Run:
         self.checkpoints = BestCheckpoint(
             self.task, folder, provenance, TensorBoardReport(self.task, shown, axis).report
         )
-        self.quiet = not trainer_arguments.get("enable_progress_bar", True)
-        self.trainer = self._trainer(dict(trainer_arguments))
+        wanted = trainer_arguments.get("enable_progress_bar", True)
+        self.quiet = not (wanted and global_state.may_draw_progress())
+        self.trainer = self._trainer({**trainer_arguments, "enable_progress_bar": not self.quiet})
 
     def _trainer(self, arguments: dict[str, Any]) -> lightning.Trainer:
         checks.arguments("trainer", lightning.Trainer, arguments)
@@ -157,9 +160,7 @@ class Run:
 
     def _descend(self) -> None:
         last = self.folder and self.folder / "last.ckpt"
-        with warnings.catch_warnings(), signals.handled(signal.SIGINT, interrupt):
-            for message in _IRRELEVANT:
-                warnings.filterwarnings("ignore", message)
+        with _ignoring(_IRRELEVANT), signals.handled(signal.SIGINT, interrupt):
             try:
                 self.trainer.fit(
                     self.task, ckpt_path=last if last and last.exists() else None, weights_only=True
@@ -183,3 +184,17 @@ class Run:
         if not (same_link and asdict(task.recipe).items() <= training.items()):
             training["calibrated_on"] = task.scenario.description | asdict(task.recipe)
         return checkpoint.describe(detector, detector.trained_on, training)[checkpoint.KEY]
+
+
+@contextmanager
+def _ignoring(messages: Iterable[str]) -> Iterator[None]:
+    """Hide these warnings. ``catch_warnings`` would also undo other threads' filters at its end."""
+    own = [("ignore", re.compile(message), Warning, None, 0) for message in messages]
+    filters: Any = warnings.filters
+    filters[:0] = own
+    try:
+        yield
+    finally:
+        for each in own:
+            with suppress(ValueError):  # the program has reset its filters
+                filters.remove(each)

@@ -1,7 +1,6 @@
 """What TensorBoard shows of a training run, besides the loss."""
 
 from collections.abc import Mapping
-from functools import cached_property
 from typing import Any
 
 from lightning.pytorch.loggers import TensorBoardLogger
@@ -18,16 +17,15 @@ class TensorBoardReport:
     ) -> None:
         self.task, self.hyperparameters, self.axis = task, dict(hyperparameters), axis
         self._begun = False
-
-    @cached_property
-    def _references(self) -> Rows:
-        return self.task.objective.references(self.task.device)
+        self._references: Rows = []
 
     def report(self, step: int) -> None:
         """Log the task's last validation and its learned values."""
         logger, objective = self.task.logger, self.task.objective
         if not isinstance(logger, TensorBoardLogger):
             return
+        if not self._begun:
+            self._references = objective.references(self.task.device)
         writer, rows = logger.experiment, self.task.validation_rows + self._references
         scores = {
             f"validation/{objective.metric}_{name}": objective.score(

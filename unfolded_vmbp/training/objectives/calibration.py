@@ -8,6 +8,7 @@ from rich.progress import track
 from torch import Tensor, nn
 from torch.nn.functional import softplus
 
+from unfolded_vmbp import global_state
 from unfolded_vmbp.constellations import Constellation
 from unfolded_vmbp.detectors.core.base import Detector
 from unfolded_vmbp.detectors.core.detection import Detection
@@ -34,13 +35,15 @@ def fit_readout(
     with _only_learning(detector, readout), torch.enable_grad():
         parameters = list(readout.parameters())
         optimizer = torch.optim.Adam(parameters, betas=(0.9, 0.99))
-        for step in track(range(steps), "Calibrating", transient=True, disable=quiet):
+        bar = track(range(steps), "Calibrating", transient=True)
+        for step in range(steps) if quiet else bar:
             case = cases[step % len(cases)]
             loss = loss_of(case.detector, case.batch(batches.CALIBRATION, step))
             if not loss.requires_grad:  # the readout is turned off, or this batch needs none
                 continue
             optimizer.zero_grad()
-            torch.autograd.backward(loss)
+            with global_state.paused():
+                torch.autograd.backward(loss)
             if torch.nn.utils.clip_grad_norm_(parameters, gradient_clip).isfinite():
                 optimizer.param_groups[0]["lr"] = _LEARNING_RATE * one_cycle(step / steps)
                 optimizer.step()
