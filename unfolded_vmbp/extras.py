@@ -2,8 +2,7 @@
 
 import sys
 
-import torch
-
+from unfolded_vmbp import global_state
 from unfolded_vmbp.checks import InputError
 
 ON_CPU = {"precision": "single", "device": "cpu"}
@@ -16,11 +15,12 @@ class MissingExtraError(InputError, ModuleNotFoundError):
 
 def require_sionna(feature: str) -> None:
     """Import Sionna, or say how to install it."""
-    if sys.modules.get("sionna.phy") and sys.modules.get("sionna"):
-        return
+    with global_state.held():  # another thread may be in the middle of the import
+        if sys.modules.get("sionna.phy") and sys.modules.get("sionna"):
+            return
     try:
         # Importing it reseeds torch's global generator.
-        with torch.random.fork_rng(devices=[]):
+        with global_state.own_generator():
             import sionna.phy  # noqa: F401
     except ImportError as error:
         raise MissingExtraError(

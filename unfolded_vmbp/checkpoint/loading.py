@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from unfolded_vmbp import checks, registry
+from unfolded_vmbp import checks, global_state, registry
 from unfolded_vmbp.checkpoint.files import CheckpointError, locate, read, shipped
 from unfolded_vmbp.checks import InputError
 from unfolded_vmbp.constellations import Constellation, chosen
@@ -74,7 +74,7 @@ def restored(
             if not (points and key in _WHICH)
         }
         # Seeded, so that two builds differ by their arguments alone.
-        with torch.random.fork_rng(devices=[]):
+        with global_state.own_generator():
             torch.default_generator.manual_seed(0)
             cls = chosen_classes[part["detector"]]
             return registry.build(cls, {**arguments, **points, **changes})

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfolded_vmbp import registry
+from unfolded_vmbp import global_state, registry
 from unfolded_vmbp.checkpoint.files import KEY, CheckpointError, describe, write
 from unfolded_vmbp.checkpoint.loading import restored
 from unfolded_vmbp.checks import InputError
@@ -81,7 +81,7 @@ def _classes_of(detector: Model) -> list[type[Model]]:
 def _example_output(model: Model) -> Tensor | None:
     """The model's output on a fixed input; None if the model is made for another size."""
     device = next((weights.device for weights in model.state_dict().values()), CPU)
-    with torch.random.fork_rng(devices=[]), torch.no_grad(), use_compiled(False):
+    with global_state.own_generator(), torch.no_grad(), use_compiled(False):
         torch.default_generator.manual_seed(0)
         try:
             with evaluating([model]):

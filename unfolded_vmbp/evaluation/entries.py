@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
-from unfolded_vmbp import checkpoint, checks, constellations, registry
+from unfolded_vmbp import checkpoint, checks, constellations, global_state, registry
 from unfolded_vmbp.constellations import ConstellationLike
 from unfolded_vmbp.detectors.baselines.sionna import SIONNA_BASELINES, SionnaBaseline
 from unfolded_vmbp.detectors.core.base import IterativeDetector
@@ -109,7 +109,7 @@ class Resolver:
         return not self._resolves(entry) and any(other._resolves(entry) for other in others)
 
     def _resolves(self, entry: object) -> bool:
-        with warnings.catch_warnings():
+        with global_state.held(), warnings.catch_warnings():
             warnings.simplefilter("ignore", checkpoint.MismatchWarning)
             try:
                 self.one(entry)

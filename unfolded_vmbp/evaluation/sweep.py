@@ -8,6 +8,7 @@ from itertools import islice
 
 import torch
 
+from unfolded_vmbp import global_state
 from unfolded_vmbp.channels.base import stream
 from unfolded_vmbp.channels.scenario import Scenario
 from unfolded_vmbp.checks import InputError
@@ -129,7 +130,11 @@ class Sweep:
 
         if len(group) > 1:
             # A pool takes no work once the main thread has ended.
-            with suppress(RuntimeError), ThreadPoolExecutor(len(group)) as pool:
+            with (
+                global_state.paused(),
+                suppress(RuntimeError),
+                ThreadPoolExecutor(len(group)) as pool,
+            ):
                 return list(pool.map(draw, group))
         return list(map(draw, group))
 

@@ -16,7 +16,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 from matplotlib.transforms import offset_copy
 
-from unfolded_vmbp import storage
+from unfolded_vmbp import global_state, storage
 from unfolded_vmbp.constellations import ConstellationLike
 from unfolded_vmbp.reporting.bounds import single_user_ser
 
@@ -305,5 +305,9 @@ def save(figure: Figure, stem: Path, formats: Sequence[str] = ("png", "pdf")) ->
     """Write the figure atomically. PDFs embed TrueType fonts, which publishers ask for."""
     for suffix in formats:
         path = stem.with_name(f"{stem.name}.{suffix}")
-        with matplotlib.rc_context({"pdf.fonttype": 42}), storage.atomic(path) as partial:
+        with (
+            global_state.held(),
+            matplotlib.rc_context({"pdf.fonttype": 42}),
+            storage.atomic(path) as partial,
+        ):
             figure.savefig(partial, dpi=150)

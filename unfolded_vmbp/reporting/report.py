@@ -8,7 +8,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 from torch.utils.tensorboard import SummaryWriter
 
-from unfolded_vmbp import storage
+from unfolded_vmbp import global_state, storage
 from unfolded_vmbp.evaluation.results import Results, Row
 from unfolded_vmbp.reporting import plots
 from unfolded_vmbp.reporting.crossings import case_of, has_cases
@@ -50,6 +50,7 @@ def save_report(results: Results, folder: Path) -> None:
         plots.save(each, folder / name)
     # A resumed sweep writes everything again; the purge hides what it wrote before.
     with (
+        global_state.held(),
         storage.writing(folder / "events.out.tfevents.*"),
         SummaryWriter(str(folder), purge_step=-(2**31)) as writer,
     ):

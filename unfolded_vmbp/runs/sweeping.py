@@ -10,7 +10,7 @@ from typing import Any
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
-from unfolded_vmbp import checks, registry, signals
+from unfolded_vmbp import checks, global_state, registry, signals
 from unfolded_vmbp.channels.scenario import Scenario, identity, title
 from unfolded_vmbp.checkpoint import MismatchWarning
 from unfolded_vmbp.checks import InputError
@@ -194,7 +194,8 @@ def _simulate(sweep: Sweep, earlier: Results | None, output: Path | None) -> Non
         TaskProgressColumn(),
         TimeRemainingColumn(),
     )
-    with Progress(*columns, console=screen, transient=True, disable=not screen.is_terminal) as bar:
+    shown = screen.is_terminal and global_state.may_draw_progress()
+    with Progress(*columns, console=screen, transient=True, disable=not shown) as bar:
         task = bar.add_task("Sweeping", total=1)
         saved, logged, last = -_SAVE_EVERY, time.monotonic(), time.monotonic()
         try:
@@ -206,7 +207,7 @@ def _simulate(sweep: Sweep, earlier: Results | None, output: Path | None) -> Non
                 if output and now - saved > _SAVE_EVERY:
                     Results.of(sweep, earlier).save(output)
                     saved = now
-                if now - logged > _LOG_EVERY and not screen.is_terminal:
+                if now - logged > _LOG_EVERY and not shown:
                     _log.info("%.0f%% done", 100 * share)
                     logged = now
                 last = time.monotonic()

@@ -3,7 +3,6 @@
 import hashlib
 import json
 import logging
-import threading
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -12,7 +11,7 @@ import numpy as np
 import platformdirs
 from numpy.typing import NDArray
 
-from unfolded_vmbp import checks, storage
+from unfolded_vmbp import checks, global_state, storage
 from unfolded_vmbp.channels.base import (
     NORMALISATIONS,
     SPLITS,
@@ -23,7 +22,6 @@ from unfolded_vmbp.channels.base import (
 )
 
 _log = logging.getLogger(__name__)
-_making = threading.Lock()
 _CHUNK = 8
 """The number of drops that share a seed. Changing it changes the channels."""
 
@@ -85,7 +83,7 @@ class Drops(ChannelModel):
 
     def pool(self, split: str) -> Complex:
         """A split's drops, ``[drops, subcarriers, N, K]``."""
-        with _making:
+        with global_state.held():
             if split not in self._pools:
                 self._pools[split] = self._normalised(self._cached(split))
         return self._pools[split]

@@ -2,7 +2,6 @@
 
 import inspect
 import math
-import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, ClassVar
@@ -10,13 +9,11 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from unfolded_vmbp import checks, extras
+from unfolded_vmbp import checks, extras, global_state
 from unfolded_vmbp.channels.base import Complex
 from unfolded_vmbp.channels.models.drops import Drops
 from unfolded_vmbp.checks import InputError
 from unfolded_vmbp.extras import ON_CPU
-
-_seeding = threading.Lock()
 
 
 class Standard(Drops):
@@ -217,7 +214,7 @@ def seeded(seed: int) -> Iterator[None]:
     """Seed the two generators that Sionna's channels use, and leave them as they were."""
     from sionna.phy import config
 
-    with _seeding, torch.random.fork_rng(devices=[]):
+    with global_state.own_generator():
         own = config.torch_rng("cpu")
         before = own.get_state()
         try:

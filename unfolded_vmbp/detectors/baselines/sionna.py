@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from unfolded_vmbp import algebra, checks, extras
+from unfolded_vmbp import algebra, checks, extras, global_state
 from unfolded_vmbp.checks import InputError
 from unfolded_vmbp.constellations import (
     Constellation,
@@ -82,7 +82,7 @@ class SionnaBaseline(Detector):
         h = h if self.broadcasts else h.expand(-1, y.shape[1], -1, -1)
         s = torch.eye(antennas, dtype=h.dtype, device=h.device)[None, None]
         # K-best compiles a step of its own, which needs a C++ compiler and is no faster on a CPU.
-        with torch.compiler.set_stance("force_eager"):
+        with global_state.held(), torch.compiler.set_stance("force_eager"):
             return self._blocks[key](y, h, s, *prior)
 
     def _built(self, users: int, **where: Any) -> Any:
