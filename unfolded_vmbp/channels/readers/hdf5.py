@@ -17,7 +17,7 @@ def list_hdf5(path: Path, stack: ExitStack, request: Request) -> list[Stored]:
     """The datasets, under each of their names. Links to other files are not followed."""
     with path.open("rb") as raw:
         from_matlab = raw.read(6) == b"MATLAB"
-    file, found = stack.enter_context(h5py.File(path, "r")), []
+    file, found = stack.enter_context(hdf5_datasets.open_file(path)), []
     items = list(_items(file, (), (file,), from_matlab))
     datasets = [item for _, item in items if isinstance(item, h5py.Dataset)]
     from_netcdf = netcdf.wrote(file, datasets)

@@ -12,6 +12,7 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
+from unfolded_vmbp import storage
 from unfolded_vmbp.channels.readers import records
 from unfolded_vmbp.channels.readers.stored import (
     ChannelFileError,
@@ -27,6 +28,17 @@ _log = logging.getLogger(__name__)
 _CHUNKS_AT_ONCE = 1024
 """HDF5 keeps a few kilobytes for every chunk that one read touches."""
 _DEEPEST = 16
+
+
+def open_file(path: Path) -> h5py.File:
+    """Open for reading. HDF5 locks the file, and gives up where the file system cannot."""
+    try:
+        return h5py.File(path, "r")
+    except OSError as error:
+        if error.errno not in storage.NO_LOCKS:
+            raise
+    _log.info("The file system of %s has no locks, so it is read without one", path)
+    return h5py.File(path, "r", locking=False)
 
 
 def arrays(dataset: h5py.Dataset, steps: Steps, column_major: bool = False) -> list[Stored]:
@@ -114,7 +126,7 @@ def _require_sources(dataset: h5py.Dataset, index: Index, depth: int) -> None:
         file = _locate(file_name.replace("%%", "%"), Path(dataset.file.filename))
         if file is None:
             raise ChannelFileError(f"{what} needs the file {file_name}, which is missing")
-        with h5py.File(file, "r") as opened:
+        with open_file(file) as opened:
             source = opened.get(name.replace("%%", "%"))
             if not isinstance(source, h5py.Dataset):
                 raise ChannelFileError(f"{what} needs {name} in {file}, which is missing")
