@@ -1,19 +1,22 @@
-"""Load and run detectors on the lowest NumPy, SciPy and Numba that pyproject.toml allows.
+"""Run detectors and lock a folder on the lowest versions that pyproject.toml allows.
 
 ``make test`` installs what ``--requirements`` prints into a folder of its own, and runs this with
 that folder first on the path. Other detectors can be named: each costs its kernels' compilation.
 """
 
 import argparse
+import errno
 import importlib
 import pkgutil
+import tempfile
 import tomllib
 from pathlib import Path
+from unittest import mock
 
 from packaging.requirements import Requirement
 from packaging.version import Version
 
-PACKAGES = ("numpy", "scipy", "numba")
+PACKAGES = ("numpy", "scipy", "numba", "filelock")
 
 
 def lowest_versions():
@@ -54,6 +57,23 @@ def check(names):
         for prior_kind in ("none", "soft"):
             assert_twins(name, {}, points, (10, 5, 24, 8), prior_kind, 0, torch.complex64)
         print(name, "matches its torch path")
+    check_locking()
+    with mock.patch("fcntl.flock", side_effect=OSError(errno.ENOLCK, "No locks available")):
+        check_locking()
+    print("a folder has one run at a time, with and without the system's locks")
+
+
+def check_locking():
+    import pytest
+
+    from unfolded_vmbp.checks import InputError
+    from unfolded_vmbp.runs.folder import locked
+
+    with tempfile.TemporaryDirectory() as parent:
+        new = Path(parent) / "new"
+        for _ in range(2):
+            with locked(new), pytest.raises(InputError, match="still going"), locked(new):
+                pass
 
 
 if __name__ == "__main__":
