@@ -28,7 +28,7 @@ test-lowest: $(LOWEST)/.installed  ## Run a detector on the lowest NumPy, SciPy 
 	PYTHONPATH=$(LOWEST)/packages NUMBA_CACHE_DIR=$(LOWEST)/kernels OMP_NUM_THREADS=1 \
 		$(BIN)/python -m tests.lowest_versions
 
-$(LOWEST)/.installed: $(READY)
+$(LOWEST)/.installed: $(READY) tests/lowest_versions.py
 	rm -rf $(LOWEST)
 	mkdir -p $(LOWEST)
 	$(BIN)/python -m tests.lowest_versions --requirements > $(LOWEST)/requirements.txt
