@@ -10,6 +10,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 
+import rich
 import torch
 
 
@@ -79,5 +80,11 @@ def _take(turn: ExitStack) -> None:
 
 
 def may_draw_progress() -> bool:
-    """Only the main thread does: a bar redirects ``sys.stdout``, and two would undo each other."""
-    return threading.current_thread() is threading.main_thread()
+    """Only the main thread does, and not inside a bar of the program's own.
+
+    A bar redirects ``sys.stdout``, and Lightning's takes Rich's console from any other.
+    """
+    # Rich has no public way to ask. Before 14.1 it kept one display, and now it keeps a stack.
+    console = vars(rich.get_console())
+    in_use = console.get("_live") or console.get("_live_stack")
+    return threading.current_thread() is threading.main_thread() and not in_use

@@ -51,7 +51,9 @@ class SionnaDetector(nn.Module):
     ) -> None:
         super().__init__()
         if not isinstance(detector, Detector):
-            raise InputError(f"detector must come from uv.detector or uv.load, got {detector!r}")
+            raise InputError(
+                f"detector must come from uv.detector or uv.load, got {type(detector).__name__}"
+            )
         self.detector = detector
         self.output = checks.choice("output", output, ("bit", "symbol"))
         self.hard_out = checks.flag("hard_out", hard_out)

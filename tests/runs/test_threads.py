@@ -13,6 +13,7 @@ import matplotlib
 import pytest
 import torch
 from hydra.core.global_hydra import GlobalHydra
+from rich.progress import track
 from torch import nn
 
 import unfolded_vmbp as uv
@@ -86,6 +87,10 @@ def test_runs_in_threads_give_what_they_give_in_turn(tmp_path, monkeypatch):
             at_once = [own(), *(each.result() for each in running)]
         assert state_of_the_process() == before
     assert at_once == in_turn and shared.training
+
+
+def test_trainings_inside_a_progress_bar_of_the_programs_own():
+    assert [trained(Dropping, seed) for seed in track([0])] == [trained(Dropping, 0)]
 
 
 def test_a_training_lets_other_threads_in_at_every_step():
