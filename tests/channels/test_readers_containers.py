@@ -140,6 +140,33 @@ def test_raw_binary(tmp_path):
         read_channels(path, dtype="int16")
 
 
+@pytest.mark.parametrize("shape", [[6, 4, 3], [-1, 4, 3]])
+@pytest.mark.parametrize(
+    ("before", "after", "select"), [(2, 0, "2:"), (0, 3, ":72"), (1, 1, "1:-1")]
+)
+def test_select_drops_a_raw_header_and_trailer(before, after, select, shape, tmp_path, caplog):
+    np.r_[[1e-300] * before, H.ravel(), [1e300] * after].tofile(path := tmp_path / "h.bin")
+    arguments = {"axes": "rnk", "dtype": "complex128", "shape": shape}
+    np.testing.assert_array_equal(read_channels(path, select=select, **arguments), H)
+    assert not caplog.text
+    with pytest.raises(InputError, match=f"has {72 + before + after}"):
+        read_channels(path, **arguments)
+
+
+@pytest.mark.parametrize(
+    ("kind", "scale"), [("f4", 1e-9), ("f4", 1e4), ("f8", 1), ("f2", 1), ("i2", 300), ("i4", 1e5)]
+)
+@pytest.mark.parametrize("stored", "<>")
+@pytest.mark.filterwarnings("ignore:invalid value encountered")
+def test_the_wrong_byte_order_is_pointed_out(kind, scale, stored, tmp_path, caplog):
+    (scale * H.view(float)).astype(stored + kind).tofile(path := tmp_path / "h.bin")
+    read_channels(path, axes="nc", dtype=stored + kind, shape=[-1, 2])
+    assert not caplog.text
+    if kind != "f2":  # its whole range is plausible
+        read_channels(path, axes="nc", dtype=np.dtype(stored + kind).newbyteorder(), shape=[-1, 2])
+        assert f"byte order may be the other one, dtype='{stored}{kind}'" in caplog.text
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

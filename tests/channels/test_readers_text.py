@@ -37,6 +37,7 @@ def test_text_as_programs_write_it(form, tmp_path):
     [
         (CLEAN + "1+2i\n", "line 3 has 1 cells, but line 1 has 2"),
         (CLEAN[:-4], "looks truncated"),
+        ("7,2\n3,4\n5", "line 3 has 1 cells"),
         ("1+2x,3+4i\n" + CLEAN, r"line 1, cell 1: '1\+2x' is not a number"),
         (CLEAN + "#N/A,1+2i\n", "line 3, cell 1"),
         ("1+2i,,3+4i\n1i,2i,3i\n", "line 1, cell 2: ''"),
@@ -163,7 +164,6 @@ def test_integer_samples_that_happen_to_count_are_values(read):
         ("rssi,phs", "a magnitude and a phase"),
         ("S21 (dB),S21 (°)", "a magnitude and a phase"),
         ("# the magnitude and the phase of a link", "a magnitude and a phase"),
-        ("imag,real", "in the order im re"),
     ],
 )
 def test_a_header_that_names_other_parts_is_believed(read, header, message):
@@ -238,8 +238,8 @@ def test_the_titles_of_blocks_are_believed(read):
         return f"# {first}\n{lines(H.real)}\n{second}\n{lines(H.imag)}"
 
     np.testing.assert_array_equal(read(blocks("real part", "imaginary part"), "cnk")[0], H)
-    with pytest.raises(InputError, match="in the order im re"):
-        read(blocks("imaginary part", "real part"), "cnk")
+    turned = read(blocks("imaginary part", "real part"), "cnk")[0]
+    np.testing.assert_array_equal(turned, H.imag + 1j * H.real)
     with pytest.raises(InputError, match="a magnitude and a phase"):
         read(blocks("magnitude", "phase"), "cnk")
 

@@ -9,12 +9,18 @@ from numpy.typing import NDArray
 from unfolded_vmbp.channels.readers.stored import ChannelFileError, Stored
 
 
+def with_picked(axes: str, count: int, picked: list[int]) -> str:
+    """``axes`` with an r for each axis ``picked`` from, if it leaves those out of ``count``."""
+    if len(axes) != count - len(picked):
+        return axes
+    letters = iter(axes)
+    return "".join("r" if axis in picked else next(letters) for axis in range(count))
+
+
 def check_axes(path: Path, parts: list[Stored], axes: str | None, picked: list[int]) -> str:
     """``axes``, checked against the stored array. It may leave out the axes ``picked`` from."""
     stored, shape = parts[0], parts[0].shape
-    if isinstance(axes, str) and len(axes) == len(shape) - len(picked):
-        letters = iter(axes)
-        axes = "".join("r" if axis in picked else next(letters) for axis in range(len(shape)))
+    axes = with_picked(axes, len(shape), picked) if isinstance(axes, str) else axes
     if isinstance(axes, str) and len(axes) == len(shape) and stored.is_complex:
         # A column of (re,im) cells looks like two columns, and may be described so.
         axes = "".join("r" if a == "c" and n == 1 else a for a, n in zip(axes, shape, strict=True))

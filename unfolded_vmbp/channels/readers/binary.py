@@ -24,7 +24,10 @@ _WINDOW = 2**22
 
 
 def list_raw(path: Path, stack: ExitStack, request: Request) -> list[Stored]:
-    """The values of a file with no header, in the type and the shape that the user gave."""
+    """The values of a file with no header, in the type that the user gave.
+
+    They are flat if ``shape`` does not hold them all, so that ``select`` can drop a header.
+    """
     dtype, size = np.dtype(request.dtype), path.stat().st_size
     count, rest = divmod(size, dtype.itemsize)
     if rest:
@@ -32,9 +35,24 @@ def list_raw(path: Path, stack: ExitStack, request: Request) -> list[Stored]:
             f"{path} is truncated, or not of dtype={request.dtype}: its {size:,} bytes are no "
             f"whole number of {dtype.itemsize}-byte values"
         )
-    shape = views.fitted(request.shape or (-1,), count, f"{path} as {request.dtype}")
+    shaped = request.shape if request.shape and views.fits(request.shape, count) else (-1,)
+    shape = views.fitted(shaped, count, str(path))
     load = partial(read_part, stack.enter_context(path.open("rb")), 0, shape, dtype)
     return [Stored(("array",), shape, dtype.kind == "c", load)]
+
+
+def implausible(values: NDArray[Any]) -> tuple[str, ...]:
+    """A warning if raw values have sizes that only a wrong byte order or type gives."""
+    sample = values.flat[:: 1 + values.size // 4096].real
+    with np.errstate(invalid="ignore"):
+        size, swapped = (np.abs(each.astype(float)) for each in (sample, sample.byteswap()))
+    if sample.dtype.kind == "f":
+        odd = np.mean((size > 1e15) | ((size > 0) & (size < 1e-30))) > 0.1
+    else:  # swapped bytes fill an integer's range
+        large = np.iinfo(sample.dtype).max / 4
+        odd = np.mean(size > large) > 0.4 + 2 * np.mean(swapped > large)
+    remedy = f"The byte order may be the other one, dtype='{values.dtype.newbyteorder().str}'"
+    return (f"found values of implausible sizes. {remedy}, or the type another",) if odd else ()
 
 
 def read_part(

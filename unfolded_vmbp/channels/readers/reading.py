@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from unfolded_vmbp import checks
 from unfolded_vmbp.channels.readers import choice, formats, text, text_ramps, variables, views
 from unfolded_vmbp.channels.readers.axes import arrange, check_axes
+from unfolded_vmbp.channels.readers.binary import implausible
 from unfolded_vmbp.channels.readers.stored import (
     ChannelFileError,
     Request,
@@ -83,7 +84,8 @@ def read(path: Source, request: Request) -> Reading:
                 text_ramps.refuse_shared(f"{file} and {partner}", real, imag[0])
             arrays.append(arrange(real + 1j * imag[0] if imag else real, letters))
         shapes.append(parts[0].shape)
-        for note in dict.fromkeys(note for part in parts for note in part.notes):
+        doubts = implausible(real) if raw else ()
+        for note in dict.fromkeys(note for part in parts for note in part.notes + doubts):
             notes.setdefault(note, []).append(file)
         if arrays[-1].shape[1:] != arrays[0].shape[1:]:
             raise ChannelFileError(

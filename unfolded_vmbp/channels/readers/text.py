@@ -1,25 +1,27 @@
 """Matrices as text, the way MATLAB, NumPy, C++ and spreadsheets write them."""
 
 import math
+import re
 from contextlib import ExitStack
-from itertools import groupby, pairwise
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from unfolded_vmbp.channels.readers import text_cells, text_labels, text_ramps, views
+from unfolded_vmbp.channels.readers import text_cells, text_labels, text_order, text_ramps
 from unfolded_vmbp.channels.readers.stored import (
     ChannelFileError,
     Request,
     Stored,
-    everything,
     require_size,
     whole,
 )
 from unfolded_vmbp.channels.readers.text_cells import Row
 from unfolded_vmbp.channels.readers.text_labels import Table
+
+_NUMBER_FIRST = re.compile(r'^[ ("]*[+-]?\.?\d', re.MULTILINE)
 
 
 class GapError(ChannelFileError):
@@ -33,15 +35,44 @@ class GapError(ChannelFileError):
 def list_text(path: Path, stack: ExitStack, request: Request) -> list[Stored]:
     """The table of a text file. Its lines are the first axis, or the second if it has blocks."""
     require_size(str(path), path.stat().st_size, request.limit)
-    rows = text_ramps.made_real(text_cells.rows_of(text_cells.decode(path)))
-    table = text_labels.table_of(path, rows, request.shape is not None)
-    values = _matrix(path, table, request)
-    if request.shape is None:
-        values = _in_blocks(path, table, values, request)
+    text, shaped = text_cells.decode(path), request.shape is not None
+    if plain := _plain(path, text, shaped):
+        table, cells = plain
+        values = np.delete(cells, list(table.labels), axis=1) if table.labels else cells
+        labels = {column: np.nan_to_num(cells[:, column].real) for column in table.labels}
+    else:
+        table = text_labels.table_of(path, text_ramps.made_real(text_cells.rows_of(text)), shaped)
+        values = _matrix(path, table, request)
+        values = values if shaped else _in_blocks(path, table, values, request)
+        labels = {c: np.array([row.cells[c] for row in table.rows]) for c in table.labels}
     notes = table.notes() + (() if request.select else text_ramps.notes(values))
-    stored = whole(("table",), values.shape, np.iscomplexobj(values), lambda: values, notes=notes)
-    _require_order_of_parts(path, table, stored, request)
-    return [stored]
+    text_order.follow(path, table, values, labels, request)
+    return [whole(("table",), values.shape, np.iscomplexobj(values), lambda: values, notes=notes)]
+
+
+def _plain(path: Path, text: str, shaped: bool) -> tuple[Table, NDArray[Any]] | None:
+    """The top of a table and all its cells, if only unbroken rows of numbers follow its header."""
+    text = (text.replace("\r\n", "\n") if "\r" in text else text).rstrip()
+    head = text[: found.start()] if (found := _NUMBER_FIRST.search(text)) else text
+    if not found or (cells := text_cells.plain_numbers(body := text[len(head) :])) is None:
+        return None
+    table, may_count = Table(), cells[0, 0] in (0, 1)
+    if head or may_count:
+        top = text_cells.rows_of(head + "\n".join(body.split("\n", 2)[: 1 + may_count]))
+        try:
+            table = text_labels.table_of(path, top, shaped, cells)
+        except ChannelFileError:
+            return None
+        skipped = table.rows[0].line - 1 - len(head.splitlines())
+        if skipped < 0 or len(table.rows[0].cells) != cells.shape[1]:
+            return None
+        cells = cells[skipped:]
+    if np.iscomplexobj(cells):  # any other real cell, or a time as 0.1+0i, needs a closer look
+        units = body.count("i") + body.count("j")
+        timed = 0 not in table.labels and text_ramps.even(text_ramps.period(cells[:, 0].real))
+        if timed or units != cells.size - len(cells) * len(table.labels):
+            return None
+    return table, cells
 
 
 def _matrix(path: Path, table: Table, request: Request) -> NDArray[Any]:
@@ -120,22 +151,3 @@ def _stray(rows: list[Row], starts: list[int]) -> bool:
 
 def _heights(starts: list[int], count: int) -> set[int]:
     return {end - start for start, end in pairwise([0, *starts, count])}
-
-
-def _require_order_of_parts(path: Path, table: Table, stored: Stored, request: Request) -> None:
-    """Refuse a c axis that the headings' names of the real and imaginary parts contradict."""
-    axes = request.axes if isinstance(request.axes, str) else ""
-    if table.parts is None or "c" not in axes or len(stored.shape) < 2:
-        return
-    parts = np.broadcast_to(table.parts, (len(table.rows), stored.shape[-1])).reshape(stored.shape)
-    shown, _ = views.viewed(
-        whole(stored.steps, parts.shape, False, lambda: parts), request, str(path)
-    )
-    fits = len(shown.shape) == len(axes) and shown.shape[axes.index("c")] == 2
-    if fits and shown.load(everything(shown.shape)).take(0, axes.index("c")).any():
-        named = [part for run, _ in groupby(table.parts) for part in run]
-        order = " ".join(("re", "im")[part] for part in named[:8])
-        raise ChannelFileError(
-            f"The headings of {path} have the parts in the order {order}, which the c in "
-            f"axes={axes!r} does not follow. Along c, the real part comes first"
-        )

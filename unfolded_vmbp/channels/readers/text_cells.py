@@ -2,9 +2,14 @@
 
 import codecs
 import csv
+import io
 import re
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 from unfolded_vmbp.channels.readers.stored import ChannelFileError
 
@@ -17,6 +22,7 @@ _MARKS = (
 _PLAIN = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\ufeff": None, "\x1a": None})
 _UNSIGNED = r"(?:(?:\d+[.,]?\d*|[.,]\d+)(?:e[+-]?\d+)?|nan|inf)"
 _NUMBER = re.compile(rf"[+-]?{_UNSIGNED}(?:[ij]|[+-]{_UNSIGNED}?[ij])?|[+-][ij]")
+_REAL = re.compile(r"-?\d+\.?\d*(?:e[+-]\d+)?")
 _SPACED_SIGN = re.compile(r"(?<=[\d.nfNF])\s+([+-])\s+|(?<=[\d.nfNF][+-])\s+")
 _SPACED_COMMAS = re.compile(r"(?i)(?=.*,\d\d)(?:[+-]?\d+(?:,\d+)?(?:e[+-]?\d+)? +)+[+-]?\d+,\d+\S*")
 _DOTTED = _UNSIGNED.replace("[.,]", r"\.")
@@ -26,7 +32,7 @@ _PAIRS = [
 ]
 _WRITTEN_OUT = re.compile(r"^[^#%\n]*?\d[+-][\d.e+-]+j\)", re.MULTILINE)
 _COMMENT = re.compile(r"[#%](?!N/A|[A-Z/0]+!)")
-_CONTROL = re.compile(r"[\0-\x08\x0e-\x19\x1c-\x1f]")
+_CONTROL = bytes([*range(0x09), *range(0x0E, 0x1A), *range(0x1C, 0x20)]).decode()
 
 
 @dataclass(frozen=True)
@@ -59,7 +65,7 @@ def decoded(data: bytes) -> str | None:
     # Numbers are the same in every code page; what does not decode is in a title, or is reported.
     text = data.decode(encoding or "utf-8", errors="replace").translate(_PLAIN)
     garbled = not text.isascii() and not re.search(r"\d[\d.,; \t+-]+[\dij]", text, re.ASCII)
-    return None if _CONTROL.search(text) or (garbled and "\n" not in text) else text
+    return None if any(c in text for c in _CONTROL) or (garbled and "\n" not in text) else text
 
 
 def decode(path: Path) -> str:
@@ -68,6 +74,23 @@ def decode(path: Path) -> str:
     if text is None:
         raise ChannelFileError(f"{path} is corrupt: it starts as text, and goes on as binary")
     return text
+
+
+def plain_numbers(text: str) -> NDArray[Any] | None:
+    """The matrix of lines that are all full rows of numbers, at NumPy's speed. Otherwise None."""
+    last = text[text.rfind("\n") + 1 :]
+    delimiter = next((d for d in ";\t|," if d in last.rstrip(";")), None)
+    if delimiter and last.endswith(delimiter):
+        text = text[:-1].replace(f"{delimiter}\n", "\n")
+    if delimiter != "," and "," in last:
+        text = text.replace(",", ".")
+    lines = io.StringIO(text.replace("i", "j"))
+    kind = complex if "i" in last or "j" in last else float
+    try:
+        values = np.loadtxt(lines, kind, None, delimiter, ndmin=2, quotechar='"')
+    except ValueError:
+        return None
+    return values if len(values) == text.count("\n") + 1 else None
 
 
 def rows_of(text: str) -> list[Row]:
@@ -127,6 +150,8 @@ def _split(lines: list[str]) -> list[list[str]]:
 
 
 def _number(cell: str) -> complex | float | None:
+    if _REAL.fullmatch(cell):
+        return float(cell)
     # Spaces may surround a sign or the unit, but never join digits.
     text = re.sub(r" *([-+ij]) *", r"\1", cell.strip("'()[] ").lower().replace("im", "i"))
     text = re.sub(r" ?\*(?=[ij])", "", text).replace("+-", "-")

@@ -2,11 +2,14 @@
 
 import math
 import re
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
-from unfolded_vmbp.channels.readers import part_names
+import numpy as np
+from numpy.typing import NDArray
+
+from unfolded_vmbp.channels.readers import part_names, text_ramps
 from unfolded_vmbp.channels.readers.stored import ChannelFileError, listing
 from unfolded_vmbp.channels.readers.text_cells import Row
 
@@ -29,6 +32,7 @@ class Table:
 
     Attributes:
         headings: the rows passed over.
+        names: the header's cell for each column, if there is one.
         labels: the columns passed over.
         crossed: the lines that follow a gap which was read across.
         parts: 0 for a real and 1 for an imaginary part, if the headings say which is which: one
@@ -37,6 +41,7 @@ class Table:
 
     rows: list[Row] = field(default_factory=list)
     headings: list[Row] = field(default_factory=list)
+    names: list[str] = field(default_factory=list)
     labels: set[int] = field(default_factory=set)
     crossed: list[int] = field(default_factory=list)
     parts: list[list[int]] | None = None
@@ -54,10 +59,13 @@ class Table:
         return (f"passed over {listing(skipped)} as labels{remedy}", *crossed)
 
 
-def table_of(path: Path, rows: list[Row], shaped: bool) -> Table:
-    """The table in ``rows``. ``shaped`` says that the user gave a shape."""
-    complex_rows = [row for row in rows if row.is_complex]
-    table = _complex_table(rows, complex_rows) if complex_rows else _real_table(path, rows, shaped)
+def table_of(path: Path, rows: list[Row], shaped: bool, body: NDArray[Any] | None = None) -> Table:
+    """The table in ``rows``. ``shaped`` says that the user gave a shape.
+
+    If ``rows`` are only the top of a file, ``body`` has its numbers from the first line of them on.
+    """
+    full = [row for row in rows if row.is_complex]
+    table = _complex_table(rows, full) if full else _real_table(path, rows, shaped, body)
     if not table.rows:
         raise ChannelFileError(f"{path} holds no rows of numbers")
     for row in table.headings:
@@ -66,6 +74,10 @@ def table_of(path: Path, rows: list[Row], shaped: bool) -> Table:
                 f"{path}, line {row.line}: this is a console's display of a matrix, cut into "
                 "groups of columns. Write it with writematrix or save"
             )
+    first = table.rows[0]
+    above = [row.cells for row in table.headings if row.line < first.line] or [[]]
+    if not table.names and len(above[-1]) >= len(first.cells):
+        table.names = above[-1][: len(first.cells)]
     return table
 
 
@@ -99,11 +111,12 @@ def _complex_table(rows: list[Row], complex_rows: list[Row]) -> Table:
     return table
 
 
-def _real_table(path: Path, rows: list[Row], shaped: bool) -> Table:
+def _real_table(path: Path, rows: list[Row], shaped: bool, body: NDArray[Any] | None) -> Table:
     """Among real cells, only words, a header's names or a count from 0 or 1 mark a label."""
     # In a list of integer samples, 1 2 is as likely a value as any other.
-    numbers = (value for row in rows for value in row.values if isinstance(value, float))
-    countable = not (shaped and all(number.is_integer() for number in numbers))
+    cells = (value for row in rows for value in row.values if value is not None)
+    numbers = np.fromiter(cells, float) if body is None else body
+    countable = not (shaped and np.all(numbers == np.round(numbers)))
     on_top = countable or _only_first_counts(rows)
     table = Table()
     for row in rows:
@@ -120,7 +133,7 @@ def _real_table(path: Path, rows: list[Row], shaped: bool) -> Table:
         for row in above
         for cells in [*map(_names, row.comments), *([row.cells] if row is not first else [])]
     ]
-    header = next((cells for cells in reversed(lines) if len(cells) == width), [])
+    table.names = header = next((cells for cells in reversed(lines) if len(cells) == width), [])
     parts = part_names.cartesian(header)
     for row in table.headings:
         if len(row.cells) == width > 1 and not (parts and row.line < first.line):
@@ -136,8 +149,12 @@ def _real_table(path: Path, rows: list[Row], shaped: bool) -> Table:
     ):
         part_names.refuse_polar(f"The headings of {path}", names)
     table.parts = _parts_by_block(table.rows, titles)
-    if width > 1 and all(len(row.cells) > 1 for row in table.rows):
-        table.labels = _real_labels(table.rows, header, countable)
+    if (width := min(len(row.cells) for row in table.rows)) > 1:
+        if body is None:
+            body = np.array([row.values[:width] for row in table.rows], float)
+        elif table.headings and None not in table.headings[-1].values:
+            body = body[1:]
+        table.labels = _real_labels(table.rows, body, header, countable)
     return table
 
 
@@ -172,19 +189,21 @@ def _parts_by_block(rows: list[Row], titles: dict[int, list[str]]) -> list[list[
     return [[part := starts.get(row.line, part)] for row in rows]
 
 
-def _real_labels(rows: list[Row], header: list[str], countable: bool) -> set[int]:
-    width = min(len(row.cells) for row in rows)
-    labels = {c for c in range(width) if all(_is_text(row.cells[c], row.values[c]) for row in rows)}
+def _real_labels(
+    rows: list[Row], values: NDArray[Any], header: list[str], countable: bool
+) -> set[int]:
+    width, texts = values.shape[1], np.flatnonzero(np.isnan(values[0])).tolist()
+    labels = {c for c in texts if all(_is_text(row.cells[c], row.values[c]) for row in rows)}
     labels |= {
         column
-        for column, name in enumerate(header)
+        for column, name in enumerate(header[:width])
         if _INDEX_NAMES & set(part_names.words(name)[:1])
         and not re.search(r"\d", name)
-        and _orderly([value for row in rows for value in row.values[column : column + 1]])
+        and _orderly(values[:, column])
     }
-    index = [row.cells[0] for row in rows]
-    period = index.index(index[0], 1) if index[0] in index[1:] else len(index)
-    counted = _is_count(index[:period]) and index == index[:period] * (len(index) // period)
+    counted = all(re.fullmatch(r"0|[1-9]\d*", row.cells[0]) for row in rows) and values[0, 0] < 2
+    run = text_ramps.period(values[:, 0]) if counted else []
+    counted = len(run) > 1 and np.all(np.diff(run) == 1)
     # pandas leaves the corner above its index empty.
     indexed = header[:1] == [""] or (len(header) > 1 and all(map(str.isdecimal, header[1:])))
     if (countable and counted) or (indexed and not header[0].isdecimal()):
@@ -225,11 +244,10 @@ def _names_an_index(row: Row) -> bool:
     return named and len(numbers) > 1 and all(map(str.isdecimal, numbers))
 
 
-def _orderly(values: list[Value]) -> bool:
+def _orderly(values: NDArray[Any]) -> bool:
     """Whether values could be times or indices: whole, rising, or repeating."""
-    numbers = [value for value in values if isinstance(value, float)]
-    rising = sorted(numbers) == numbers
-    return rising or all(map(float.is_integer, numbers)) or 2 * len({*numbers}) <= len(numbers)
+    rising = not np.any(values[1:] < values[:-1])
+    return rising or text_ramps.is_whole(values) or 2 * len(np.unique(values)) <= len(values)
 
 
 def _missing(value: Value) -> bool:
@@ -259,9 +277,6 @@ def _worded(row: Row) -> bool:
 
 
 def _counts(row: Row) -> bool:
-    return _is_count(row.cells if row.cells[0] else row.cells[1:])
-
-
-def _is_count(cells: Sequence[str]) -> bool:
-    counts = ([str(first + i) for i in range(len(cells))] for first in (0, 1))
-    return len(cells) > 1 and list(cells) in counts
+    cells = row.cells if row.cells[0] else row.cells[1:]
+    counts = (all(c == str(i) for i, c in enumerate(cells, first)) for first in (0, 1))
+    return len(cells) > 1 and any(counts)

@@ -21,7 +21,7 @@ def made_real(rows: list[Row]) -> list[Row]:
     if not full or any(len(row.values) < 2 or None in row.values[:2] for row in full):
         return rows
     first, second = np.array([row.values[:2] for row in full], complex).T
-    if first.imag.any() or not second.imag.any() or not _even(_period(first.real)):
+    if first.imag.any() or not second.imag.any() or not even(period(first.real)):
         return rows
     if np.allclose(np.diff(first.real), np.diff(second.real), 1e-3, 0):  # the channel's own slope
         return rows
@@ -46,16 +46,17 @@ def _doubt(values: NDArray[Any], edge: NDArray[Any]) -> str | None:
         return None
     if values.imag.any() and not edge.imag.any() and _rises(edge.real):
         return "is real and rises"
-    if len(np.unique(edge)) >= _SHORTEST and _whole(edge) and not _whole(values):
+    if is_whole(edge) and not is_whole(values) and len(np.unique(edge)) >= _SHORTEST:
         return "has only whole numbers"
     return None
 
 
-def _whole(values: NDArray[Any]) -> bool:
-    return np.array_equal(values, np.round(values), equal_nan=True)
+def is_whole(values: NDArray[Any]) -> bool:
+    """Whether all values are whole numbers or NaN."""
+    return bool(np.all((values == np.round(values)) | np.isnan(values)))
 
 
-def _period(values: NDArray[Any]) -> NDArray[Any]:
+def period(values: NDArray[Any]) -> NDArray[Any]:
     """The run that ``values`` repeat, as an index does in each block, or else all of them."""
     run = values[: 1 + int(np.argmax(np.append(values[1:], values[0]) == values[0]))]
     return run if np.array_equal(values, np.tile(run, len(values) // len(run))) else values
@@ -86,5 +87,6 @@ def _rises(values: NDArray[Any]) -> bool:
     return values.shape[-1] >= _SHORTEST and bool(np.all(values[..., 1:] > values[..., :-1]))
 
 
-def _even(values: NDArray[Any]) -> bool:
+def even(values: NDArray[Any]) -> bool:
+    """Whether values rise in equal steps."""
     return _rises(values) and np.allclose(np.diff(values), values[1] - values[0], 1e-3, 0)

@@ -64,10 +64,15 @@ def parse_select(select: object) -> tuple[slice | int, ...]:
         ) from None
 
 
+def fits(shape: Shape, count: int) -> bool:
+    """Whether ``shape`` holds ``count`` values."""
+    return count % math.prod(shape) == 0 if -1 in shape else count == math.prod(shape)
+
+
 def fitted(shape: Shape, count: int, what: str) -> Shape:
     """``shape`` with its -1 worked out, if it holds ``count`` values."""
     known = abs(math.prod(shape))
-    if count % known if -1 in shape else count != known:
+    if not fits(shape, count):
         needs = f"a multiple of {known:,}" if -1 in shape else f"{known:,}"
         raise ChannelFileError(
             f"shape={list(shape)} needs {needs} values, but {what} has {count:,}"
@@ -83,7 +88,7 @@ def viewed(stored: Stored, request: Request, where: str) -> tuple[Stored, list[i
     """
     shape, select = request.shape, request.select
     picked = [axis for axis, entry in enumerate(select) if isinstance(entry, int)]
-    if shape is None or request.dtype is not None:  # a raw file's reader has used the shape
+    if shape is None or (request.dtype and fits(shape, stored.size)):  # list_raw used the shape
         return _selected(stored, select, where), picked
     if math.prod(shape) == stored.size or len(select) > len(stored.shape):
         return _reshaped(stored, shape, where, select), picked
