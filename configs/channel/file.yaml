@@ -1,6 +1,6 @@
 # @package _global_
 antennas: null  # the file's
-users: null     # all of a stored matrix's, or 16 from a pool of single users
+users: null     # all of a stored matrix's live users, or 16 from a pool of single users
 channel:
   kind: file
   path: null              # a file or a glob

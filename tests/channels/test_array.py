@@ -60,3 +60,23 @@ def test_copies_are_told_from_chance(size, caplog):
     h[-150:] = h[:150] * gaussian(rng, 150, 1, size[1])  # each user has another gain and phase
     ArrayChannels(None, 1, h)
     assert "100% of the evaluation channels" in caplog.text
+
+
+@pytest.mark.parametrize("dead", [0, np.nan])
+def test_live_users_are_drawn_if_no_matrix_is_whole(dead, caplog):
+    h = np.arange(1, 61).reshape(10, 1, 6) * np.ones((4, 1), complex)
+    h[np.arange(10), :, np.arange(10) % 6] = dead
+    h[9, :, :3] = dead
+    live = np.nan_to_num(h[:9, 0].real)
+
+    def drawn(users):
+        channel = ArrayChannels(None, users, h, normalize="none", split=None)
+        assert channel.column_power == pytest.approx(4 * np.mean(live[live > 0] ** 2))
+        return channel.draw(stream(0, "train"), 300, "train")[:, 0].real
+
+    four = drawn(4)
+    assert "Drawing 4 of up to 5 live users, in the 9 of 10" in caplog.text
+    assert set(four.flat) == set(live.flat) - {0} and all(len(set(each)) == 4 for each in four)
+    np.testing.assert_array_equal(np.unique(drawn(None), axis=0).ravel(), live[live > 0])
+    with pytest.raises(InputError, match="users to at most 5"):
+        drawn(6)

@@ -26,7 +26,7 @@ class ArrayChannels(ChannelModel):
 
     Args:
         antennas: None, or the array's N.
-        users: K. None takes all of a matrix's users, or 16 from a pool.
+        users: K. None takes all of a matrix's live users, or 16 from a pool.
         values: a complex array or tensor ``[R, N, K]``, or one matrix ``[N, K]``. It is not copied.
         normalize: "unit" for unit-norm columns; "relative" keeps the users' relative powers, at a
             mean column power of one in each matrix drawn; "none" keeps the values as given.
@@ -42,6 +42,8 @@ class ArrayChannels(ChannelModel):
 
     _source = "the channel array"
     _cut = Cut()
+    _live: Indices | None = None
+    """If no matrix is whole: how many live users each has. They are its first columns."""
 
     def __init__(
         self,
@@ -70,8 +72,13 @@ class ArrayChannels(ChannelModel):
                 f"users={users}, but the matrices in {self._source} have only {stored_users} users"
             )
         power = np.square(np.abs(stored), dtype=np.float64).sum(axis=1)
-        usable = _usable(power, self._source)
-        self._stored_power = float(power[usable].mean())
+        live = np.isfinite(power)
+        live &= power > _DEAD * power.max(axis=1, keepdims=True, where=live, initial=0)
+        if live.any() and not live.all(axis=1).any():
+            usable = self._keep_live_users(live, users)
+        else:
+            usable = _usable(power, live, self._source)
+        self._stored_power = float(power[usable].mean(where=live[usable]))
         parts = divide(usable, split, checks.flag("channel.shuffle", shuffle), self._cut.groups)
         self.parts = dict(zip(SPLITS, parts, strict=True))
         sizes = ", ".join(f"{len(part)} for {name}" for name, part in self.parts.items())
@@ -97,15 +104,36 @@ class ArrayChannels(ChannelModel):
             chosen = part[_distinct(rng, len(part), self.users, count)]
             h = self.channels[chosen, :, 0].swapaxes(1, 2)
         else:
-            h = self.channels[part[rng.integers(len(part), size=count)]]
+            chosen = part[rng.integers(len(part), size=count)]
+            h = self.channels[chosen]
             if self.users < h.shape[-1]:
-                h = np.take_along_axis(
-                    h, _distinct(rng, h.shape[-1], self.users, count)[:, None], 2
-                )
+                live = [h.shape[-1]] * count if self._live is None else self._live[chosen]
+                columns = [
+                    rng.choice(n, self.users, replace=False) if n > self.users else np.arange(n)
+                    for n in live
+                ]
+                h = np.take_along_axis(h, np.stack(columns)[:, None], 2)
         return normalised(h.astype(np.complex128), self.normalize)
 
+    def _keep_live_users(self, live: NDArray[np.bool_], users: int | None) -> Indices:
+        """Put each matrix's live users first, and return the realisations that have enough."""
+        self._live = counts = live.sum(axis=1)
+        self.users = int(np.median(counts[counts > 0])) if users is None else self.users
+        found = f"Every realisation in {self._source} has a dead (all-zero or NaN) user"
+        usable = np.flatnonzero(counts >= self.users)
+        if not len(usable):
+            raise InputError(f"{found}. Set users to at most {counts.max()}, not {users}")
+        _log.warning(
+            "%s. Drawing %d of up to %d live users, in the %d of %d realisations that have enough",
+            found, self.users, counts.max(), len(usable), len(counts),
+        )  # fmt: skip
+        order = np.argsort(~live, axis=1, kind="stable")
+        self.channels = np.take_along_axis(self.channels, order[:, None], 2)
+        return usable
+
     def _warn_of_copies(self, shuffled: bool) -> None:
-        share = copied_share(self.channels, self.parts["train"], self.parts["evaluation"])
+        h = self.channels if self._live is None else self.channels[..., : self.users]
+        share = copied_share(h, self.parts["train"], self.parts["evaluation"])
         if share >= _LEAK:
             scattered = shuffled and self._cut.groups is None
             _log.warning(
@@ -144,10 +172,10 @@ def _distinct(rng: np.random.Generator, size: int, chosen: int, count: int) -> I
     return np.stack([rng.choice(size, chosen, replace=False) for _ in range(count)])
 
 
-def _usable(power: NDArray[np.float64], source: str) -> Indices:
+def _usable(power: NDArray[np.float64], live: NDArray[np.bool_], source: str) -> Indices:
     """The realisations with neither NaN padding nor a dead user, by column power ``[R, K]``."""
     padded = ~np.isfinite(power).all(axis=1)
-    dead = ~padded & (power.min(axis=1) <= _DEAD * power.max(axis=1))
+    dead = ~padded & ~live.all(axis=1)
     skipped = padded | dead
     counts = f"{padded.sum()} with NaN or infinite values, {dead.sum()} with a dead (all-zero) user"
     if skipped.all():
