@@ -7,5 +7,5 @@ channel:
   kind: umi
   los: null          # true or false for all outdoor users; null draws it by the standard
   indoor_share: 0.8
-  wall_loss: low     # low or high
+  wall_loss: low     # low or high; it shows in the path loss, from 6 GHz up
   path_loss: false   # with shadow fading; it shows with normalize=relative or none

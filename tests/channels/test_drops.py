@@ -44,6 +44,26 @@ def test_the_cache_serves_only_the_same_drops_and_mends_itself(tmp_path, monkeyp
     assert np.allclose(power.mean(axis=1), 1) and power.std() > 0.05
 
 
+def test_a_subclass_has_drops_of_its_own(tmp_path):
+    class Scaled(UMa):
+        gain = 2
+
+        def make(self, count, seed):
+            return self.gain * super().make(count, seed)
+
+    class Stated(Scaled):
+        recipe = property(lambda self: super().recipe)
+
+    def pool(model):
+        return model(**SMALL, normalize="none", cache=str(tmp_path)).pool("train")
+
+    stock = pool(UMa)
+    for Scaled.gain in (2, 4):
+        assert np.array_equal(pool(Scaled), Scaled.gain * stock)
+    assert np.array_equal(pool(Stated), 4 * stock)
+    assert np.array_equal(pool(UMa), stock) and len(list(tmp_path.iterdir())) == 2
+
+
 def test_a_line_of_sight_comes_from_its_angle():
     line = {"model": "D", "rows": 1, "polarization": "single", "pattern": "omni", "cache": False}
     h = CDL(**SMALL, **line, angles=[25, 25]).pool("train")

@@ -1,6 +1,7 @@
 """What every channel model provides, and the random streams that they draw from."""
 
 import copy
+import logging
 from typing import ClassVar, Self
 
 import numpy as np
@@ -8,6 +9,7 @@ from numpy.typing import NDArray
 
 from unfolded_vmbp import checks
 
+_log = logging.getLogger(__name__)
 Complex = NDArray[np.complex64]
 SPLITS = ("train", "validation", "evaluation")
 NORMALISATIONS = ("unit", "relative", "none")
@@ -36,6 +38,11 @@ def normalised(h: NDArray[np.complexfloating], mode: str) -> Complex:
         power = (h.real**2 + h.imag**2).sum(axis=-2, keepdims=True)
         h = h * (power if mode == "unit" else power.mean(axis=-1, keepdims=True)) ** -0.5
     return h.astype(np.complex64, copy=False)
+
+
+def warn_ignored(key: str, reason: str) -> None:
+    """Say that a key which the user has set changes nothing."""
+    _log.warning("Warning: channel.%s has no effect %s", key, reason)
 
 
 class ChannelModel:

@@ -37,7 +37,8 @@ class Drops(ChannelModel):
         normalize: as for any channel, or "user": each user's mean power over its drop is one, so
             that fading over frequency stays.
         seed: of the drops.
-        cache: a folder; true for the user's cache folder, false to keep nothing.
+        cache: a folder; true for the user's cache folder, false to keep nothing. The drops of a
+            user's subclass are kept only if it states its own ``recipe``.
     """
 
     def __init__(
@@ -65,8 +66,13 @@ class Drops(ChannelModel):
             raise checks.InputError(f"channel.cache must be a folder, true or false; got {cache!r}")
         if cache is True:
             cache = str(platformdirs.user_cache_path("unfolded_vmbp") / "drops")
-        self.cache = Path(cache).expanduser() if cache else None
+        described = self._is_stock or "recipe" in vars(type(self))
+        self.cache = Path(cache).expanduser() if cache and described else None
         self._pools: dict[str, Complex] = {}
+
+    @property
+    def _is_stock(self) -> bool:
+        return type(self).__module__.startswith("unfolded_vmbp.")
 
     @property
     def recipe(self) -> dict[str, Any]:
@@ -113,6 +119,7 @@ class Drops(ChannelModel):
             return self._made(split)
         shape = (self.counts[split], self.subcarriers, self.antennas, self.users)
         key = json.dumps([self.recipe, shape, self.seed, split, np.__version__], sort_keys=True)
+        key += "" if self._is_stock else f"{type(self).__module__}.{type(self).__qualname__}"
         path = self.cache / f"{hashlib.sha256(key.encode()).hexdigest()[:24]}.npz"
         try:
             with np.load(path) as stored:

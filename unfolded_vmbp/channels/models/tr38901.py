@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from unfolded_vmbp import checks, extras
-from unfolded_vmbp.channels.base import Complex
+from unfolded_vmbp.channels.base import Complex, warn_ignored
 from unfolded_vmbp.channels.models.drops import Drops
 from unfolded_vmbp.checks import InputError
 from unfolded_vmbp.extras import ON_CPU
@@ -95,12 +95,9 @@ class UMa(Standard):
         **common: Any,
     ) -> None:
         super().__init__(**self._checked(common))
-        self.options = {
-            "los": None if los is None else checks.flag("channel.los", los),
-            "indoor_share": checks.number("channel.indoor_share", indoor_share, 0, 1),
-            "wall_loss": checks.choice("channel.wall_loss", wall_loss, ("low", "high")),
-            "path_loss": checks.flag("channel.path_loss", path_loss),
-        }
+        self.options = urban_options(
+            los, indoor_share, wall_loss, path_loss, self.carrier, self.normalize
+        )
 
     def paths(self, count: int, arrays: dict[str, Any]) -> tuple[Tensor, Tensor]:
         from sionna.phy.channel import gen_single_sector_topology, tr38901
@@ -150,6 +147,8 @@ class CDL(Standard):
             "delay_spread": checks.number("channel.delay_spread", delay_spread, 0, 1e-4),
             "angles": checks.span("channel.angles", angles),
         }
+        if self.carrier != 3.5e9:
+            warn_ignored("carrier_frequency", "on cdl users at rest: spacing is in wavelengths")
 
     def paths(self, count: int, arrays: dict[str, Any]) -> tuple[Tensor, Tensor]:
         from sionna.phy.channel import tr38901
@@ -168,6 +167,34 @@ class CDL(Standard):
         )(links, 1, 1.0)
         by_user = gains[:, :, :, 0].unflatten(0, (count, self.users)).movedim(1, 3)
         return by_user, delays.reshape(count, 1, self.users, -1)
+
+
+def urban_options(
+    los: bool | None,
+    indoor_share: float,
+    wall_loss: str,
+    path_loss: bool,
+    carrier: float,
+    normalize: str,
+) -> dict[str, Any]:
+    """The checked keys of UMa and UMi, with a warning for any that the others make void."""
+    options = {
+        "los": None if los is None else checks.flag("channel.los", los),
+        "indoor_share": checks.number("channel.indoor_share", indoor_share, 0, 1),
+        "wall_loss": checks.choice("channel.wall_loss", wall_loss, ("low", "high")),
+        "path_loss": checks.flag("channel.path_loss", path_loss),
+    }
+    levelled = normalize in ("unit", "user")
+    if path_loss and levelled:
+        warn_ignored("path_loss", f"with channel.normalize={normalize}, which evens the powers")
+    if wall_loss == "high":
+        if carrier < 6e9:
+            warn_ignored("wall_loss", "below 6 GHz, where a wall takes 20 dB (TR 38.901, 7.4.3.1)")
+        elif indoor_share == 0:
+            warn_ignored("wall_loss", "with channel.indoor_share=0")
+        elif levelled or not path_loss:
+            warn_ignored("wall_loss", "unless channel.path_loss=true and normalize keeps powers")
+    return options
 
 
 def panel_of(

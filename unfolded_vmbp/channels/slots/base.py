@@ -9,7 +9,7 @@ from scipy.constants import speed_of_light
 from torch import Tensor
 
 from unfolded_vmbp import checks, extras
-from unfolded_vmbp.channels.base import SPLITS, ChannelModel
+from unfolded_vmbp.channels.base import SPLITS, ChannelModel, warn_ignored
 from unfolded_vmbp.channels.models.tr38901 import seeded
 from unfolded_vmbp.channels.slots.paths import Paths, SlotShape
 from unfolded_vmbp.channels.slots.ranges import Ranges, RangesLike
@@ -61,6 +61,8 @@ class SlotChannel(ChannelModel):
         self.timing_offset = Ranges("channel.timing_offset", timing_offset, -1e-4, 1e-4)
         self.interferers = checks.integer("channel.interferers", interferers, minimum=0)
         self.inr = 10 ** (checks.number("channel.inr_db", inr_db, -100, 100) / 10)
+        if inr_db and not interferers:
+            warn_ignored("inr_db", "without channel.interferers")
         extras.require_sionna(f"channel={self.kind}")
 
     @classmethod

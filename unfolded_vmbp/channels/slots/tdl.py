@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from unfolded_vmbp import checks
+from unfolded_vmbp.channels.base import warn_ignored
 from unfolded_vmbp.channels.slots.base import SlotChannel
 from unfolded_vmbp.channels.slots.paths import SlotShape
 from unfolded_vmbp.channels.slots.ranges import Ranges, RangesLike
@@ -39,6 +40,8 @@ class TDL(SlotChannel):
             for name in checks.as_list(model) or [model]
         ]
         self.delay_spread = Ranges("channel.delay_spread", delay_spread, 0, 1e-4)
+        if delay_spread != 100e-9 and set(self.models) <= set(_FIXED):
+            warn_ignored("delay_spread", f"on {', '.join(self.models)}, whose delays are fixed")
         if isinstance(correlation, str):
             named = checks.choice("channel.correlation", correlation, _CORRELATIONS)
             correlation = _CORRELATIONS[named]

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from unfolded_vmbp import checks
-from unfolded_vmbp.channels.models.tr38901 import panel_of
+from unfolded_vmbp.channels.models.tr38901 import panel_of, urban_options
 from unfolded_vmbp.channels.slots.base import SlotChannel
 from unfolded_vmbp.channels.slots.paths import SlotShape
 from unfolded_vmbp.channels.slots.ranges import Ranges, RangesLike
@@ -57,10 +57,9 @@ class UMa(Spatial):
         **common: Any,
     ) -> None:
         super().__init__(**self._checked(common))
-        self.los = None if los is None else checks.flag("channel.los", los)
-        self.indoor_share = checks.number("channel.indoor_share", indoor_share, 0, 1)
-        self.wall_loss = checks.choice("channel.wall_loss", wall_loss, ("low", "high"))
-        self.path_loss = checks.flag("channel.path_loss", path_loss)
+        keys = urban_options(los, indoor_share, wall_loss, path_loss, self.carrier, self.normalize)
+        self.los, self.indoor_share = keys["los"], keys["indoor_share"]
+        self.wall_loss, self.path_loss = keys["wall_loss"], keys["path_loss"]
 
     def from_sionna(
         self, rng: np.random.Generator, slots: int, users: range, layers: int, shape: SlotShape
