@@ -52,7 +52,7 @@ def implausible(values: NDArray[Any]) -> tuple[str, ...]:
         large = np.iinfo(sample.dtype).max / 4
         odd = np.mean(size > large) > 0.4 + 2 * np.mean(swapped > large)
     remedy = f"The byte order may be the other one, dtype='{values.dtype.newbyteorder().str}'"
-    return (f"found values of implausible sizes. {remedy}, or the type another",) if odd else ()
+    return (f"found values of implausible sizes. {remedy}, or the type is wrong",) if odd else ()
 
 
 def read_part(

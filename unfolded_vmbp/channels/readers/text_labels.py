@@ -202,8 +202,8 @@ def _real_labels(
         and _orderly(values[:, column])
     }
     counted = all(re.fullmatch(r"0|[1-9]\d*", row.cells[0]) for row in rows) and values[0, 0] < 2
-    run = text_ramps.period(values[:, 0]) if counted else []
-    counted = len(run) > 1 and np.all(np.diff(run) == 1)
+    steps = np.diff(text_ramps.period(values[:, 0]))
+    counted = counted and len(steps) > 0 and np.all(steps == 1)
     # pandas leaves the corner above its index empty.
     indexed = header[:1] == [""] or (len(header) > 1 and all(map(str.isdecimal, header[1:])))
     if (countable and counted) or (indexed and not header[0].isdecimal()):

@@ -36,7 +36,7 @@ def follow(
     places, values = shown.load(everything(shown.shape)), values.reshape(-1, width)
     kept = [column for column in range(width + len(labels)) if column not in labels]
     unread = np.bincount(places.ravel() % width, minlength=width) == 0
-    for column in np.flatnonzero(unread & np.isin(values[0], (0, 1))):
+    for column in np.flatnonzero(unread & np.isin(values[0], (0, 1))).tolist():
         if np.all(values[:, column].real >= 0):
             labels = labels | {kept[column]: values[:, column].real}  # an index that select drops
     if "c" in axes:
