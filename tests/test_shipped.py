@@ -143,7 +143,8 @@ def test_it_was_trained_with_the_committed_config(name):
     record = checkpoint.read(checkpoint.locate(name))
     assert vars(Recipe.from_config(config)).items() <= record["training"].items()
     assert record["training"]["max_steps"] == config["trainer"]["max_steps"]
-    assert config["model"].items() <= ({"name": record["detector"]} | record["arguments"]).items()
+    stored = {"name": record["detector"]} | record["arguments"]
+    assert config["model"] == {key: stored.get(key) for key in config["model"]}
     assert identity(record["scenario"]) == identity(config)
 
 

@@ -164,7 +164,7 @@ def test_two_users_of_square_qam_get_exact_llrs(listed, compiled):
     y, h, _, soft = mixed_link(mix, 19, 2, antennas=2)
     for prior in (None, soft):
         with uv.use_compiled(compiled):
-            beam = uv.load(BEAM, constellation=mix, paths=16)(y, h, 0.05, prior=prior)
+            beam = uv.load(BEAM, constellation=mix, paths=16, cautious=False)(y, h, 0.05, prior=prior)
         exact = uv.detector("ml", constellation=mix)(y, h, 0.05, prior=prior)
         assert torch.equal(beam.symbols, exact.symbols)
         torch.testing.assert_close(

@@ -212,8 +212,14 @@ def test_kernel_matches_torch_on_any_constellation_and_prior(
 @pytest.mark.parametrize(("antennas", "users"), [(1, 7), (2, 16), (3, 19), (6, 35)])
 def test_an_overloaded_search_matches_torch_in_single_precision(name, antennas, users):
     points, sizes = uv.constellation("qpsk"), (25, 4, antennas, users)
+    arguments = {"paths": 16} if name == "beam_vmbp" else {}
     for prior_kind in ("none", "soft"):
-        assert_twins(name, {}, points, sizes, prior_kind, 0, torch.complex64)
+        assert_twins(name, arguments, points, sizes, prior_kind, 0, torch.complex64)
+
+
+def test_the_widest_overloaded_beam_matches_torch():
+    """In double precision: among thousands of paths, some tie within single precision."""
+    assert_twins("beam_vmbp", {}, uv.constellation("qpsk"), (6, 4, 6, 35), "none", 0)
 
 
 @pytest.mark.parametrize("paths", [7, 8, 9, 16, 17])
