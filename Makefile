@@ -44,6 +44,8 @@ $(READY): pyproject.toml constraints.txt
 	$(BIN)/pip install -q -c constraints.txt -e '.[dev]'
 	touch $@
 
+retrain/general/slot_vmbp: $(if $(filter checkpoints,$(MAKECMDGOALS)),retrain/general/beam_vmbp)
+
 checkpoints: $(RETRAIN)  ## Retrain every shipped checkpoint; -j runs several at once.
 
 $(RETRAIN): retrain/%: $(READY)

@@ -56,7 +56,7 @@ CURVES = {
         Curve("slot_vmbp", OURS, [1.5, 2], [0.5, 1, 2.5]),
         Curve(TURBO, OURS, [0.5, 0.9], [-0.5, 0, 1.5], 2),
         Curve("The beam, perfect CSI", PERFECT, [1.5, 2], [0.5, 1, 2.5]),
-        Curve(ESTIMATED, LMMSE, [2, 2.5], [1, 1.5, 3]),
+        Curve(ESTIMATED, LMMSE, [1.5, 2, 2.5], [0.5, 1]),
         Curve(DEFAULT, "sionna:lmmse", [], [3, 3.5, 4, 4.5, 5]),
     ],
     "tdla": [

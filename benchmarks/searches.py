@@ -12,6 +12,8 @@ from torch.nn.functional import softplus
 import unfolded_vmbp as uv
 
 SPHERE = {"name": "sphere", "max_nodes": 10**7}
+_VECTORS = {"8×12": 100_000, "4×12": 200}
+"""Few errors in long bursts need more vectors, and a search out of its reach fewer."""
 
 
 def crowded() -> None:
@@ -33,13 +35,12 @@ def crowded() -> None:
     ]
     lines = []
     for case, keys, snr_db in cases:
-        vectors = 200 if "users=12" in keys and snr_db == 60 else 10_000
+        vectors = _VECTORS.get(case.partition(" ")[0], 10_000)
         names = [SPHERE, BEAM, {"name": BEAM, "paths": 16}]
         exact, wide, fixed = sweep(keys, names, vectors, snr_db=snr_db, max_reuse=1, gmi=True)
         cells = (f"{exact['certified_share']:.1%}", *map(cell, (exact, wide, fixed)))
-        cost = f"{wide['seconds'] / fixed['seconds']:.1f}"
-        lines.append((case, str(snr_db), *cells, f"{wide['gmi']:.3f}", cost))
-    headings = ("Certified", "`sphere`", "The beam", "With `paths=16`", "Its GMI", "Time ratio")
+        lines.append((case, str(snr_db), *cells, f"{wide['gmi']:.3f}"))
+    headings = ("Certified", "`sphere`", "The beam", "With `paths=16`", "Its GMI")
     table(("Case", "dB", *headings), *lines)
 
 
