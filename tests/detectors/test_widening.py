@@ -104,6 +104,44 @@ def test_the_gmi_is_not_negative_with_an_understated_noise(
     assert gmi(llr, detector.constellation, sent) >= 0
 
 
+def test_a_noise_that_is_understated_by_3_db_costs_little():
+    detector = uv.load(BEAM, constellation="16qam")
+    y, h, noise_var, sent = single(8, 8, detector.constellation, 20, 1000)
+    assert gmi(detector(y, h, noise_var / 2).llr, detector.constellation, sent) > 0.975
+
+
+@pytest.mark.parametrize("compiled", [True, False])
+@pytest.mark.parametrize("users", [2, 4])
+def test_a_wrong_prior_is_not_taken_for_noise(users, compiled):
+    detector = uv.load(BEAM, constellation="qpsk")
+    y, h, noise_var, sent = single(4, users, detector.constellation, 30, 300)
+    bits = detector.constellation.bits_at(sent)
+    wrong = torch.from_numpy(np.random.default_rng(0).random(bits.shape) < 0.03)
+    with uv.use_compiled(compiled):
+        llr = detector(y, h, noise_var, prior=20.0 * (bits ^ wrong) - 10).llr
+    assert torch.equal((llr > 0).to(bits), bits)
+
+
+def test_no_vector_widens_where_very_many_leaves_fit():
+    y, h, noise_var, _ = single(16, 24, uv.constellation("16qam"), 5, 50)
+    wide, fixed = (
+        uv.load(BEAM, constellation="16qam", **own)(y, h, noise_var) for own in ({}, {"paths": 16})
+    )
+    assert torch.equal(wide.symbols, fixed.symbols)
+
+
+def test_beams_take_each_others_weights_whatever_their_hidden_units(tmp_path):
+    shipped, plain = uv.load(BEAM), uv.detector("beam_vmbp").requires_grad_(False)
+    draw = single(6, 5, shipped.constellation, 10, 20)[:3]
+    trained, untrained = shipped(*draw).llr, plain(*draw).llr
+    plain.load_state_dict(shipped.state_dict())
+    shipped.load_state_dict(uv.detector("beam_vmbp").state_dict())
+    uv.save(plain, tmp_path / "moved.ckpt")
+    assert torch.equal(uv.load(tmp_path / "moved.ckpt")(*draw).llr, plain(*draw).llr)
+    assert not torch.allclose(plain(*draw).llr, untrained)
+    assert not torch.allclose(shipped(*draw).llr, trained)
+
+
 def test_caution_changes_the_llrs_alone():
     y, h, noise_var, sent = single(8, 4, uv.constellation("16qam"), 10, 500)
     careful, bold = (
@@ -164,7 +202,9 @@ def test_two_users_of_square_qam_get_exact_llrs(listed, compiled):
     y, h, _, soft = mixed_link(mix, 19, 2, antennas=2)
     for prior in (None, soft):
         with uv.use_compiled(compiled):
-            beam = uv.load(BEAM, constellation=mix, paths=16, cautious=False)(y, h, 0.05, prior=prior)
+            beam = uv.load(BEAM, constellation=mix, paths=16, cautious=False)(
+                y, h, 0.05, prior=prior
+            )
         exact = uv.detector("ml", constellation=mix)(y, h, 0.05, prior=prior)
         assert torch.equal(beam.symbols, exact.symbols)
         torch.testing.assert_close(

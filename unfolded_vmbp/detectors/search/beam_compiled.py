@@ -83,10 +83,12 @@ class CompiledBeam(NamedTuple):
             )
             if self.exact:
                 given = (trees.table, chunk.statistics, stand_ins, alphabets, chunk.prior)
-                fit.misfit[some], fit.lost[some] = pairs.search(*given, own), -np.inf
+                fit.misfit[some], fit.surprise[some] = pairs.search(*given, own)
+                fit.lost[some] = -np.inf
             else:
                 found = kernel.search(trees, stand_ins, alphabets, settings, own, path)
                 fit.misfit[some], fit.lost[some] = found.misfit, found.lost
+                fit.surprise[some] = found.surprise
                 if out.is_soft:
                     self._read_out(found.marginals, trees, stand_ins, chunk, own)
             if self.widening.applies:

@@ -130,6 +130,16 @@ class BeamVMBP(TreeSearch):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({key: value for key, value in state.items() if key != "_habit"})
 
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """Weights bring their ``hidden_units``, so that any beam takes those of any other."""
+        network = self.calibration
+        units = len(state.get(prefix + "calibration.hidden_bias", network.hidden_bias))
+        if units != len(network.hidden_bias):
+            for own, new in zip(network.parameters(), Weighing(units).parameters(), strict=True):
+                own.data, own.grad = new.data.to(own), None
+            self.arguments["hidden_units"] = units
+        super()._load_from_state_dict(state, prefix, *rest)
+
     def workspace(self, antennas: int, users: int) -> int:
         return antennas + users * users + self.width(users) * (users + self.order)
 

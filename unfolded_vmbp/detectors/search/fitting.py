@@ -14,6 +14,7 @@ from unfolded_vmbp.detectors.core.problem import Problem
 from unfolded_vmbp.detectors.search.beam_layer import Costs, Level
 from unfolded_vmbp.detectors.search.tree import Tree, points_at
 from unfolded_vmbp.detectors.search.widening import Fit
+from unfolded_vmbp.kernels.search.trees import USUAL_OFFSET
 
 
 def best_path(levels: Sequence[Level]) -> tuple[Tensor, Tensor]:
@@ -41,11 +42,13 @@ def fit_of(
     tree, noise_var, (parents, chosen) = costs.tree, problem.noise_var[..., 0], best_path(levels)
     orders = tree.users.new_tensor([own.order for own in points.of_users(len(levels))])[tree.users]
     misfit = torch.zeros_like(parents[..., 0], dtype=noise_var.dtype)
-    escaped, relaxed = misfit + math.inf, costs.relaxed
+    surprise, escaped, relaxed = misfit.clone(), misfit + math.inf, costs.relaxed
     for depth, level in enumerate(levels):
         centre = level.before.centres[..., 0].gather(2, parents[..., depth, None])
-        miss = points_at(costs.points, depth, chosen[..., depth, None]) - centre
-        misfit += abs2(miss[..., 0]) / tree.variances[..., depth, depth]
+        point = points_at(costs.points, depth, chosen[..., depth, None])[..., 0]
+        misfit += abs2(point - centre[..., 0]) / tree.variances[..., depth, depth]
+        offset = abs2(point - tree.means[..., depth]) / tree.spreads[..., depth]
+        surprise += (offset - USUAL_OFFSET).clamp_min(0)
         escaped -= relaxed[..., depth]
         if depth + 1 < len(levels) and level.after.metric.shape[-1] >= paths:
             worst = level.after.metric[..., :paths].amax(dim=-1)
@@ -58,6 +61,7 @@ def fit_of(
     values = torch.broadcast_tensors(
         misfit / noise_var,
         levels[-1].after.metric.amin(dim=-1) - escaped,
+        surprise,
         defect(problem, tree),
         costs.volumes.sum(dim=-1),
         (1 - tree.variances[..., 0, :] * tree.loads).sum(dim=-1),

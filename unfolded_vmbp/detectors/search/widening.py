@@ -31,6 +31,8 @@ class Fit(NamedTuple):
         misfit: (x - c)ᴴP⁻¹(x - c). Of the vector that was sent, it is about Gamma(K, 1).
         lost: by how much, in log-mass, a subtree that was pruned for lack of room is expected to
             outweigh the leaf; -inf if the beam never filled.
+        surprise: Σ_k max(|x_k - μ_k|²/v_k - ``USUAL_OFFSET``, 0): what a prior that was sure of
+            other symbols adds to the misfit and to the unexplained energy together.
         defect: the channel's orthogonality defect, -log det of G + load at a unit diagonal.
         volume: the log of the number of leaves that fit as well as the noise does, by chance.
         rank: tr PG, the number of directions in which the signal stands out from the noise.
@@ -41,6 +43,7 @@ class Fit(NamedTuple):
 
     misfit: Floats
     lost: Floats
+    surprise: Floats
     defect: Floats
     volume: Floats
     rank: Floats
@@ -93,6 +96,9 @@ class Widening(NamedTuple):
                     values[again] = new
         if not self.cautious:
             return
+        # A prior that was wrong says nothing of the noise.
+        misfit, unexplained = (x - fit.surprise for x in (fit.misfit, fit.unexplained))
+        fit = fit._replace(misfit=misfit, unexplained=unexplained)
         misfits = (fit.misfit > _rare(self.users)) | (self._unexplained(fit) > _rare(self.antennas))
         if len(vectors := np.flatnonzero(misfits)):
             factor, proven = self._noise_factor(fit.picked(vectors))
@@ -109,7 +115,8 @@ class Widening(NamedTuple):
         """Whether a misfit is in the tail of its law, beyond a share that falls with each step.
 
         The share also falls with the mass that was lost, and with the load. With more users than
-        antennas a wrong leaf can fit well, so there it may be the whole law.
+        antennas a wrong leaf can fit well, so there it may be the whole law. Nothing is gained
+        where more leaves fit by chance than the widest search has paths.
         """
         fit, load = _finite(fit), self.users / self.antennas
         # A noise that was understated is no reason to search on.
@@ -120,10 +127,8 @@ class Widening(NamedTuple):
         lost = np.minimum(fit.lost, 0) / self.users**0.5
         share = _TAIL * min(load, 1) * np.exp(_LOST_WEIGHT * lost)
         share = share if load > 1 else np.minimum(share, _MOST_TAIL)
-        poor: NDArray[np.bool_] = (
-            gammaincc(self.users, fit.misfit / noise) < share * _TAIL_STEP**step
-        )
-        return poor
+        poor = gammaincc(self.users, fit.misfit / noise) < share * _TAIL_STEP**step
+        return np.logical_and(poor, fit.volume < np.log(self.max_paths))
 
     def _noise_factor(self, fit: Fit) -> tuple[Floats, NDArray[np.bool_]]:
         """How many times higher to take the noise, and whether the leaf proves how high it is.
@@ -147,6 +152,9 @@ class Widening(NamedTuple):
             gammaincc(self.antennas, self._unexplained(fit).clip(0)),
         )
         doubt = np.log(tail.clip(_IMPOSSIBLE, _RARE) / _RARE) / np.log(_IMPOSSIBLE / _RARE)
+        # And less so, the fewer leaves fit as well by chance at the noise that was measured.
+        chance = fit.volume / rank + np.log(inside / fit.inflation / rank)
+        doubt *= np.exp(2 * np.minimum(chance, 0))
         highest = measured * (highest.clip(1) / measured) ** doubt
         factor = np.maximum(inside / rank, np.where(proven, measured, highest))
         return factor.clip(1, 1 / NOISE_FLOOR), proven

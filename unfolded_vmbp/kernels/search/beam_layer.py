@@ -93,16 +93,31 @@ def expand(
 
 
 @helper
+def _list(metric: Lanes, child: Lanes, bound: Lanes, count: int, out: Grid) -> int:
+    """Add the children below ``bound`` to a list of ``count``. Return its new length."""
+    chosen = below(metric, bound)
+    append(out[METRIC], count, metric, chosen)
+    append(out[CHILD], count, child, chosen)
+    return count + count_bits(chosen)
+
+
+@helper
 def list_children(
     layer: Layer, steps: Grid, lowest: Grid, alive: int, bound: Lanes, running: Indices, out: Grid
 ) -> int:
     """Pack the children below ``bound`` into a list. Return their number.
 
-    Few rows and columns have any, even of a large QAM, so those are found first.
+    Of a large constellation few rows and columns have any, so those are found first.
     """
-    rows, columns, metrics, children, count = layer.rows, layer.columns, out[METRIC], out[CHILD], 0
+    rows, columns, count = layer.rows, layer.columns, 0
     for p in range(groups_in(lowest[0], alive)):
-        found = 0
+        found, first_child = 0, (lane_numbers(out) + p * WIDTH) * (rows * columns)
+        if rows * columns <= WIDTH:  # loops that end unpredictably would cost more than they save
+            for i in range(rows):
+                for j in range(columns):
+                    count = _list(steps[i, p] + steps[rows + j, p], first_child, bound, count, out)
+                    first_child += 1.0
+            continue
         for i in range(rows):
             put(running, found, i)
             found += below(steps[i, p] + lowest[1, p], bound) != 0
@@ -110,16 +125,12 @@ def list_children(
         for j in range(columns):
             put(running, found, j)
             found += below(lowest[0, p] + steps[rows + j, p], bound) != 0
-        first_child = (lane_numbers(out) + p * WIDTH) * (rows * columns)
         for row in range(last_row):
             i = at(running, row)
             for column in range(last_row, found):
                 j = at(running, column)
-                metric = steps[i, p] + steps[rows + j, p]
-                chosen = below(metric, bound)
-                append(metrics, count, metric, chosen)
-                append(children, count, first_child + (i * columns + j), chosen)
-                count += count_bits(chosen)
+                child = first_child + (i * columns + j)
+                count = _list(steps[i, p] + steps[rows + j, p], child, bound, count, out)
     return count
 
 

@@ -46,6 +46,7 @@ from unfolded_vmbp.kernels.search.trees import (
     FIELDS,
     INFLATION,
     RELAXED,
+    USUAL_OFFSET,
     Trees,
     field_of,
     user_at,
@@ -89,13 +90,14 @@ class Found(NamedTuple):
     symbols: Indices  # the best leaves, [V, K]
     misfit: Floats  # see ``Fit``, [V]
     lost: Floats
+    surprise: Floats
     marginals: Floats  # [V or 0, UserAlphabets.marginals in whole groups]
 
 
 class _Work(NamedTuple):
     """The rest of a tile's workspace."""
 
-    best: Grid  # the best leaf's metric in every lane, [vectors]
+    best: Grid  # the bound on a level's children, and at last the best leaf's metric, [vectors]
     outlooks: Grid  # see ``look_ahead``
     prepared: Indices  # whether a vector's outlook is written, [vectors]
     ranks: Grid  # the candidates' metrics with the look-ahead, [groups]
@@ -197,25 +199,30 @@ def _descend(
         beams.paths[v, 0, METRIC, 0] = if_less(lane_numbers(zero), 1.0, 0.0, INFINITE_COST)
         alive[v, 0], work.prepared[v], work.held[v], work.escaped[v] = 1, 0, 0, math.inf
     for level in range(users):
-        for v in range(count):
-            layer = layer_of(trees, stand_ins, alphabets, first + v, level)
-            centres, listed = beams.centres[v, level & 1, level], beams.listed[v]
-            inflation = field_of(trees, first + v, FIELDS, INFLATION)
-            if level == 0 and users > 1:
-                found = list_root(layer, centres.scalar[0], penalties, inflation, margin, listed)
+        is_root = level == 0 and users > 1
+        for v in range(0 if is_root else count):
+            layer, before = layer_of(trees, stand_ins, alphabets, first + v, level), alive[v, level]
+            centres, metrics = beams.centres[v, level & 1, level], beams.paths[v, level, METRIC]
+            write_costs(layer, penalties, len(penalties) > 0, beams.costs)
+            best, worst = expand(
+                layer, beams.costs, centres, metrics, before, beams.steps[v], beams.lowest[v]
+            )
+            bound = threshold_of(best, field_of(trees, first + v, FIELDS, INFLATION), level, margin)
+            if before >= paths and not _looks_ahead(trees, first + v, settings):
+                # The paths' best children alone would fill the beam.
+                bound = minimum(worst + 1e-5 * absolute(worst) + 1e-20, bound)
+            work.best[v] = bound if level + 1 < users else best
+        for v in range(count if level + 1 < users else 0):
+            layer, listed = layer_of(trees, stand_ins, alphabets, first + v, level), beams.listed[v]
+            if is_root:
+                centre = beams.centres.scalar[v, 0, 0, 0]
+                inflation = field_of(trees, first + v, FIELDS, INFLATION)
+                found = list_root(layer, centre, penalties, inflation, margin, listed)
             else:
                 steps, lowest, before = beams.steps[v], beams.lowest[v], alive[v, level]
-                write_costs(layer, penalties, len(penalties) > 0, beams.costs)
-                metrics = beams.paths[v, level, METRIC]
-                best, worst = expand(layer, beams.costs, centres, metrics, before, steps, lowest)
-                if level + 1 == users:
-                    work.best[v] = best
-                    continue
-                bound = threshold_of(best, inflation, level, margin)
-                if before >= paths and not _looks_ahead(trees, first + v, settings):
-                    # The paths' best children alone would fill the beam.
-                    bound = minimum(worst + 1e-5 * absolute(worst) + 1e-20, bound)
-                found = list_children(layer, steps, lowest, before, bound, work.running, listed)
+                found = list_children(
+                    layer, steps, lowest, before, work.best[v], work.running, listed
+                )
             pad_list(listed, found)
             alive[v, level + 1] = max(found, 1)  # none only where the metrics overflowed
         for v in range(count if level + 1 < users else 0):
@@ -271,6 +278,7 @@ def _trace_back(
 ) -> None:
     """Write the best leaf, and how it fits."""
     users, best, child, misfit = trees.users.shape[1], work.best[v], 0, 0.0
+    surprise = 0.0
     for level in range(users - 1, -1, -1):
         layer = layer_of(trees, stand_ins, alphabets, vector, level)
         if level + 1 == users:
@@ -285,8 +293,10 @@ def _trace_back(
         )
         across, up = point.real - centre.real, point.imag - centre.imag
         misfit += layer.weight * (across * across + up * up)
+        across, up = point.real - layer.mean_real, point.imag - layer.mean_imag
+        surprise += max((across * across + up * up) / layer.spread - USUAL_OFFSET, 0.0)
         child = int(beams.paths.scalar[v, level, CHILD, parent])
-    out.misfit[vector] = misfit
+    out.misfit[vector], out.surprise[vector] = misfit, surprise
 
 
 @routine
@@ -420,7 +430,8 @@ def search(
     size = -(-alphabets.marginals // WIDTH) * WIDTH
     symbols = wanted.symbols if len(wanted.symbols) else np.empty((count, users), np.int64)
     marginals = np.empty((count * wanted.is_soft, size), dtype)
-    out = Found(symbols, np.empty(count, dtype), np.empty(count, dtype), marginals)
+    misfit, lost, surprise = np.empty((3, count), dtype)
+    out = Found(symbols, misfit, lost, surprise, marginals)
     held = symbols[:0] if held is None else held
     group_count = groups_or_none(settings.paths + bool(len(held)), trees.table)
     _search(trees, stand_ins, alphabets, settings, held, out, group_count)

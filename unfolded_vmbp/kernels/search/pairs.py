@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unfolded_vmbp.kernels.few_users.inversion import Given, given_for, gram_at, read
+from unfolded_vmbp.kernels.few_users.inversion import Given, given_for, gram_at, mean_of, read
 from unfolded_vmbp.kernels.linalg.statistics import Statistics
 from unfolded_vmbp.kernels.runtime.arrays import Floats
 from unfolded_vmbp.kernels.runtime.compiling import helper, kernel, routine
-from unfolded_vmbp.kernels.search.trees import CENTRE_IMAG, CENTRE_REAL, PRECISION
+from unfolded_vmbp.kernels.search.trees import CENTRE_IMAG, CENTRE_REAL, PRECISION, USUAL_OFFSET
 from unfolded_vmbp.kernels.simd.functions import decay, log
 from unfolded_vmbp.kernels.simd.grids import Grid, complex_scratch, put, scratch
 from unfolded_vmbp.kernels.simd.groups import padded
@@ -22,6 +22,7 @@ from unfolded_vmbp.kernels.simd.lanes import (
     Lanes,
     dot,
     if_less,
+    maximum,
     minimum,
     pair,
     zeros,
@@ -30,7 +31,7 @@ from unfolded_vmbp.kernels.simd.rows import read_rows, store_first
 from unfolded_vmbp.kernels.simd.shuffles import pick
 from unfolded_vmbp.kernels.symbols import marginals as output
 from unfolded_vmbp.kernels.symbols.marginals import Tile
-from unfolded_vmbp.kernels.symbols.priors import StandIns
+from unfolded_vmbp.kernels.symbols.priors import SPREAD, StandIns
 from unfolded_vmbp.kernels.symbols.soft import Output
 from unfolded_vmbp.kernels.symbols.user_alphabets import (
     FIRST_PENALTY,
@@ -155,6 +156,13 @@ def _misfit(given: Given, table: Grid, first: Lanes, second: Lanes) -> Lanes:
 
 
 @helper
+def _surprise(given: Given, user: int, point: Lanes) -> Lanes:
+    """A user's term of ``Fit.surprise``."""
+    off = point - mean_of(given, 2, user)
+    return maximum(dot(off, off) / given.moments[2 * SPREAD + user] - USUAL_OFFSET, 0.0)
+
+
+@helper
 def _search_all(
     table: Floats,
     statistics: Statistics,
@@ -162,7 +170,7 @@ def _search_all(
     alphabets: UserAlphabets,
     prior: Floats,
     out: Output,
-    misfit: Floats,
+    fit: Floats,
     given: Given,
     tile: Tile,
     sums: _Sums,
@@ -196,7 +204,9 @@ def _search_all(
                 put(out.symbols, 2 * (first + lane) + user, index)
         points = point, pick(points_of(alphabets, dense), second)
         found = _misfit(given, sums.table, points[sparse], points[dense])
-        store_first(misfit, first, count, found, sums.weights)
+        store_first(fit, first, count, found, sums.weights)
+        found = _surprise(given, sparse, points[0]) + _surprise(given, dense, points[1])
+        store_first(fit, len(table) + first, count, found, sums.weights)
         if not (len(out.logits) or len(out.llr)):
             continue
         for axis in range(4):
@@ -222,7 +232,7 @@ def _search(
     alphabets: UserAlphabets,
     prior: Floats,
     out: Output,
-    misfit: Floats,
+    fit: Floats,
 ) -> bool:
     entries = (alphabets.penalties,)
     sums = _Sums(
@@ -237,7 +247,7 @@ def _search(
         table=scratch((WIDTH,), table),
     )
     given, tile = given_for(statistics, stand_ins.moments), output.tile_for(alphabets, table)
-    _search_all(table, statistics, stand_ins, alphabets, prior, out, misfit, given, tile, sums)
+    _search_all(table, statistics, stand_ins, alphabets, prior, out, fit, given, tile, sums)
     return True
 
 
@@ -249,7 +259,10 @@ def search(
     prior: Floats,
     out: Output,
 ) -> Floats:
-    """Fill in ``out``, by axis. Return ``Fit.misfit``, for which it takes ``Trees.table``."""
-    misfit = np.empty(len(table), table.dtype)
-    _search(table, statistics, stand_ins, alphabets, output.by_vector(prior), out, misfit)
-    return misfit
+    """Fill in ``out``, by axis. Return ``Fit.misfit`` and ``Fit.surprise``, ``[2, V]``.
+
+    ``table`` is that of ``Trees``.
+    """
+    fit = np.empty((2, len(table)), table.dtype)
+    _search(table, statistics, stand_ins, alphabets, output.by_vector(prior), out, fit)
+    return fit

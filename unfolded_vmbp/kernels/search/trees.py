@@ -18,6 +18,8 @@ TIE_BREAK = 1e-4
 """Users of equal power tie exactly in the ordering; this bias, not rounding, picks the first."""
 LEAST_STAND_IN = 0.02
 """A search's stand-in keeps this share of the constellation's variance, however sure the prior."""
+USUAL_OFFSET = 3.0
+"""No point of a usual constellation is further from its mean than this, squared, in variances."""
 
 FIELDS = 8
 CENTRE_REAL, CENTRE_IMAG, PRECISION, WEIGHT, AT_ROOT, DEPTH, RELAXED, COUPLING = range(FIELDS)
