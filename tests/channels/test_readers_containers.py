@@ -148,9 +148,27 @@ def test_select_drops_a_raw_header_and_trailer(before, after, select, shape, tmp
     np.r_[[1e-300] * before, H.ravel(), [1e300] * after].tofile(path := tmp_path / "h.bin")
     arguments = {"axes": "rnk", "dtype": "complex128", "shape": shape}
     np.testing.assert_array_equal(read_channels(path, select=select, **arguments), H)
-    assert not caplog.text
+    (said,) = caplog.messages
+    assert "select counted values" in said and f"{before} at the start and {after} at" in said
     with pytest.raises(InputError, match=f"has {72 + before + after}"):
         read_channels(path, **arguments)
+
+
+@pytest.mark.parametrize(
+    ("stored", "shape", "select"),
+    [
+        (73, [-1, 4, 3], "0:24"),
+        (73, [-1, 4, 3], "13:"),
+        (71, [-1, 4, 3], "::2"),
+        (71, [3, 4, 3], "::2"),
+        (72, [-1, 5, 3], "0:30"),
+        (73, [6, 4, 3], "0:2"),
+    ],
+)
+def test_select_does_not_make_a_raw_file_fit_its_shape(stored, shape, select, tmp_path):
+    np.resize(H, stored).tofile(path := tmp_path / "h.bin")
+    with pytest.raises(InputError, match=f"h.bin has {stored}$"):
+        read_channels(path, axes="rnk", dtype="complex128", shape=shape, select=select)
 
 
 @pytest.mark.parametrize(

@@ -63,6 +63,63 @@ def test_other_labels_say_nothing_of_the_order(read):
 
 
 @pytest.mark.parametrize(
+    ("header", "labels", "doubted"),
+    [
+        ("time,rx,tx", lambda r, n, k: (r + n / 1000, n, k), False),
+        ("time,rx,tx", lambda r, n, k: (4 * r + n, n, k), False),
+        ("time,rx,tx", lambda r, n, k: ((8 * r + 2 * n + k) // 20, n, k), False),
+        ("packet,rx,tx", lambda r, n, k: (2 * r + n // 2, f"a{n}", k), False),
+        ("sample,rx,tx,copol", lambda r, n, k: (r, n, k, int(n % 2 == k)), False),
+        ("sample,rx,tx,rssi", lambda r, n, k: (r, n, k, -40 - 2 * r - n // 2), False),
+        ("sample,bs_port,ue,ant", lambda r, n, k: (r, n, 0, k), False),
+        ("", lambda r, n, k: (2 * r + n // 2, n, k), False),
+        ("sample,rx,antenna", lambda r, n, k: (r, n, k), True),
+        ("sample,user,tx", lambda r, n, k: (r, n, k), True),
+        ("time,tx", lambda r, n, k: (4 * r + n, k), True),
+        ("sample,link,copol", lambda r, n, k: (r, 2 * n + k, int(n % 2 == k)), True),
+        ("", lambda r, n, k: (r, int(n % 2 == k)), True),
+    ],
+)
+def test_lines_in_order_are_read_whatever_else_they_hold(read, header, labels, doubted, caplog):
+    h = H.reshape(6, 4, 2)
+    rows = [(*labels(*row[:3]), *row[3:]) for row in entries(h)]
+    layout = {"shape": [6, 4, 2, 2], "axes": "rnkc", "select": None if header else ":,-2:"}
+    np.testing.assert_array_equal(read(header and f"{header},re,im", rows, **layout), h)
+    assert ("not the order" in caplog.text) == doubted
+
+
+def test_a_pool_may_number_each_users_own_antennas(read, caplog):
+    rows = [(i // 2, i % 2, *row) for i, row in enumerate(H.reshape(12, 4))]
+    pool = read("ue,antenna,a0,a1,a2,a3", rows, axes="rn")
+    np.testing.assert_array_equal(pool, H.reshape(12, 4, 1))
+    assert "not the order" not in caplog.text
+
+
+@pytest.mark.parametrize(("header", "samples"), [("sample,antenna,user", 16), ("s,rx,tx", 20)])
+def test_many_samples_that_run_fastest_are_noticed(read, header, samples):
+    rows = entries(gaussian(np.random.default_rng(1), samples, 4, 2), "knr")
+    with pytest.raises(InputError, match="not the order"):
+        read(f"{header},re,im", rows, shape=[-1, 4, 2, 2], axes="rnkc")
+
+
+@pytest.mark.parametrize("start", [3, 12, 39])
+def test_two_matrices_are_not_spliced_where_lines_are_missing(read, start):
+    h, layout = H.reshape(6, 4, 2), {"shape": [-1, 4, 2, 2], "axes": "rnkc"}
+    rows = entries(h)
+    with pytest.raises(InputError, match=f"within matrix {start // 8 + 1}: lines are missing"):
+        read("sample,rx,tx,re,im", rows[:start] + rows[start + 8 :], **layout)
+    whole = read("sample,rx,tx,re,im", rows[:8] + rows[16:], **layout)
+    np.testing.assert_array_equal(whole, np.delete(h, 1, axis=0))
+
+
+def test_pairs_under_a_header_that_turns_them_are_refused(read):
+    rows = [[f"({z.real},{z.imag})"] for z in H.flat]
+    np.testing.assert_array_equal(read("re,im", rows, shape=[3, 4, 4], axes="rnk"), H)
+    with pytest.raises(InputError, match="imaginary part first"):
+        read("im,re", rows, shape=[3, 4, 4], axes="rnk")
+
+
+@pytest.mark.parametrize(
     ("header", "rest"), [("r,n,k,re,im", [""]), ("r,n,k,re,im", []), ("r,n,k,imag", [])]
 )
 def test_an_index_does_not_stand_in_for_a_missing_part(read, header, rest):
@@ -99,3 +156,21 @@ def test_a_plain_table_is_not_parsed_cell_by_cell(delimiter, top, kind, tmp_path
     layout = {"axes": "nk"} if kind is complex else {"axes": "nkc", "shape": [-1, 2, 2]}
     np.testing.assert_array_equal(read_channels(tmp_path / "h.csv", **layout)[0], h)
     assert len(parsed) <= 15
+
+
+@pytest.mark.parametrize("missing", ["NaN", "inf", "-Inf"])
+@pytest.mark.parametrize("place", [np.s_[5, 1], np.s_[0], np.s_[-1]])
+@pytest.mark.parametrize("top", ["", "a,b\n"])
+@pytest.mark.parametrize("kind", [float, complex])
+def test_missing_values_leave_a_table_plain(missing, place, top, kind, tmp_path, monkeypatch):
+    values = H.view(kind).reshape(-1, 2).copy()
+    cells = values.astype(str)
+    cells[place], values[place] = missing, float(missing)
+    (tmp_path / "h.csv").write_text(top + "\n".join(map(",".join, cells)))
+    parsed, number = [], text_cells._number
+    monkeypatch.setattr(text_cells, "_number", lambda cell: parsed.append(cell) or number(cell))
+    with np.errstate(invalid="ignore"):
+        h = read_channels(tmp_path / "h.csv", axes="nk" if kind is complex else "nc").numpy()
+    expected = values.view(complex)
+    np.testing.assert_array_equal(h[0][np.isfinite(h[0])], expected[np.isfinite(expected)])
+    assert len(parsed) <= 6

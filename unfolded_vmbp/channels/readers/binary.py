@@ -26,7 +26,7 @@ _WINDOW = 2**22
 def list_raw(path: Path, stack: ExitStack, request: Request) -> list[Stored]:
     """The values of a file with no header, in the type that the user gave.
 
-    They are flat if ``shape`` does not hold them all, so that ``select`` can drop a header.
+    They are flat if ``select`` drops a header or a trailer that ``shape`` does not hold.
     """
     dtype, size = np.dtype(request.dtype), path.stat().st_size
     count, rest = divmod(size, dtype.itemsize)
@@ -35,10 +35,22 @@ def list_raw(path: Path, stack: ExitStack, request: Request) -> list[Stored]:
             f"{path} is truncated, or not of dtype={request.dtype}: its {size:,} bytes are no "
             f"whole number of {dtype.itemsize}-byte values"
         )
-    shaped = request.shape if request.shape and views.fits(request.shape, count) else (-1,)
-    shape = views.fitted(shaped, count, str(path))
+    shape, notes = request.shape or (-1,), tuple[str, ...]()
+    if not views.fits(shape, count) and (kept := _trimmed(shape, request.select, count)):
+        ends = f"{kept.start:,} at the start and {count - kept.stop:,} at the end"
+        shape, notes = (-1,), (f"select counted values, as shape does not fit, and dropped {ends}",)
+    shape = views.fitted(shape, count, str(path))
     load = partial(read_part, stack.enter_context(path.open("rb")), 0, shape, dtype)
-    return [Stored(("array",), shape, dtype.kind == "c", load)]
+    return [Stored(("array",), shape, dtype.kind == "c", load, notes=notes)]
+
+
+def _trimmed(shape: Shape, select: tuple[slice | int, ...], count: int) -> range | None:
+    """The values that ``select`` keeps, unless it may have been meant for the axes of ``shape``."""
+    if len(select) != 1 or isinstance(select[0], int):
+        return None
+    kept = range(count)[select[0]]
+    little = -1 not in shape or count - len(kept) < -math.prod(shape)
+    return kept if kept.step == 1 and little and views.fits(shape, len(kept)) else None
 
 
 def implausible(values: NDArray[Any]) -> tuple[str, ...]:

@@ -10,7 +10,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from unfolded_vmbp.channels.readers import text_cells, text_labels, text_order, text_ramps
+from unfolded_vmbp.channels.readers import (
+    part_names,
+    text_cells,
+    text_labels,
+    text_order,
+    text_ramps,
+)
 from unfolded_vmbp.channels.readers.stored import (
     ChannelFileError,
     Request,
@@ -21,7 +27,7 @@ from unfolded_vmbp.channels.readers.stored import (
 from unfolded_vmbp.channels.readers.text_cells import Row
 from unfolded_vmbp.channels.readers.text_labels import Table
 
-_NUMBER_FIRST = re.compile(r'^[ ("]*[+-]?\.?\d', re.MULTILINE)
+_NUMBER_FIRST = re.compile(r'^[ ("]*[+-]?(\.?\d|(?i:nan|inf)\b)', re.MULTILINE)
 
 
 class GapError(ChannelFileError):
@@ -41,12 +47,13 @@ def list_text(path: Path, stack: ExitStack, request: Request) -> list[Stored]:
         values = np.delete(cells, list(table.labels), axis=1) if table.labels else cells
         labels = {column: np.nan_to_num(cells[:, column].real) for column in table.labels}
     else:
+        _refuse_turned_pairs(path, text)
         table = text_labels.table_of(path, text_ramps.made_real(text_cells.rows_of(text)), shaped)
         values = _matrix(path, table, request)
         values = values if shaped else _in_blocks(path, table, values, request)
-        labels = {c: np.array([row.cells[c] for row in table.rows]) for c in table.labels}
+        labels = {column: _label(table.rows, column) for column in table.labels}
     notes = table.notes() + (() if request.select else text_ramps.notes(values))
-    text_order.follow(path, table, values, labels, request)
+    notes += text_order.follow(path, table, values, labels, request)
     return [whole(("table",), values.shape, np.iscomplexobj(values), lambda: values, notes=notes)]
 
 
@@ -58,7 +65,8 @@ def _plain(path: Path, text: str, shaped: bool) -> tuple[Table, NDArray[Any]] | 
         return None
     table, may_count = Table(), cells[0, 0] in (0, 1)
     if head or may_count:
-        top = text_cells.rows_of(head + "\n".join(body.split("\n", 2)[: 1 + may_count]))
+        count = 1 + max(int(may_count), int(np.argmax(cells.imag.any(axis=1))))
+        top = text_cells.rows_of(head + "\n".join(body.split("\n", count)[:count]))
         try:
             table = text_labels.table_of(path, top, shaped, cells)
         except ChannelFileError:
@@ -69,10 +77,28 @@ def _plain(path: Path, text: str, shaped: bool) -> tuple[Table, NDArray[Any]] | 
         cells = cells[skipped:]
     if np.iscomplexobj(cells):  # any other real cell, or a time as 0.1+0i, needs a closer look
         units = body.count("i") + body.count("j")
+        if not np.isfinite(cells).all():  # a NaN or an infinity needs no unit
+            bare = (re.findall(f"{word}(?![-+ij])", body.lower()) for word in ("nan", "inf"))
+            units += sum(map(len, bare)) - body.count("inf")
         timed = 0 not in table.labels and text_ramps.even(text_ramps.period(cells[:, 0].real))
         if timed or units != cells.size - len(cells) * len(table.labels):
             return None
     return table, cells
+
+
+def _refuse_turned_pairs(path: Path, text: str) -> None:
+    if found := _NUMBER_FIRST.search(text):
+        turned = part_names.cartesian(part_names.words(text[: found.start()])[-2:]) == [1, 0]
+        if turned and re.match(r'.*\(.*[,;].*\)[ ,;"\r]*(\n|$)', text[found.start() :]):
+            raise ChannelFileError(
+                f"The header of {path} has the imaginary part first, but a cell (a,b) is read as "
+                "a + bj. Remove the parentheses, and mark the two parts' axis with c in axes"
+            )
+
+
+def _label(rows: list[Row], column: int) -> NDArray[Any]:
+    numbers = np.array([row.values[column] for row in rows], complex).real
+    return np.array([row.cells[column] for row in rows]) if np.isnan(numbers).any() else numbers
 
 
 def _matrix(path: Path, table: Table, request: Request) -> NDArray[Any]:

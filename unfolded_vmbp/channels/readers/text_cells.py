@@ -84,8 +84,9 @@ def plain_numbers(text: str) -> NDArray[Any] | None:
         text = text[:-1].replace(f"{delimiter}\n", "\n")
     if delimiter != "," and "," in last:
         text = text.replace(",", ".")
-    lines = io.StringIO(text.replace("i", "j"))
-    kind = complex if "i" in last or "j" in last else float
+    if "i" in text:
+        text = text.replace("i", "j").replace("jnf", "inf")
+    lines, kind = io.StringIO(text), complex if "j" in text else float
     try:
         values = np.loadtxt(lines, kind, None, delimiter, ndmin=2, quotechar='"')
     except ValueError:
