@@ -7,11 +7,15 @@ warning filters. One lock serves them all, so that no two threads can wait for e
 import logging
 import os
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 
 import rich
 import torch
+
+_HANDOVER = 1e-4
+"""In seconds. Locks are not fair, so a waiting thread needs time to wake."""
 
 
 def _new_lock() -> None:
@@ -70,6 +74,12 @@ def paused() -> Iterator[None]:
         _take(turn)
         torch.set_rng_state(state)
         _training.turn = turn
+
+
+def give_way() -> None:
+    """Pause between two steps. Within one, a backward pass may draw a layer's dropout again."""
+    with paused():
+        time.sleep(_HANDOVER)
 
 
 def _take(turn: ExitStack) -> None:

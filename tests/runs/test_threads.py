@@ -8,6 +8,7 @@ import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from types import SimpleNamespace
 
 import matplotlib
 import pytest
@@ -93,17 +94,34 @@ def test_trainings_inside_a_progress_bar_of_the_programs_own():
     assert [trained(Dropping, seed) for seed in track([0])] == [trained(Dropping, 0)]
 
 
-def test_a_training_lets_other_threads_in_at_every_step():
+def test_a_training_lets_other_threads_in_at_every_step(monkeypatch):
     loaded = []
 
-    def load_in_another_thread(gradient):
+    def load_in_another_thread(seconds):
         with ThreadPoolExecutor(1) as pool:
             loaded.append(pool.submit(uv.load, "rayleigh/vmbp").result())
 
-    model = Dropping()
-    model.gain.register_hook(load_in_another_thread)
-    trained(model, 0)
+    monkeypatch.setattr(global_state, "time", SimpleNamespace(sleep=load_in_another_thread))
+    trained(Dropping, 0)
     assert len(loaded) == 12
+
+
+def test_a_training_keeps_the_generator_through_its_backward_pass():
+    """There ``torch.utils.checkpoint`` sets the generator, and draws a layer's dropout again."""
+    lock, free = global_state.held(), []
+
+    def is_free():
+        return lock.acquire(blocking=False) and not lock.release()
+
+    def ask_in_another_thread(gradient):
+        with ThreadPoolExecutor(1) as pool:
+            free.append(pool.submit(is_free).result())
+
+    model = uv.detector("gram_vmbp")
+    for parameter in model.parameters():
+        parameter.register_hook(ask_in_another_thread)
+    trained(model, 0)
+    assert free and not any(free)
 
 
 def test_a_validation_may_draw_its_channels_in_threads(threads, monkeypatch):

@@ -70,9 +70,8 @@ class ModelTraining(lightning.LightningModule):
         # A non-finite loss makes the gradient non-finite too, so that every rank skips the step.
         return loss if loss.is_meta or loss.isfinite() else loss * math.nan
 
-    def backward(self, loss: Tensor, *args: Any, **kwargs: Any) -> None:
-        with global_state.paused():
-            super().backward(loss, *args, **kwargs)
+    def on_train_batch_end(self, *_: Any) -> None:
+        global_state.give_way()
 
     def on_load_checkpoint(self, content: dict[str, Any]) -> None:
         """Go back to the last whole step: gradients that were being accumulated are not saved."""

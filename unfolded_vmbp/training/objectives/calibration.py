@@ -37,13 +37,13 @@ def fit_readout(
         optimizer = torch.optim.Adam(parameters, betas=(0.9, 0.99))
         bar = track(range(steps), "Calibrating", transient=True)
         for step in range(steps) if quiet else bar:
+            global_state.give_way()
             case = cases[step % len(cases)]
             loss = loss_of(case.detector, case.batch(batches.CALIBRATION, step))
             if not loss.requires_grad:  # the readout is turned off, or this batch needs none
                 continue
             optimizer.zero_grad()
-            with global_state.paused():
-                torch.autograd.backward(loss)
+            torch.autograd.backward(loss)
             if torch.nn.utils.clip_grad_norm_(parameters, gradient_clip).isfinite():
                 optimizer.param_groups[0]["lr"] = _LEARNING_RATE * one_cycle(step / steps)
                 optimizer.step()
