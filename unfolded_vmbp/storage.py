@@ -1,6 +1,5 @@
 """Writing and reading files so that nothing is lost, and finding those of the package."""
 
-import errno
 import os
 import sys
 import tempfile
@@ -12,8 +11,6 @@ from typing import Any
 
 PARTIAL = ".partial-"
 """How the name of a file begins while it is being written."""
-NO_LOCKS = (errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP, errno.ENOSYS)
-"""What a file system without locks answers, as NFS and Lustre do on many clusters."""
 
 
 @contextmanager
@@ -60,8 +57,8 @@ def has_locks(folder: Path) -> bool:
     with tempfile.TemporaryFile(dir=folder) as probe:
         try:
             fcntl.flock(probe.fileno(), fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError as error:
-            return error.errno not in NO_LOCKS
+        except OSError:  # nobody else can hold this file, and file systems differ in the errno
+            return False
     return True
 
 

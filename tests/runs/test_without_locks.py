@@ -13,13 +13,14 @@ from unfolded_vmbp.runs import folder
 
 fcntl = pytest.importorskip("fcntl")
 pytestmark = pytest.mark.usefixtures("no_plots")
+LOCKLESS = [errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOSYS, errno.EINVAL, errno.EACCES, 524]
+"""524 is the kernel's own ENOTSUPP, which some network file systems let through."""
 
 
-@pytest.fixture(params=["ENOLCK", "EOPNOTSUPP", "ENOSYS"])
+@pytest.fixture(params=LOCKLESS)
 def refuse(request, monkeypatch):
     def fail(*_):
-        number = getattr(errno, request.param)
-        raise OSError(number, os.strerror(number))
+        raise OSError(request.param, "Unable to synchronously open file (unable to lock file)")
 
     monkeypatch.setattr(fcntl, "flock", fail)
     return fail
@@ -36,6 +37,7 @@ def test_a_file_keeps_other_runs_out_until_the_run_ends(refuse, tmp_path, caplog
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.parametrize("refuse", LOCKLESS[:3], indirect=True)
 def test_runs_begin_and_resume(refuse, tmp_path):
     for output in (tmp_path / "train", tmp_path / "sweep"):
         output.mkdir()

@@ -1,5 +1,6 @@
 """One HDF5 dataset: reading a part of it, and making sure that its values are really there."""
 
+import errno
 import logging
 import math
 import os
@@ -12,7 +13,6 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from unfolded_vmbp import storage
 from unfolded_vmbp.channels.readers import records
 from unfolded_vmbp.channels.readers.stored import (
     ChannelFileError,
@@ -35,7 +35,7 @@ def open_file(path: Path) -> h5py.File:
     try:
         return h5py.File(path, "r")
     except OSError as error:
-        if error.errno not in storage.NO_LOCKS:
+        if "unable to lock file" not in str(error) or error.errno == errno.EAGAIN:
             raise
     _log.info("The file system of %s has no locks, so it is read without one", path)
     return h5py.File(path, "r", locking=False)
