@@ -80,3 +80,13 @@ def test_live_users_are_drawn_if_no_matrix_is_whole(dead, caplog):
     np.testing.assert_array_equal(np.unique(drawn(None), axis=0).ravel(), live[live > 0])
     with pytest.raises(InputError, match="users to at most 5"):
         drawn(6)
+
+
+@pytest.mark.parametrize(
+    ("whole", "users", "warned"), [(1, 4, True), (40, 4, False), (1, 6, False)]
+)
+def test_a_few_whole_matrices_among_usable_ones_are_warned_of(whole, users, warned, caplog):
+    h = gaussian(np.random.default_rng(0), 50, 8, 6)
+    h[whole:, :, 5] = 0
+    assert len(ArrayChannels(None, users, h, split=None).parts["evaluation"]) == whole
+    assert ("only 1 of the 50 realisations, though 50 have 4 live" in caplog.text) == warned

@@ -78,6 +78,13 @@ class ArrayChannels(ChannelModel):
             usable = self._keep_live_users(live, users)
         else:
             usable = _usable(power, live, self._source)
+            if (enough := np.sum(live.sum(axis=1) >= self.users)) > 2 * len(usable):
+                _log.warning(
+                    "Warning: all draws come from only %d of the %d realisations, though %d have "
+                    "%d live users. To use those, remove the dead users from %s%s",
+                    len(usable), len(live), enough, self.users, self._source,
+                    " with channel.select" * (self._source != ArrayChannels._source),
+                )  # fmt: skip
         self._stored_power = float(power[usable].mean(where=live[usable]))
         parts = divide(usable, split, checks.flag("channel.shuffle", shuffle), self._cut.groups)
         self.parts = dict(zip(SPLITS, parts, strict=True))
