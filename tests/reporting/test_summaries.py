@@ -67,11 +67,40 @@ def test_too_few_units_are_warned_of_with_the_keys_that_give_more():
     assert "as 20 drops" in said and "17%" in said and "channel.drops" in said
 
 
+def test_a_bound_and_evenly_spread_errors_are_not_warned_of():
+    assert not tables.caveats(results({"a": [frames(0, 32)]}))
+    sizes, even = np.full(16, 800), np.random.default_rng(0).binomial(800, 0.1, 16)
+    assert not Tally.of_units(even, sizes).has_few_units
+    assert Tally.of_units(even * (np.arange(16) < 3), sizes).has_few_units
+    assert Tally.of_units(even[:2], sizes[:2]).has_few_units
+    assert Tally.of({"symbols": sizes, "symbol_errors": even}, np.arange(16)).has_few_units
+
+
+def test_a_warning_names_the_case_and_is_the_only_one_of_its_point():
+    spoilt = frames(1, 100, loss=50 * np.eye(100)[0])
+    counts = {("a", Point(0, 1, 0.1)): (frames(50, 100),), ("a", Point(0, 10, 0.5)): (spoilt,)}
+    (said,) = tables.caveats(replace(results({"a": []}), counts=counts))
+    assert "rates of a (L=10, csi_error_var=0.5) at 0 dB. With" in said
+
+
+def test_exact_llrs_in_a_deep_fade_are_not_called_overconfident():
+    # 200 blocks of 400 BPSK symbols. The LLR is 4·SNR·y, and one block is 10 dB down.
+    rng, snr = np.random.default_rng(0), np.where(np.arange(200), 7, 0.7)[:, None]
+    llr = 4 * snr * (1 + rng.normal(size=(200, 400)) / np.sqrt(2 * snr))
+    for scale, warned in ((1, False), (10, True)):
+        losses = np.logaddexp(0, -scale * llr).sum(axis=1) / np.log(2)
+        counted = Tally.of_units((llr < 0).sum(axis=1), np.full(200, 400), losses)
+        assert counted.has_outlying_loss == warned
+    tie = Tally.of_units(np.zeros(200, int), np.full(200, 32), 20 * np.eye(200)[0])
+    assert not tie.has_outlying_loss
+
+
 def test_a_gmi_that_hangs_on_one_draw_is_warned_of():
     losses = np.random.default_rng(0).exponential(0.3, 1000)
     calm, spoilt = (frames(200, loss=losses + extra * np.eye(1000)[0]) for extra in (0, 50))
     (said,) = tables.caveats(replace(results({"a": [calm, spoilt]}), gmi=True))
     assert said.startswith("The GMI of a at 1 dB may lie below")
+    assert said.endswith("{name: NAME, llr_clip: 6}")
 
 
 @pytest.mark.parametrize(

@@ -17,8 +17,10 @@ Scores = dict[str, NDArray[Any]]
 _TAIL = 0.025
 _FEW_UNITS = 200
 """So many units hold, in 98% of runs, a kind that comes up once in fifty."""
+_FEW_ALIKE = 5
+"""Errors count as evenly spread only over more units than this."""
 _LARGE_LOSS = 10
-"""In bits. A calibrated LLR loses more in one case of a thousand at most."""
+"""In bits, for each error. A calibrated LLR loses more in one case of a thousand at most."""
 _BEYOND_THE_WORST = 8
 """Set on simulated heavy tails. It widens the interval of a light tail by under 5%."""
 _MOMENTS = {
@@ -156,15 +158,25 @@ class Tally:
 
     @property
     def has_few_units(self) -> bool:
-        """Whether the units are so few that a kind which did not come up could double the rate."""
-        rate = self.codeword_errors / self.codewords if self.codewords else self.ser
+        """Whether the units are so few that a kind which did not come up could double the rate.
+
+        With no errors there is no rate, only a bound that allows for it. Nor is another kind to be
+        feared if fresh channels, uncoded, all make about as many errors.
+        """
+        wrong = self.codeword_errors if self.codewords else self.symbol_errors
+        even = self.symbol_errors**2 > self.errors_squared * max(self.units / 2, _FEW_ALIKE)
+        if not wrong or (even and not self.codewords and not self.by_drop):
+            return False
+        rate = wrong / (self.codewords or self.symbols)
         return self.units < _FEW_UNITS and rate < self.unseen_share
 
     @property
     def has_outlying_loss(self) -> bool:
-        """Whether one unit's loss stands so far out that the tail of the losses is not known."""
+        """Whether one unit's loss stands far out, and further than its errors account for."""
         excess, share = self._worst_loss()
-        return excess > _LARGE_LOSS and share > 1 / 3
+        wrong = max(1, self.largest_burst, 0 if self.codewords else self.largest_bit_burst)
+        erred = self.symbol_errors + self.bit_errors > 0  # a right bit loses under one bit
+        return erred and excess > _LARGE_LOSS * wrong and share > 1 / 3
 
     def interval(self) -> tuple[float, float]:
         """A 95% interval for the SER.

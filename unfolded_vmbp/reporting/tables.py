@@ -14,7 +14,7 @@ from unfolded_vmbp.evaluation import versions
 from unfolded_vmbp.evaluation.results import Results, Row
 from unfolded_vmbp.links.tally import Tally
 from unfolded_vmbp.reporting import plots
-from unfolded_vmbp.reporting.crossings import crossings, has_cases, with_groups
+from unfolded_vmbp.reporting.crossings import case_of, crossings, has_cases, with_groups
 
 _LEVEL_HEADINGS = {"snr_db": "dB", "ebno_db": "Eb/N0 dB"}
 
@@ -91,11 +91,12 @@ def _doubtful_intervals(results: Results) -> list[str]:
             f"few as {fewest.units} {unit}, a bad kind that makes up {fewest.unseen_share:.0%} of "
             f"them may not have come up. Raise {', '.join(keys[:-1])} and {keys[-1]}"
         )
-    if outlying := [(row, tally) for row, tally in cells if tally.has_outlying_loss]:
+    if outlying := [(row, t) for row, t in cells if t.has_outlying_loss and not t.has_few_units]:
         found.append(
             f"The GMI of {_places(results, outlying)} may lie below its interval: one draw lost "
             "far more than the others, as overconfident LLRs do, and worse ones may not have come "
-            f"up. Raise min_errors and {results.link.budget_key}, or set llr_clip"
+            f"up. Raise min_errors and {results.link.budget_key}, or clip them in detectors: "
+            "{name: NAME, llr_clip: 6}"
         )
     return found
 
@@ -103,8 +104,10 @@ def _doubtful_intervals(results: Results) -> list[str]:
 def _places(results: Results, cells: list[tuple[Row, Tally]]) -> str:
     """Such as "lmmse, vep at 4, 6 dB; kbest at 4 dB"."""
     levels, labels = dict[str, set[float]](), dict[str, list[str]]()
+    with_cases = has_cases(results.rows())
     for row, _ in cells:
-        levels.setdefault(row["detector"], set()).add(row[results.axis])
+        case = f" ({', '.join(case_of(row))})" * with_cases
+        levels.setdefault(row["detector"] + case, set()).add(row[results.axis])
     for label, own in levels.items():
         labels.setdefault(", ".join(f"{level:g}" for level in sorted(own)), []).append(label)
     return "; ".join(f"{', '.join(same)} at {where} dB" for where, same in labels.items())
