@@ -13,6 +13,7 @@ from unfolded_vmbp.evaluation.sweep import Sweep
 from unfolded_vmbp.training.run import Run
 
 PUSCH = {"experiment": "pusch_tdl"}
+NARROW = {"link": "pusch", "antennas": 16384, "users": 8, "pusch": {"prbs": 1}}
 CODED = {"link": "coded", "constellation": "qpsk"}
 
 
@@ -56,6 +57,11 @@ def only(name, **arguments):
         (uv.sweep, CODED | {"antennas": 8192, "users": 512, "block_length": 1}, "frame"),
         (uv.sweep, PUSCH | {"users": 1e9}, "users must be at most"),
         (uv.sweep, PUSCH | {"antennas": 16384}, "pusch.prbs, 16384 antennas"),
+        (uv.sweep, {"antennas": 20_000, "channel": "kronecker"}, "correlations: 20,000"),
+        (uv.sweep, NARROW | {"channel": "uma"}, "rays"),
+        (uv.sweep, NARROW | {"channel": "cdl"}, "rays"),
+        (uv.sweep, NARROW | {"channel": {"name": "tdl", "correlation": "high"}}, "correlations"),
+        (uv.train, {"model": "gram_vmbp", "validation_vectors": 1e9}, "validation_vectors: 1,0"),
         (uv.train, {"users": 5000, "antennas": 10_000}, "users must be at most"),
         (uv.train, {"block_length": 1e7}, "block_length=10000000"),
         (uv.train, {"batch_size": 1e6}, "batch_size=1000000"),
@@ -84,6 +90,7 @@ def test_a_size_beyond_the_limits_is_refused_before_any_work(call, keys, named, 
         (uv.sweep, only("lmmse") | {"block_length": 10**6, "max_reuse": 1e9}),
         (uv.sweep, only("lmmse") | CODED | {"block_length": 1e9}),  # one channel for a codeword
         (uv.sweep, only("lmmse") | PUSCH | {"antennas": 1024}),
+        (uv.sweep, only("lmmse") | NARROW | {"channel": "uma", "antennas": 1024}),
         (uv.train, {"antennas": 256, "users": 64, "batch_size": 2048}),
     ],
 )

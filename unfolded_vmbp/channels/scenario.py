@@ -111,7 +111,7 @@ class Scenario:
             options |= sizes
             if None not in sizes.values():  # some models make a matrix as they are built
                 antennas, users = (checks.integer(key, size) for key, size in sizes.items())
-                require_matrices(antennas, users, correlated=model is Kronecker)
+                require_matrices(antennas, users)
         channel = model(**checks.arguments("channel", model, options))
         constellation = constellation_of(config)
         if not model.mixed_sizes:

@@ -73,6 +73,7 @@ class Recipe:
         checks.at_most(f"numbers in a batch ({keys}, {size})", numbers, limits.ARRAY)
         if isinstance(model, Detector):
             each = model.workspace(antennas, users)
+            checks.at_most("validation_vectors", self.validation_vectors, limits.VALIDATION)
         else:
             each, held = antennas * users, self.validation_vectors
             things = f"numbers in the validation slots (validation_vectors={held}, {size})"

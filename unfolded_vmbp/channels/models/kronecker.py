@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from unfolded_vmbp import checks
+from unfolded_vmbp import checks, limits
 from unfolded_vmbp.channels.base import Complex
 from unfolded_vmbp.channels.models.iid import IID
 
@@ -16,6 +16,7 @@ class Kronecker(IID):
     ) -> None:
         super().__init__(antennas, users, normalize)
         self.correlation = checks.number("channel.correlation", correlation, 0, 1)
+        checks.at_most("antennas with correlations", self.antennas, limits.CORRELATED)
         self._antenna_root = _root(self.antennas, self.correlation)
         self._user_root = _root(self.users, self.correlation)
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unfolded_vmbp import checks
+from unfolded_vmbp import checks, limits
 from unfolded_vmbp.channels.base import warn_ignored
 from unfolded_vmbp.channels.slots.base import SlotChannel
 from unfolded_vmbp.channels.slots.paths import SlotShape
@@ -51,6 +51,8 @@ class TDL(SlotChannel):
                 "channel.correlation must be low, medium, high or [at the base station, at the "
                 f"user], got {correlation!r}"
             )
+        if ends[0]:
+            checks.at_most("antennas with correlations", self.antennas, limits.CORRELATED)
         self.correlation = ends
 
     def from_sionna(

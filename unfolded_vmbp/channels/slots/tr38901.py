@@ -8,12 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_vmbp import checks
+from unfolded_vmbp import checks, limits
 from unfolded_vmbp.channels.models.tr38901 import panel_of, urban_options
 from unfolded_vmbp.channels.slots.base import SlotChannel
 from unfolded_vmbp.channels.slots.paths import SlotShape
 from unfolded_vmbp.channels.slots.ranges import Ranges, RangesLike
 from unfolded_vmbp.extras import ON_CPU
+
+_RAYS = 24 * 20 * 14
+"""Between two antennas, in one slot: clusters × rays × OFDM symbols."""
 
 
 class Spatial(SlotChannel):
@@ -28,6 +31,8 @@ class Spatial(SlotChannel):
         **common: Any,
     ) -> None:
         super().__init__(**self._checked(common))
+        rays = _RAYS * self.antennas * max(self.streams, self.interferers)
+        checks.at_most(f"rays ({_RAYS} × antennas × streams or interferers)", rays, limits.ARRAY)
         self.panel = panel_of(self.antennas, rows, polarization, pattern, spacing)
 
     def arrays(self, layers: int) -> dict[str, Any]:
