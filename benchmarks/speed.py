@@ -140,14 +140,16 @@ def growth(quick: bool) -> None:
         )
     table(("µs a vector", *names), *lines)
     lines, vectors = [], 16 if quick else 2048
-    for points in ("qpsk", "16qam", "64qam", "256qam", "1024qam"):
+    named = {name: name for name in ("qpsk", "16qam", "64qam", "256qam", "1024qam")}
+    named["a mix, qpsk to 256qam"] = f"[{','.join(list(named)[:4] * 4)}]"
+    for title, points in named.items():
         given = Input.draw(vectors, points=points)
         calls = {
             f"{n} {soft}": ours(made(n, given), given, soft=soft)
             for n in names[:2]
             for soft in (False, True)
         }
-        lines.append((points, *times(given, calls)))
+        lines.append((title, *times(given, calls)))
     table(("µs a vector", BEAM, "with LLRs", OURS, "with LLRs"), *lines)
     lines, widths = [], (4, 16, 32, 64, 256)
     for channel in ("rayleigh", "aoa_high"):

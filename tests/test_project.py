@@ -87,6 +87,12 @@ def test_the_benchmark_runs():
     assert len(re.findall(r"\| [\d.]+ \|$", ratios, re.MULTILINE)) == 17
 
 
+def test_the_searches_benchmark_runs():
+    printed = command("benchmarks/accuracy.py", "echo").stdout
+    bound, beam, kbest, *_ = map(float, re.findall(r"0\.\d{3}", printed))
+    assert beam < bound < kbest
+
+
 def test_the_decoders_benchmark_runs_and_both_decoders_agree():
     printed = command("benchmarks/decoder.py", "--quick").stdout
     counts = re.findall(r"\| (\d+(?: of \d+)?), (\d+(?: of \d+)?) \|$", printed, re.MULTILINE)

@@ -2,6 +2,8 @@
 
 Plain threads on kernels that release the GIL are safe under concurrent callers and after a fork.
 None of the threading layers that ship with Numba is both.
+
+An idle virtual core takes up to 3 ms to wake, so a call of under about 0.3 ms stays on one thread.
 """
 
 import ctypes
