@@ -46,7 +46,8 @@ class Input:
         ]
         scenario = Scenario.from_config(launch.plain(launch.compose("evaluate", keys)))
         sent, rng = scenario.constellation, stream(0, "evaluation")
-        noise_var = 10**-1.6 * (sent.spacing / uv.constellation("8psk").spacing) ** 2
+        spacing = min(own.spacing for own in sent.of_users(users))
+        noise_var = 10**-1.6 * (spacing / uv.constellation("8psk").spacing) ** 2
         noise_var = noise_var if snr_db is None else 10 ** (-snr_db / 10)
         draw = draw_blocks(
             scenario.channel, sent, rng, "evaluation", max(1, vectors // length), length
