@@ -112,6 +112,14 @@ def test_two_matrices_are_not_spliced_where_lines_are_missing(read, start):
     np.testing.assert_array_equal(whole, np.delete(h, 1, axis=0))
 
 
+def test_turned_parts_are_paired_only_if_their_numbers_agree(read):
+    h, layout = H[0, :, :2], {"shape": [4, 2, 2], "axes": "nck"}
+    rows = np.hstack([h.imag, h.real])
+    np.testing.assert_array_equal(read("im0,im1,re0,re1", rows, **layout)[0], h)
+    with pytest.raises(InputError, match="parts in the order"):
+        read("im1,im0,re0,re1", rows, **layout)
+
+
 def test_pairs_under_a_header_that_turns_them_are_refused(read):
     rows = [[f"({z.real},{z.imag})"] for z in H.flat]
     np.testing.assert_array_equal(read("re,im", rows, shape=[3, 4, 4], axes="rnk"), H)

@@ -82,7 +82,7 @@ def _order_parts(path: Path, table: Table, values: NDArray[Any], places: NDArray
             )
         return
     imag = np.broadcast_to(np.array(table.parts, bool), values.shape)
-    if imag[0, 0] and imag.mean() == 0.5:
+    if imag[0, 0] and imag.mean() == 0.5 and _numbered_alike(table.names):
         values[imag], values[~imag], imag = values[~imag], values[imag], ~imag
     if imag.take(places[0]).any() or not imag.take(places[1]).all():
         order = " ".join(("re", "im")[part] for part in np.ravel(table.parts)[:8])
@@ -90,6 +90,13 @@ def _order_parts(path: Path, table: Table, values: NDArray[Any], places: NDArray
             f"The headings of {path} have the parts in the order {order}, which the c in axes "
             "does not follow"
         )
+
+
+def _numbered_alike(names: list[str]) -> bool:
+    """Whether the real and the imaginary parts' names have the same numbers, in one order."""
+    named = list(zip(names, part_names.cartesian(names) or (), strict=False))
+    real, imag = ([re.findall(r"\d+", name) for name, p in named if p == own] for own in (0, 1))
+    return real == imag
 
 
 def _out_of_order(
