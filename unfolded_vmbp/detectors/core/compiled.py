@@ -6,6 +6,7 @@ tensors in the meantime.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from operator import attrgetter
 from typing import cast
 
@@ -86,10 +87,12 @@ class Call:
 
     def later(self, soften: Fill) -> SoftOutput:
         """The soft output that ``soften`` computes."""
+        return self._soft(partial(self._read, soften))
 
-        def read(wanted: str) -> Tensor:
-            return self._tensor(getattr(self._filled(soften, wanted), wanted))
+    def _read(self, fill: Fill, wanted: str) -> Tensor:
+        return self._tensor(getattr(self._filled(fill, wanted), wanted))
 
+    def _soft(self, read: Callable[[str], Tensor]) -> SoftOutput:
         with_prior = len(self.prior) > 0
         return SoftOutput(self.points, lambda: read("logits"), lambda: read("llr"), with_prior)
 
@@ -122,19 +125,15 @@ class Call:
     def demapped(self, beliefs: Floats, demap: Demap = soft.demap) -> Estimate | None:
         """Likewise, with the decisions too computed when they are read, by this ``demap``."""
 
-        def read(wanted: str) -> Tensor:
-            out = self._filled(lambda job, out: self.demap(job, beliefs, out, demap), wanted)
-            return self._tensor(getattr(out, wanted))
+        def fill(job: Job, out: Output) -> None:
+            self.demap(job, beliefs, out, demap)
 
-        return self._deferred(read)
+        return self._deferred(partial(self._read, fill))
 
     def _deferred(self, read: Callable[[str], Tensor]) -> Estimate | None:
         if not self.job.run():
             return None
-        soft = SoftOutput(
-            self.points, lambda: read("logits"), lambda: read("llr"), len(self.prior) > 0
-        )
-        return DeferredEstimate(cast(Tensor, lambda: read("symbols")), soft)
+        return DeferredEstimate(cast(Tensor, lambda: read("symbols")), self._soft(read))
 
     def demap(self, job: Job, beliefs: Floats, out: Output, demap: Demap = soft.demap) -> None:
         """Have ``job`` fill in ``out`` from ``beliefs``, once for each distinct constellation."""

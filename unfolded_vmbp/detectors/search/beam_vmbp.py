@@ -81,7 +81,6 @@ class BeamVMBP(TreeSearch):
     training_objective = "pruning"
     revision = 1  # 0 never searched again, and ignored σ_e²
     # What a pickle of 0.2.0 lacks.
-    max_paths: int | None = None
     cautious = by_axis = shared_gain = crowded_only = False
 
     def __init__(
