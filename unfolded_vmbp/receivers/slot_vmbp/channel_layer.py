@@ -13,7 +13,9 @@ import torch
 from torch import Tensor
 
 from unfolded_vmbp import algebra
+from unfolded_vmbp.kernels.slots.fit import posterior
 from unfolded_vmbp.models.precision import widened
+from unfolded_vmbp.receivers.slot_vmbp import compiled
 from unfolded_vmbp.receivers.slot_vmbp.design import Design, by_band
 
 _SINGLE_PRECISION_GRAM = 3e4
@@ -61,6 +63,8 @@ def fit_channel(y: Tensor, design: Design, weight: Tensor, covariance: Tensor | 
     exact = y
     if (evidence * design.basis.power[..., 0]).amax() > _SINGLE_PRECISION_GRAM:
         exact, design = widened(y), design.widened()
+    if compiled.takes(exact, design.functions, design.mean, weight, covariance):
+        return _compiled_fit(y, design, weight, covariance)
     gram = design.gram(weight, covariance)
     load = 1 + torch.finfo(gram.dtype).eps * algebra.diagonal(gram)
     factor = torch.linalg.cholesky_ex(gram + torch.diag_embed(load)).L
@@ -70,6 +74,29 @@ def fit_channel(y: Tensor, design: Design, weight: Tensor, covariance: Tensor | 
     return Fit(
         torch.cholesky_inverse(factor).to(y), found.to(y).unflatten(2, design.basis.power.shape[1:])
     )
+
+
+def _compiled_fit(y: Tensor, design: Design, weight: Tensor, spread: Tensor | None) -> Fit:
+    power, (slots, bands, elements, antennas) = design.basis.power, y.shape
+    own, (_, streams, rank) = weight.shape[1], power.shape
+    size, mean = streams * rank, design.mean.expand(slots, own, -1, -1)
+    if spread is None:
+        spread = y.new_empty(slots, own, 0, streams, streams)
+    fit = Fit(
+        y.new_empty(slots, own, size, size), y.new_empty(slots, bands, streams, rank, antennas)
+    )
+    given = (
+        y,
+        design.functions,
+        power,
+        mean,
+        weight,
+        spread,
+        fit.covariance,
+        fit.mean.flatten(2, 3),
+    )
+    compiled.run(posterior, slots * own, size**2 * (size + elements) // 2, *given)
+    return fit
 
 
 def _blocks(matrix: Tensor, streams: int) -> Tensor:

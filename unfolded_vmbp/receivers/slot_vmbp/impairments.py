@@ -8,7 +8,7 @@ from torch import Tensor
 
 from unfolded_vmbp import algebra
 from unfolded_vmbp.models.precision import widened
-from unfolded_vmbp.receivers.slot_vmbp.design import Design, channel_at
+from unfolded_vmbp.receivers.slot_vmbp.design import Design
 from unfolded_vmbp.receivers.slot_vmbp.noise import Noise, Scatter, distortion_of, noise_of
 from unfolded_vmbp.receivers.slot_vmbp.observation import LEAST_NOISE, Observation
 
@@ -150,15 +150,13 @@ class Residual:
         slots, bands, elements, _ = self.values.shape
         some = slice(0, None, max(1, bands * elements // _DISTORTION_ELEMENTS) | 1)
         whitening, left = noise.whitening(pooled=False), 1 - self.leverage[:, :, some]
-        h = channel_at(self.design.functions[:, :, some], whitening.apply(self.coefficients)).mT
         residual = whitening.apply(self.values[:, :, some]) * left.clamp_min(0.1).rsqrt()[..., None]
-        shape = (slots, bands, h.shape[2])
-        parts = (
+        return distortion_of(
+            self.design.functions[:, :, some],
+            whitening.apply(self.coefficients),
             residual,
-            h,
-            noise.variance.unsqueeze(-1).expand(shape),
-            self.variance[:, :, some].expand(*shape, -1),
-            self._sends[some].expand(*shape, -1),
+            noise.variance,
+            self.variance[:, :, some].expand(slots, bands, -1, -1),
+            self._sends[some],
             self._confidence[:, :, some] * left,
         )
-        return distortion_of(*(x.flatten(1, 2) for x in parts))

@@ -240,7 +240,7 @@ def _next(
     profiles, whitening = state.profiles, noise.whitening(pooled=True)
     if switches.profiles:
         ratio = (noise.variance.mean(dim=1) / assumed_noise).clamp_max(1)
-        profiles = profiles.updated(basis, *fit.moments(), ratio, rule).tilted(state.start, rule)
+        profiles = profiles.climbed(basis, fit, ratio, state.start, rule)
     if whitening.matrix is not None or state.whitening.matrix is not None:
         # A stream's power changes with the whitening.
         before, after = (

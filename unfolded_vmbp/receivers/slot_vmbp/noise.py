@@ -11,7 +11,11 @@ from torch import Tensor
 
 from unfolded_vmbp import algebra
 from unfolded_vmbp.algebra import abs2
+from unfolded_vmbp.kernels.slots.noise import flatten
+from unfolded_vmbp.kernels.slots.zero_forcing import distortions
 from unfolded_vmbp.models.precision import widened
+from unfolded_vmbp.receivers.slot_vmbp import compiled
+from unfolded_vmbp.receivers.slot_vmbp.design import channel_at
 
 _POOLED = 8.0
 """The whole slot's residual counts as so many elements in each sub-band, which may have few."""
@@ -110,18 +114,30 @@ def noise_of(
     """
     count = scatter.samples.clamp_min(1e-3)
     sample = scatter.matrix / count[..., None, None]
-    power = algebra.diagonal(sample).sum(dim=-1)
     if margin is None:
+        power = algebra.diagonal(sample).sum(dim=-1)
         return Noise((power * count + before) / (live * count + 1))
     edge = margin * _edge(live, count.detach())
-    values = torch.linalg.eigvalsh(widened(sample.detach())).to(count).clamp_min(0)
-    spiked = _spiked(values, live, count, edge)
-    rank = spiked.sum(dim=-1)
-    power = torch.where(rank > 0, (values * ~spiked).sum(dim=-1), power)
-    variance = (power * count + before) / ((live - rank) * (count - rank).clamp_min(0) + 1)
+    variance, rank = _flattened(sample, live, count, edge, before)
     if not rank.any():
         return Noise(variance)
     return Noise(variance, _interference(sample, variance, explained, edge, live / count))
+
+
+def _flattened(
+    sample: Tensor, live: Tensor, count: Tensor, edge: Tensor, before: Tensor
+) -> tuple[Tensor, Tensor]:
+    """σ² from the eigenvalues that do not stand out, and how many do, each ``[B, S]``."""
+    if compiled.takes(sample, count, before):
+        variance, rank = count.new_empty(2, *count.shape)
+        given = (sample, live, count, edge, before, variance, rank)
+        compiled.run(flatten, count.numel(), 4 * sample.shape[-1] ** 3, *given)
+        return variance, rank
+    values = torch.linalg.eigvalsh(widened(sample.detach())).to(count).clamp_min(0)
+    spiked = _spiked(values, live, count, edge)
+    rank, whole = spiked.sum(dim=-1), algebra.diagonal(sample).sum(dim=-1)
+    power = torch.where(rank > 0, (values * ~spiked).sum(dim=-1), whole)
+    return (power * count + before) / ((live - rank) * (count - rank).clamp_min(0) + 1), rank
 
 
 @torch.no_grad()
@@ -187,27 +203,44 @@ def _interference(
 
 
 def distortion_of(
-    residual: Tensor, h: Tensor, variance: Tensor, doubt: Tensor, sent: Tensor, weight: Tensor
+    functions: Tensor,
+    coefficients: Tensor,
+    residual: Tensor,
+    variance: Tensor,
+    doubt: Tensor,
+    sent: Tensor,
+    weight: Tensor,
 ) -> Tensor:
     """D ``[B, K]``, from what zero forcing leaves of each stream beyond its noise.
 
     Args:
-        residual, h: whitened, at some of the elements: ``[B, E, N]`` and ``[B, E, K, N]``.
-        variance: σ², ``[B, E]``.
-        doubt: the symbols' variances, which a residual against their means lacks, ``[B, E, K]``.
-        sent: whether the stream sends there, ``[B, E, K]``.
-        weight: how far the element is to be trusted, ``[B, E]``.
+        functions: Φ at some of the elements, ``[B, K, E, r]``.
+        coefficients, residual: whitened, ``[B, S, K, r, N]`` and ``[B, S, E, N]``.
+        variance: σ², ``[B, S]``.
+        doubt: the symbols' variances, which a residual against their means lacks, ``[B, S, E, K]``.
+        sent: whether the stream sends there, ``[E, K]``.
+        weight: how far the element is to be trusted, ``[B, S, E]``.
     """
-    h = widened(h) * (sent * variance.rsqrt().unsqueeze(-1)).unsqueeze(-1)
+    if compiled.takes(functions, coefficients, residual, variance, doubt, weight):
+        slots, streams, _, rank = functions.shape
+        out = variance.new_empty(slots, streams)
+        given = (functions, coefficients, residual, variance, doubt, sent, weight)
+        work = 2 * residual[0].numel() * streams * (streams + rank)
+        compiled.run(distortions, slots, work, *given, _MOST_DISTORTION, _SIGNIFICANT, out)
+        return out
+    scale = variance.rsqrt()[..., None, None]
+    h = widened(channel_at(functions, coefficients).mT) * (sent * scale).unsqueeze(-1)
     gram = h.conj() @ h.mT
     load = 1 / _MOST_DISTORTION + 1e-9 * algebra.diagonal(gram)
     inverse = algebra.loaded_inverse(gram, load)
-    matched = h.conj() @ (widened(residual) * variance.rsqrt().unsqueeze(-1)).unsqueeze(-1)
+    matched = h.conj() @ (widened(residual) * scale).unsqueeze(-1)
     # With T = (G + load)⁻¹·G, the estimate has the power Σ_j |T_kj|²·D_j, and T·G⁻¹·Tᴴ of noise.
     gain = (1 - load * algebra.diagonal(inverse)).clamp_min(1e-9)
     noise = (algebra.diagonal(inverse) - (abs2(inverse) * load.unsqueeze(-2)).sum(dim=-1)) / gain**2
     excess = abs2((inverse @ matched).squeeze(-1)) / gain**2 + doubt - noise
-    usable, found = sent * weight.unsqueeze(-1) * (gain > 0.5), torch.zeros_like(excess[:, :1])
+    usable = sent * weight.unsqueeze(-1) * (gain > 0.5)
+    usable, noise, excess = (x.flatten(1, 2) for x in (usable, noise, excess))
+    found = torch.zeros_like(excess[:, :1])
     for _ in range(3):  # each element counts by one over its variance, which depends on D
         precision = usable / (noise + found + 1e-12) ** 2
         total = precision.sum(dim=1, keepdim=True) + 1e-12

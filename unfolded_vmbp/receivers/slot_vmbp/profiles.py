@@ -8,12 +8,18 @@ coefficients c_k have the prior CN(0, I).
 
 import math
 from functools import lru_cache
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
 
+from unfolded_vmbp.kernels.slots.basis import factors, roots
+from unfolded_vmbp.kernels.slots.update import climb
 from unfolded_vmbp.models.precision import widened
+from unfolded_vmbp.receivers.slot_vmbp import compiled
+
+if TYPE_CHECKING:
+    from unfolded_vmbp.receivers.slot_vmbp.channel_layer import Fit
 
 _OVERSAMPLING = 3
 _LEAST_SINGULAR_VALUE = 3e-4
@@ -161,6 +167,23 @@ class Profiles(NamedTuple):
         doppler, delay = _smoothed(doppler, rule.doppler_blur), _smoothed(delay, rule.delay_blur)
         return Profiles(doppler / doppler.sum(dim=-1, keepdim=True), delay)
 
+    def climbed(
+        self, basis: Basis, fit: "Fit", noise_ratio: Tensor, start: "Profiles", rule: "Update"
+    ) -> "Profiles":
+        """``updated`` on the moments of the ``fit``, and then ``tilted``."""
+        time, band = basis.time, basis.frequency
+        if not compiled.takes(*self, *start, time.atoms, band.atoms, *fit, noise_ratio, *rule):
+            return self.updated(basis, *fit.moments(), noise_ratio, rule).tilted(start, rule)
+        found = Profiles(*(x.new_empty(x.shape) for x in self))
+        axes = (
+            (self.doppler, start.doppler, time.atoms, band.which, found.doppler),
+            (self.delay, start.delay, band.atoms, time.which, found.delay),
+        )
+        given = (*fit, noise_ratio, torch.stack(rule), (_LEAST_FACTOR, _TINY), axes)
+        slots, streams, rank, taps = band.atoms.shape
+        compiled.run(climb, slots * streams, rank**2 * (rank + taps), *given)
+        return found
+
     def tilted(self, start: "Profiles", rule: "Update") -> "Profiles":
         """The profiles times a small power of the starting ones.
 
@@ -208,6 +231,12 @@ class _Root(NamedTuple):
 
     @classmethod
     def of(cls, axis: Axis, profile: Tensor) -> "_Root":
+        if compiled.takes(profile):
+            shape, size = profile.shape[:2], len(axis.steering)
+            found = cls(profile.new_empty(*shape, size), *profile.new_empty(2, *shape, size, size))
+            given = (axis.steering, profile, _LEAST_SHARE)
+            compiled.run(roots, shape.numel(), 8 * size**3, *given, *found)
+            return found
         steering = widened(axis.steering)
         covariance = (steering * widened(profile).unsqueeze(-2)) @ steering.T
         values, vectors = (x.flip(-1).to(profile) for x in torch.linalg.eigh(covariance.detach()))
@@ -228,7 +257,18 @@ class _Root(NamedTuple):
     def factor(self, axis: Axis, index: Tensor, used: Tensor) -> Factor:
         """The columns ``index [B, K, r]``, with zeros for those that are not ``used``."""
         index = index * used
-        distinct = axis.vectors @ self.root[..., : int(index.max()) + 1].to(axis.vectors)
+        count = int(index.max()) + 1
+        if compiled.takes(self.root):
+            (slots, streams, rank), vectors = index.shape, axis.vectors
+            values, distinct = (
+                vectors.new_empty(slots, streams, len(vectors), n) for n in (rank, count)
+            )
+            atoms = self.root.new_empty(slots, streams, rank, len(axis.rates))
+            given = (vectors, axis.steering, self.root, self.inverse, index, used)
+            work = vectors.numel() * rank
+            compiled.run(factors, slots * streams, work, *given, values, atoms, distinct)
+            return Factor(values, atoms, distinct, index)
+        distinct = axis.vectors @ self.root[..., :count].to(axis.vectors)
         values = distinct.take_along_dim(index.unsqueeze(-2), dim=-1) * used.unsqueeze(-2)
         inverse = self.inverse.take_along_dim(index.unsqueeze(-1), dim=-2) * used.unsqueeze(-1)
         return Factor(values, inverse @ axis.steering, distinct, index)

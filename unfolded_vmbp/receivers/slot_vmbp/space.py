@@ -14,10 +14,13 @@ import math
 from functools import cache
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from unfolded_vmbp import algebra
+from unfolded_vmbp.kernels.slots.space import conjugate_gradients, priors
+from unfolded_vmbp.receivers.slot_vmbp import compiled
 from unfolded_vmbp.receivers.slot_vmbp.channel_layer import Fit
 from unfolded_vmbp.receivers.slot_vmbp.design import times
 
@@ -57,6 +60,8 @@ def refine(fit: Fit, doubt: Tensor, floor: Tensor) -> Refined:
         doubt: how many times its sampling noise a factor must differ from I to count.
         floor: the weight of I that is mixed into R_k.
     """
+    if compiled.takes(*fit, doubt, floor):
+        return _compiled_refine(fit, doubt.item(), floor.item())
     learned = fit.learned
     factors, trusted = _covariances(fit.mean, learned, doubt)
     if not trusted:
@@ -73,6 +78,22 @@ def refine(fit: Fit, doubt: Tensor, floor: Tensor) -> Refined:
     share = learned.unsqueeze(-1)
     shrink = (1 / (share + (1 - share) / spectrum[:, None, :, None])).mean(dim=-1)
     return Refined(_conjugate_gradients(fit, inverse), shrink)
+
+
+def _compiled_refine(fit: Fit, doubt: float, floor: float) -> Refined:
+    (slots, bands, streams, rank, antennas), learned = fit.mean.shape, fit.learned
+    inverse = fit.mean.new_empty(slots, streams, antennas, antennas)
+    shrink, trusted = learned.new_empty(learned.shape), np.empty((slots, streams), bool)
+    given = (fit.mean, learned, np.array(groups_of(antennas)), doubt, floor, _MOST_DIP)
+    work = antennas**2 * (bands * rank + antennas)
+    compiled.run(priors, slots * streams, work, *given, inverse, shrink, trusted)
+    if not trusted.any():
+        return Refined(fit.mean, torch.ones_like(learned))
+    mean, size = fit.mean.new_empty(fit.mean.shape), streams * rank
+    system = (fit.covariance, fit.mean.flatten(2, 3), inverse, _STEPS, mean.flatten(2, 3))
+    work = _STEPS * size * antennas * (size + antennas)
+    compiled.run(conjugate_gradients, slots * bands, work, *system)
+    return Refined(mean, shrink)
 
 
 def _covariances(mean: Tensor, learned: Tensor, doubt: Tensor) -> tuple[list[Tensor], bool]:

@@ -17,6 +17,8 @@ from torch import Tensor
 from unfolded_vmbp import algebra
 from unfolded_vmbp.algebra import abs2
 from unfolded_vmbp.detectors.core.base import Detector
+from unfolded_vmbp.kernels.slots.zero_forcing import correlations
+from unfolded_vmbp.receivers.slot_vmbp import compiled
 from unfolded_vmbp.receivers.slot_vmbp.design import channel_at
 from unfolded_vmbp.receivers.slot_vmbp.noise import Noise
 from unfolded_vmbp.receivers.slot_vmbp.profiles import Basis
@@ -135,10 +137,20 @@ def error_correlation(
     middles = torch.arange(0, symbols, _SYMBOLS_ALIKE, device=symbol.device) + _SYMBOLS_ALIKE // 2
     places = torch.arange(len(middles) * width, device=symbol.device)
     functions = basis.at(middles.clamp_max(symbols - 1)[places // width], places % width)
+    correlation = _correlation(functions, coefficients, noise_var)
+    return correlation.index_select(2, symbol // _SYMBOLS_ALIKE * width + offset)
+
+
+def _correlation(functions: Tensor, coefficients: Tensor, noise_var: Tensor) -> Tensor:
+    if compiled.takes(functions, coefficients, noise_var):
+        _, streams, elements, rank = functions.shape
+        out = functions.new_empty(*noise_var.shape, elements, streams, streams)
+        work = 2 * elements * streams * coefficients.shape[-1] * (streams + rank)
+        compiled.run(correlations, noise_var.numel(), work, functions, coefficients, noise_var, out)
+        return out
     gram = algebra.gram(channel_at(functions, coefficients).flatten(0, 2).contiguous())
     gram = gram.unflatten(0, (*noise_var.shape, -1))
     load = noise_var[..., None, None] + 1e-4 * algebra.diagonal(gram)
     covariance = algebra.loaded_inverse(gram, load)
     scale = algebra.diagonal(covariance).rsqrt()
-    correlation = covariance * (scale.unsqueeze(-1) * scale.unsqueeze(-2))
-    return correlation[:, :, symbol // _SYMBOLS_ALIKE * width + offset]
+    return covariance * (scale.unsqueeze(-1) * scale.unsqueeze(-2))

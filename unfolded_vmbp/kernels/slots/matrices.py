@@ -1,0 +1,185 @@
+"""Products and inverses of the matrices that NumPy holds: real or complex, and of any size.
+
+A matrix may be a slice of another. Those that are read or written in lanes need contiguous rows.
+"""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.core.imputils import impl_ret_borrowed
+from numba.extending import intrinsic
+from numpy.typing import NDArray
+
+from unfolded_vmbp.kernels.runtime.compiling import CHECKED, helper, routine
+from unfolded_vmbp.kernels.simd import lanes
+from unfolded_vmbp.kernels.simd.grids import keep_small
+from unfolded_vmbp.kernels.simd.lanes import INT32, WIDTH, LanesType, conj, plus_product
+
+Array = NDArray[Any]
+_ROWS = 4
+"""The rows of a product that stay in registers together."""
+
+
+def _lanes_of(matrix: types.Array) -> LanesType:
+    real = getattr(matrix.dtype, "underlying_float", matrix.dtype)
+    return LanesType(real, lanes.is_complex(matrix.dtype))
+
+
+def _constant(numbers: Any) -> ir.Constant:
+    return ir.Constant(ir.VectorType(INT32, len(numbers)), list(numbers))
+
+
+def _place(context: Any, builder: Any, signature: Any, args: Any) -> tuple[Any, Any, str]:
+    """The address of a matrix's entry, the mask of the floats in its row, and their LLVM name."""
+    kind, matrix = _lanes_of(signature.args[0]), context.make_array(signature.args[0])
+    matrix = matrix(context, builder, args[0])
+    row, column = (context.cast(builder, args[i], signature.args[i], types.intp) for i in (1, 2))
+    shape, parts = cgutils.unpack_tuple(builder, matrix.shape), 1 + kind.is_complex
+    for index, size in zip((row, column), shape, strict=True) if CHECKED else ():
+        cgutils.do_boundscheck(context, builder, index, size)
+    floats = ir.VectorType(context.get_value_type(kind.dtype), WIDTH * parts)
+    offset = builder.mul(row, builder.extract_value(matrix.strides, 0))
+    first = builder.gep(builder.bitcast(matrix.data, cgutils.voidptr_t), [offset])
+    address = builder.gep(builder.bitcast(first, matrix.data.type), [column])
+    left = lanes.broadcast(builder, builder.trunc(builder.sub(shape[1], column), INT32))
+    left = builder.shuffle_vector(left, left, _constant([0] * floats.count))
+    mask = builder.icmp_signed("<", _constant([i // parts for i in range(floats.count)]), left)
+    name = f"v{floats.count}f{kind.dtype.bitwidth}.p0"
+    return builder.bitcast(address, floats.as_pointer()), mask, name
+
+
+@intrinsic
+def read(typing: Any, matrix: Any, row: Any, column: Any) -> Any:
+    """``matrix[row, column:]`` as lanes, with zeros beyond the row's end."""
+    kind = _lanes_of(matrix)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address, mask, name = _place(context, builder, signature, args)
+        floats = ir.VectorType(context.get_value_type(kind.dtype), mask.type.count)
+        rest = (address, INT32(4), mask, ir.Constant(floats, None))
+        found = lanes.call(builder, f"llvm.masked.load.{name}", floats, *rest)
+        if not kind.is_complex:
+            return found
+        picks = (_constant(range(part, 2 * WIDTH, 2)) for part in (0, 1))
+        return lanes.pack(builder, [builder.shuffle_vector(found, found, each) for each in picks])
+
+    return kind(matrix, row, column), generate
+
+
+@intrinsic
+def write(typing: Any, matrix: Any, row: Any, column: Any, value: Any) -> Any:
+    """Set ``matrix[row, column:]`` to as many of the lanes as the row has room for."""
+    kind = _lanes_of(matrix)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address, mask, name = _place(context, builder, signature, args)
+        floats, *imag = lanes.unpack(context, builder, args[3], value, kind.dtype)
+        if imag:
+            order = _constant([i // 2 + i % 2 * WIDTH for i in range(2 * WIDTH)])
+            floats = builder.shuffle_vector(floats, imag[0], order)
+        rest = (floats, address, INT32(4), mask)
+        lanes.call(builder, f"llvm.masked.store.{name}", ir.VoidType(), *rest)
+        return context.get_dummy_value()
+
+    fits = value.is_complex == kind.is_complex
+    return (types.none(matrix, row, column, value), generate) if fits else None
+
+
+@intrinsic
+def blank(typing: Any, matrix: Any) -> Any:
+    """Zeros, of the type that ``read`` gives."""
+    kind = _lanes_of(matrix)
+    return kind(matrix), lambda context, *_: ir.Constant(context.get_value_type(kind), None)
+
+
+@intrinsic
+def _strided(typing: Any, matrix: Any) -> Any:
+    """The matrix, in a type that says nothing of its layout, so that a routine compiles once."""
+    kind = matrix.copy(layout="A")
+    return kind(matrix), lambda context, ir_, _, args: impl_ret_borrowed(context, ir_, kind, *args)
+
+
+@routine
+def _product(out: Array, a: Array, b: Array, conjugate: bool, sign: int) -> None:
+    """Add ``sign``·a·b to ``out``, or with a sign of 0 overwrite it."""
+    keep_small()
+    last = len(out) - 1
+    for j in range(0, out.shape[1], WIDTH):
+        for i in range(0, len(out), _ROWS):
+            i1, i2, i3 = min(i + 1, last), min(i + 2, last), min(i + 3, last)
+            s0 = s1 = s2 = s3 = blank(b)
+            for k in range(len(b)):
+                row = read(b, k, j)
+                row = conj(row) if conjugate else row
+                s0, s1 = plus_product(s0, a[i, k], row), plus_product(s1, a[i1, k], row)
+                s2, s3 = plus_product(s2, a[i2, k], row), plus_product(s3, a[i3, k], row)
+            for own in range(i, i3 + 1):
+                found = conj(s0) if conjugate else s0
+                write(out, own, j, read(out, own, j) + sign * found if sign else found)
+                s0, s1, s2 = s1, s2, s3
+
+
+@helper
+def multiply(out: Array, a: Array, b: Array) -> None:
+    """out = a·b. The rows of ``a`` need not be contiguous."""
+    _product(_strided(out), _strided(a), _strided(b), np.bool_(False), np.int64(0))
+
+
+@helper
+def adjoint_product(out: Array, a: Array, b: Array, sign: int) -> None:
+    """out += sign·aᴴ·b, or with a sign of 0, out = aᴴ·b."""
+    _product(_strided(out), _strided(a.T), _strided(b), np.bool_(True), np.int64(sign))
+
+
+@helper
+def add_row(matrix: Array, row: int, factor: complex, source: int, first: int, stop: int) -> None:
+    """Add ``factor`` times the row ``source``, in the groups from ``first`` that reach ``stop``."""
+    for j in range(first, stop, WIDTH):
+        write(matrix, row, j, plus_product(read(matrix, row, j), factor, read(matrix, source, j)))
+
+
+@routine
+def _invert(system: Array, root: Array, inverse: Array) -> None:
+    keep_small()
+    size, columns = system.shape
+    for first in range(0, size, _ROWS):
+        stop = min(first + _ROWS, size)
+        above = system[:first, first:stop]
+        adjoint_product(system[first:stop, first:], above, system[:first, first:], -1)
+        for j in range(0, size, WIDTH):
+            if j < first:
+                known = root[j:first, j : j + WIDTH]
+                adjoint_product(root[first:stop, j : j + WIDTH], above[j:], known, 0)
+            else:
+                for i in range(first, stop):
+                    write(root, i, j, blank(root))
+        for i in range(first, stop):
+            root[i, i] = -1  # until it is scaled, the row holds its negative
+            for k in range(first, i):
+                factor = system[k, i].conjugate()
+                add_row(system, i, -factor, k, first, columns)
+                add_row(root, i, factor, k, 0, stop)
+            scale = 1 / np.sqrt(system[i, i].real)
+            for j in range(first, columns, WIDTH):
+                write(system, i, j, read(system, i, j) * scale)
+            for j in range(0, stop, WIDTH):
+                write(root, i, j, read(root, i, j) * -scale)
+    for i in range(0, size, WIDTH):
+        lower = root[i:, : i + WIDTH]
+        adjoint_product(inverse[i : i + WIDTH, : i + WIDTH], lower[:, i:], lower, 0)
+    for i in range(size):
+        for j in range(i):
+            inverse[j, i] = inverse[i, j].conjugate()
+
+
+@helper
+def invert(system: Array, root: Array, inverse: Array) -> None:
+    """Invert a positive definite G = UᴴU, by Cholesky's method.
+
+    Args:
+        system: [G, z], of which G's upper triangle is read. It becomes [U, U⁻ᴴ·z].
+        root, inverse: these become U⁻ᴴ and G⁻¹.
+    """
+    _invert(_strided(system), _strided(root), _strided(inverse))
