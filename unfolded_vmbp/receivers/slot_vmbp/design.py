@@ -6,7 +6,9 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
+from unfolded_vmbp.kernels.slots.channels import predictions
 from unfolded_vmbp.models.precision import widened
+from unfolded_vmbp.receivers.slot_vmbp import compiled
 from unfolded_vmbp.receivers.slot_vmbp.profiles import Basis
 
 _FEW_SYMBOLS = 4
@@ -34,6 +36,12 @@ class Design:
 
     def times(self, coefficients: Tensor) -> Tensor:
         """A·c, ``[B, S, K, r, N]`` to ``[B, S, E, N]``."""
+        if compiled.takes(self.functions, self.mean, coefficients):
+            (slots, bands, *_, antennas), elements = coefficients.shape, len(self.symbol)
+            out = coefficients.new_empty(slots, bands, elements, antennas)
+            given = (self.functions, self.mean, coefficients.flatten(2, 3), out)
+            compiled.run(predictions, slots * bands, elements * coefficients[0, 0].numel(), *given)
+            return out
         if self._is_small(coefficients.shape[-1]):
             return times(self._matrix, coefficients.flatten(2, 3))
         h = channel_at(self.functions, coefficients).permute(0, 4, 2, 1, 3)

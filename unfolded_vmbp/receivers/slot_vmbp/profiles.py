@@ -96,7 +96,8 @@ class Basis(NamedTuple):
 
     def at(self, symbol: Tensor, offset: Tensor) -> Tensor:
         """Φ at the elements with these OFDM symbols and subcarriers, ``[B, K, E, r]``."""
-        return self.time.values[:, :, symbol] * self.frequency.values[:, :, offset]
+        time, band = self.time.values, self.frequency.values
+        return time.index_select(2, symbol) * band.index_select(2, offset)
 
 
 class Profiles(NamedTuple):

@@ -17,6 +17,7 @@ from torch import Tensor
 from unfolded_vmbp import algebra
 from unfolded_vmbp.algebra import abs2
 from unfolded_vmbp.detectors.core.base import Detector
+from unfolded_vmbp.kernels.slots.channels import channels, error_variances
 from unfolded_vmbp.kernels.slots.zero_forcing import correlations
 from unfolded_vmbp.receivers.slot_vmbp import compiled
 from unfolded_vmbp.receivers.slot_vmbp.design import channel_at
@@ -53,6 +54,12 @@ class SymbolInput(NamedTuple):
 
 def error_variance(basis: Tensor, covariance: Tensor) -> Tensor:
     """e = diag(Φ·P_kk·Φᴴ) ``[B, S', E, K]``, from ``[B, K, E, r]`` and ``[B, S', K, r, r]``."""
+    if compiled.takes(basis, covariance):
+        slots, bands, streams, rank, _ = covariance.shape
+        out = basis.real.new_empty(slots, bands, basis.shape[2], streams)
+        work = basis.numel() // slots * rank
+        compiled.run(error_variances, slots * bands, work, basis, covariance, out)
+        return out
     functions = basis.unsqueeze(1)
     product = torch.view_as_real(functions @ covariance) * torch.view_as_real(functions)
     return product.flatten(-2).sum(dim=-1).mT.clamp_min(0)
@@ -109,16 +116,29 @@ def _detect(
     distortion = None if noise.distortion is None else energy * noise.distortion[:, None, None]
     symbols, llr = [], []
     for some in (slice(start, start + step) for start in range(0, bands, step)):
-        part, h = (
-            given.part(some, slice(None)),
-            channel_at(functions, coefficients[:, some]).contiguous(),
-        )
-        if part.residual is not None and part.pull is not None:
-            h = h.addcmul(part.residual.unsqueeze(-1), part.pull.unsqueeze(-2), value=-1)
+        part = given.part(some, slice(None))
+        h = _channels(functions, coefficients[:, some], part.residual, part.pull)
         found = detector(part.y, h, part.noise_var, prior=part.prior, distortion_var=distortion)
         llr.append(found.extrinsic)  # first, so that one search gives both
         symbols.append(found.symbols)
     return torch.cat(symbols, dim=1), torch.cat(llr, dim=1)
+
+
+def _channels(
+    functions: Tensor, coefficients: Tensor, residual: Tensor | None, pull: Tensor | None
+) -> Tensor:
+    """Ĥ ``[B, S, D', N, K]``, less each element's own pull if there is one."""
+    if compiled.takes(functions, coefficients, residual, pull):
+        (slots, bands, streams, rank, antennas), elements = coefficients.shape, functions.shape[2]
+        h = functions.new_empty(slots, bands, elements, antennas, streams)
+        own = (residual, pull) if pull is not None else (h.new_empty(slots, bands, 0, 0),) * 2
+        work = elements * streams * rank * antennas
+        compiled.run(channels, slots * bands, work, functions, coefficients, *own, h)
+        return h
+    h = channel_at(functions, coefficients).contiguous()
+    if residual is None or pull is None:
+        return h
+    return h.addcmul(residual.unsqueeze(-1), pull.unsqueeze(-2), value=-1)
 
 
 def error_correlation(
