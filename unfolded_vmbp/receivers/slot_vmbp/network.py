@@ -1,6 +1,8 @@
 """The receiver: its layers in their order."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
+from functools import lru_cache
 from typing import Any
 
 import torch
@@ -9,6 +11,7 @@ from torch import Tensor
 from unfolded_vmbp import checks
 from unfolded_vmbp.constellations import ConstellationLike, Moments
 from unfolded_vmbp.detectors.search.beam_vmbp import BeamVMBP
+from unfolded_vmbp.models.kernel_eligibility import is_unchanged
 from unfolded_vmbp.receivers.base import Receiver
 from unfolded_vmbp.receivers.grid import Grid
 from unfolded_vmbp.receivers.reception import SlotEstimate
@@ -116,15 +119,24 @@ class SlotVMBP(Receiver):
         return {name: x.detach() for name, x in found.items()}
 
     def receive(self, slot: Slot) -> SlotEstimate:
-        bands = SubBands.of(slot.grid, self.subband, slot.y)
+        bands, slowness = _layout(slot.grid, self.subband, slot.y.dtype, slot.y.device)
         load = scalars.load_of(bands, slot.y.shape[1]).to(slot.y.real)
         size = bands.active.numel() * (slot.y.shape[1] + 16 * slot.grid.streams)
         step = max(1, _CHUNK_ELEMENTS // size)
         parts = (slot.part(slice(start, start + step)) for start in range(0, len(slot.y), step))
-        return SlotEstimate.join([self._unfold(part, bands, load) for part in parts])
+        # Inference mode makes each small step faster. Its tensors must not reach a user's code.
+        unseen = not torch.is_grad_enabled() and is_unchanged(self.beam)
+        estimates = []
+        for part in parts:
+            with torch.inference_mode() if unseen else nullcontext():
+                found = self._unfold(part, bands, slowness, load)
+            estimates.append(_estimate(part, *found))
+        return SlotEstimate.join(estimates)
 
-    def _unfold(self, slot: Slot, bands: SubBands, load: Tensor) -> SlotEstimate:
-        points, slowness = self.sent_constellation, _slowness(slot.grid)
+    def _unfold(
+        self, slot: Slot, bands: SubBands, slowness: float, load: Tensor
+    ) -> tuple[Observation, Noise, Answer]:
+        points = self.sent_constellation
         energy = load.new_tensor([own.energy for own in points.of_users(slot.grid.streams)])
         seen = Observation.of(slot, bands, energy, self.max_doppler * slowness, self.delays)
         noise_scales, rules = (
@@ -147,7 +159,7 @@ class SlotVMBP(Receiver):
             values = (noise_scales[layer], rule, JointScalars(*row))
             state, answer = joint_layer(seen, state, *values, self.switches, self.beam)
         assert answer is not None
-        return _estimate(slot, seen, state.noise, answer)
+        return seen, state.noise, answer
 
     def _from_pilots(
         self, seen: Observation, slowness: float, noise_scales: Tensor, rules: list[Update]
@@ -180,6 +192,15 @@ class SlotVMBP(Receiver):
             variance = seen.noise_var.clamp_min(LEAST_NOISE)
         noise = Noise(variance[:, None].expand(seen.y.shape[:2]))
         return State(start, profiles, noise, Whitening(None, None))
+
+
+@lru_cache(maxsize=4)
+def _layout(
+    grid: Grid, width: int | None, dtype: torch.dtype, device: torch.device
+) -> tuple[SubBands, float]:
+    """The sub-bands and the slowness of a grid, which never changes."""
+    with torch.inference_mode(False):  # what is kept may later serve a call with gradients
+        return SubBands.of(grid, width, torch.empty(0, dtype=dtype, device=device)), _slowness(grid)
 
 
 def _slowness(grid: Grid) -> float:

@@ -10,10 +10,11 @@ import math
 from functools import lru_cache
 from typing import TYPE_CHECKING, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_vmbp.kernels.slots.basis import factors, roots
+from unfolded_vmbp.kernels.slots.basis import choose, fill
 from unfolded_vmbp.kernels.slots.update import climb
 from unfolded_vmbp.models.precision import widened
 from unfolded_vmbp.receivers.slot_vmbp import compiled
@@ -113,10 +114,12 @@ class Profiles(NamedTuple):
 
     def basis(self, time: Axis, frequency: Axis, noise_var: Tensor) -> Basis:
         """The basis functions that matter in noise of the variance ``[B]``."""
+        most = max(_MOST_COLUMNS // self.delay.shape[1], _FEWEST_A_STREAM)
+        if compiled.takes(*self, noise_var):
+            return _compiled_basis(self, (time, frequency), _LEAST_SNR * noise_var, most)
         over_time, over_band = _Root.of(time, self.doppler), _Root.of(frequency, self.delay)
         energy = (over_time.values.unsqueeze(-1) * over_band.values.unsqueeze(-2)).flatten(-2)
         matters = energy > _LEAST_SNR * noise_var[:, None, None]
-        most = max(_MOST_COLUMNS // energy.shape[1], _FEWEST_A_STREAM)
         kept, index = energy.topk(min(max(int(matters.sum(dim=-1).max()), 1), most))
         used = matters.gather(-1, index)
         size = over_band.values.shape[-1]
@@ -223,6 +226,34 @@ def _smoothed(profile: Tensor, weight: Tensor) -> Tensor:
     return (profile + weight * (padded[..., :-2] + padded[..., 2:])) / (1 + 2 * weight)
 
 
+def _compiled_basis(
+    profiles: Profiles, axes: tuple[Axis, Axis], least_energy: Tensor, most: int
+) -> Basis:
+    (slots, streams, _), (time, band) = profiles.delay.shape, axes
+    sizes = [len(axis.steering) for axis in axes]
+    spectra = tuple(np.empty((slots, streams, n + 1, n), np.float32) for n in sizes)
+    which = np.zeros((2, slots, streams, most), np.int64)
+    energy = np.zeros((slots, streams, most), np.float32)
+    given = ((time.steering, band.steering), profiles, least_energy, _LEAST_SHARE)
+    compiled.run(choose, slots * streams, 8 * max(sizes) ** 3, *given, spectra, which, energy)
+    rank = max(int(energy.any(axis=(0, 1)).sum()), 1)
+    power = energy[..., :rank] / (len(time.vectors) * len(band.vectors))
+    factors = tuple(
+        (
+            np.empty((slots, streams, len(axis.vectors), rank), np.complex64),
+            np.empty((slots, streams, rank, len(axis.rates)), np.float32),
+            np.empty((slots, streams, len(axis.vectors), own.max() + 1), np.complex64),
+            own[..., :rank].copy(),
+        )
+        for axis, own in zip(axes, which, strict=True)
+    )
+    work = band.vectors.numel() * rank
+    compiled.run(fill, slots * streams, work, (time[1:], band[1:]), spectra, power, factors)
+    over_time, over_band = (Factor(*map(torch.from_numpy, own)) for own in factors)
+    kept = torch.from_numpy(power)
+    return Basis(over_time, over_band, kept, (profiles.power - kept.sum(dim=-1)).clamp_min(0))
+
+
 class _Root(NamedTuple):
     """One axis's covariance as root·rootᵀ. The columns of root are its scaled eigenvectors."""
 
@@ -232,12 +263,6 @@ class _Root(NamedTuple):
 
     @classmethod
     def of(cls, axis: Axis, profile: Tensor) -> "_Root":
-        if compiled.takes(profile):
-            shape, size = profile.shape[:2], len(axis.steering)
-            found = cls(profile.new_empty(*shape, size), *profile.new_empty(2, *shape, size, size))
-            given = (axis.steering, profile, _LEAST_SHARE)
-            compiled.run(roots, shape.numel(), 8 * size**3, *given, *found)
-            return found
         steering = widened(axis.steering)
         covariance = (steering * widened(profile).unsqueeze(-2)) @ steering.T
         values, vectors = (x.flip(-1).to(profile) for x in torch.linalg.eigh(covariance.detach()))
@@ -258,18 +283,7 @@ class _Root(NamedTuple):
     def factor(self, axis: Axis, index: Tensor, used: Tensor) -> Factor:
         """The columns ``index [B, K, r]``, with zeros for those that are not ``used``."""
         index = index * used
-        count = int(index.max()) + 1
-        if compiled.takes(self.root):
-            (slots, streams, rank), vectors = index.shape, axis.vectors
-            values, distinct = (
-                vectors.new_empty(slots, streams, len(vectors), n) for n in (rank, count)
-            )
-            atoms = self.root.new_empty(slots, streams, rank, len(axis.rates))
-            given = (vectors, axis.steering, self.root, self.inverse, index, used)
-            work = vectors.numel() * rank
-            compiled.run(factors, slots * streams, work, *given, values, atoms, distinct)
-            return Factor(values, atoms, distinct, index)
-        distinct = axis.vectors @ self.root[..., :count].to(axis.vectors)
+        distinct = axis.vectors @ self.root[..., : int(index.max()) + 1].to(axis.vectors)
         values = distinct.take_along_dim(index.unsqueeze(-2), dim=-1) * used.unsqueeze(-2)
         inverse = self.inverse.take_along_dim(index.unsqueeze(-1), dim=-2) * used.unsqueeze(-1)
         return Factor(values, inverse @ axis.steering, distinct, index)
