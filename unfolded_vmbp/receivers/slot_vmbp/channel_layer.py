@@ -82,21 +82,10 @@ def _compiled_fit(y: Tensor, design: Design, weight: Tensor, spread: Tensor | No
     size, mean = streams * rank, design.mean.expand(slots, own, -1, -1)
     if spread is None:
         spread = y.new_empty(slots, own, 0, streams, streams)
-    fit = Fit(
-        y.new_empty(slots, own, size, size), y.new_empty(slots, bands, streams, rank, antennas)
-    )
-    given = (
-        y,
-        design.functions,
-        power,
-        mean,
-        weight,
-        spread,
-        fit.covariance,
-        fit.mean.flatten(2, 3),
-    )
-    compiled.run(posterior, slots * own, size**2 * (size + elements) // 2, *given)
-    return fit
+    inverse, found = y.new_empty(slots, own, size, size), y.new_empty(slots, bands, size, antennas)
+    given = (y, design.functions, power, mean, weight, spread)
+    compiled.run(posterior, slots * own, size**2 * (size + elements) // 2, *given, inverse, found)
+    return Fit(inverse, found.unflatten(2, (streams, rank)))
 
 
 def _blocks(matrix: Tensor, streams: int) -> Tensor:

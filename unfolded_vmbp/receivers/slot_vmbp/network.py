@@ -11,7 +11,7 @@ from torch import Tensor
 from unfolded_vmbp import checks
 from unfolded_vmbp.constellations import ConstellationLike, Moments
 from unfolded_vmbp.detectors.search.beam_vmbp import BeamVMBP
-from unfolded_vmbp.models.kernel_eligibility import is_unchanged
+from unfolded_vmbp.models.kernel_eligibility import is_unchanged, may_use_kernel
 from unfolded_vmbp.receivers.base import Receiver
 from unfolded_vmbp.receivers.grid import Grid
 from unfolded_vmbp.receivers.reception import SlotEstimate
@@ -125,10 +125,11 @@ class SlotVMBP(Receiver):
         step = max(1, _CHUNK_ELEMENTS // size)
         parts = (slot.part(slice(start, start + step)) for start in range(0, len(slot.y), step))
         # Inference mode makes each small step faster. Its tensors must not reach a user's code.
-        unseen = not torch.is_grad_enabled() and is_unchanged(self.beam)
+        unseen = may_use_kernel(self.beam) and all(map(is_unchanged, self.children()))
+        mode = torch.inference_mode if unseen and not torch.is_grad_enabled() else nullcontext
         estimates = []
         for part in parts:
-            with torch.inference_mode() if unseen else nullcontext():
+            with mode():
                 found = self._unfold(part, bands, slowness, load)
             estimates.append(_estimate(part, *found))
         return SlotEstimate.join(estimates)

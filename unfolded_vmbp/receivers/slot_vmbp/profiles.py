@@ -97,8 +97,9 @@ class Basis(NamedTuple):
 
     def at(self, symbol: Tensor, offset: Tensor) -> Tensor:
         """Φ at the elements with these OFDM symbols and subcarriers, ``[B, K, E, r]``."""
-        time, band = self.time.values, self.frequency.values
-        return time.index_select(2, symbol) * band.index_select(2, offset)
+        time, band = (x.values.flatten(0, 1) for x in (self.time, self.frequency))  # it is faster
+        found = time.index_select(1, symbol) * band.index_select(1, offset)
+        return found.unflatten(0, self.power.shape[:2])
 
 
 class Profiles(NamedTuple):

@@ -1,0 +1,153 @@
+"""The kernels of slot_vmbp against their torch twins, and what a call keeps for the next."""
+
+import os
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+import torch
+
+import unfolded_vmbp as uv
+from tests.receivers.support import comb_grid, send, shipped
+from tests.support import command, gaussian
+from unfolded_vmbp.kernels.runtime.compiling import kernel
+from unfolded_vmbp.kernels.slots.eigen import decompose
+from unfolded_vmbp.models.kernel_eligibility import use_compiled
+from unfolded_vmbp.receivers.slot_vmbp import compiled, noise, space, symbol_layer
+from unfolded_vmbp.receivers.slot_vmbp.channel_layer import fit_channel
+from unfolded_vmbp.receivers.slot_vmbp.design import Design
+from unfolded_vmbp.receivers.slot_vmbp.profiles import Axis, Profiles, Update
+
+B, T = 2, 5
+SIZES = [(1, 1, 1, 1, 1), (3, 1, 2, 7, 9), (2, 2, 3, 12, 40), (1, 1, 17, 34, 7)]
+"""The sub-bands S and S', the streams, the antennas, and a sub-band's subcarriers."""
+
+
+def twins(function, *arguments, tolerance=1e-4):
+    """Hold each result to the twin's, within a share of its largest entry, and return them."""
+    found = function(*arguments)
+    with use_compiled(False):
+        expected = function(*arguments)
+    results = (x if isinstance(x, tuple) else (x,) for x in (found, expected))
+    for own, other in zip(*results, strict=True):
+        bound = tolerance * other.abs().max().item()
+        torch.testing.assert_close(own, other.to(own), rtol=0, atol=bound)
+    return found
+
+
+@pytest.mark.parametrize("sizes", SIZES)
+def test_each_step_is_its_twin(sizes):
+    (bands, own, streams, antennas, width), rng = sizes, np.random.default_rng(0)
+    elements = T * width
+    symbol, offset = torch.arange(elements) // width, torch.arange(elements) % width
+
+    def normal(*shape):
+        return torch.from_numpy(gaussian(rng, *shape)).to(torch.complex64)
+
+    def uniform(*shape):
+        return torch.from_numpy(rng.random(shape)).float()
+
+    axes = Axis.of(T, -0.1, 0.1, normal(1)), Axis.of(width, -0.3, 0.1, normal(1))
+    doppler, delay = (uniform(B, streams, len(axis.rates)) ** 4 for axis in axes)
+    delay[0, -1] *= 1e-9  # a silent stream, which gets no function
+    profiles = Profiles(doppler / doppler.sum(-1, keepdim=True), delay / delay.shape[-1])
+    start = Profiles(*(uniform(len(axis.rates)) for axis in axes))
+
+    def chosen():
+        basis = profiles.basis(*axes, torch.tensor([0.1, 0.5]))
+        functions = basis.at(symbol, offset)  # their signs are arbitrary
+        return functions @ functions.mH, basis.power, basis.dropped, basis.frequency.atoms.abs()
+
+    twins(chosen)
+    basis, mean = profiles.basis(*axes, torch.tensor([0.1, 0.5])), normal(B, own, elements, streams)
+    design = Design(basis, symbol, offset, mean * (uniform(*mean.shape) < 0.7))
+    functions, rank, weight = design.functions, basis.power.shape[-1], 1 + uniform(B, own, elements)
+    y = twins(design.times, normal(B, bands, streams, rank, 1) * normal(B, 1, streams, 1, antennas))
+    y, error = y + normal(*y.shape), normal(B, own, elements, streams, 2) / 4
+    twins(fit_channel, y, design, weight)
+    fit = twins(fit_channel, y, design, weight, error @ error.mH)
+    twins(profiles.climbed, basis, fit, uniform(B), start, Update(*uniform(8)), tolerance=1e-3)
+    refined = twins(space.refine, fit, torch.tensor(1.5), torch.tensor(0.1))
+    assert antennas == 1 or not torch.equal(refined.mean, fit.mean)
+    twins(symbol_layer.error_variance, functions, fit.own_covariance)
+    for pulled in ((None, None), (y, normal(B, bands, elements, streams))):
+        twins(symbol_layer._channels, functions, fit.mean, *pulled)
+    variance, c = 0.01 + uniform(B, bands) / 10, normal(*fit.mean.shape)
+    twins(symbol_layer.error_correlation, basis, c, variance, symbol, offset)
+
+    noisy = Design(basis, symbol, offset, 0.4 * normal(B, bands, elements, streams)).times(c)
+    noisy = noisy + variance.sqrt()[..., None, None] * normal(*y.shape)
+    doubt, sent = uniform(B, bands, elements, streams) / 50, uniform(elements, streams) < 0.9
+    given = (functions, c, noisy, variance, doubt, sent, uniform(B, bands, elements))
+    assert twins(noise.distortion_of, *given).any() or antennas == 1
+    count, live = torch.full((B, bands), float(elements)), torch.full((B, 1), float(antennas))
+    given = (noisy.mT @ noisy.conj() / elements, live, count, noise._edge(live, count), variance)
+    assert twins(noise._flattened, *given)[1].any() or antennas == 1
+
+
+def test_no_kernel_leaves_its_memory_on_a_processor_without_avx512():
+    script = f"""
+from {__name__} import SIZES, test_each_step_is_its_twin
+for sizes in SIZES:
+    test_each_step_is_its_twin(sizes)
+"""
+    plain = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": "", "NUMBA_OPT": "0"}
+    command("-c", script, env=os.environ | plain | {"VMBP_CHECK_KERNELS": "1"})
+
+
+@kernel
+def eigen(matrix, values, vectors, work):
+    decompose(matrix, values, vectors, work)
+    return True
+
+
+@pytest.mark.parametrize(
+    "spectrum", [[0, 0, 0], [2] * 17, [5, 5, 1, 0, 0, -1], np.logspace(0, -30, 40), [1e-60, 1e-61]]
+)
+def test_eigenvectors_of_repeated_and_vanishing_eigenvalues(spectrum):
+    size, bound = len(spectrum), 1e-14 * spectrum[0]
+    turn = np.linalg.qr(np.random.default_rng(0).normal(size=(size, size))).Q
+    for matrix in (turn * spectrum @ turn.T, np.diag(np.array(spectrum[::-1], float))):
+        values, vectors = np.empty((2, size)), np.empty((size, size))
+        eigen(matrix.copy(), values, vectors, np.empty((2, size)))
+        np.testing.assert_allclose(values[0], spectrum, rtol=0, atol=bound)
+        np.testing.assert_allclose(vectors @ vectors.T, np.eye(size), atol=1e-14)
+        np.testing.assert_allclose(vectors.T * values[0] @ vectors, matrix, rtol=0, atol=bound)
+
+
+def test_a_slot_takes_every_kernel_and_gets_the_llrs_of_torch(monkeypatch):
+    grid = comb_grid(np.random.default_rng(0), 3, subcarriers=50)
+    sent = send(2, 6, snr_db=18, grid=grid, distortion=0.02, interferers=1, sector=0.3)
+    rx, ran, run = shipped(subband=20), set(), compiled.run
+    monkeypatch.setattr(compiled, "run", lambda *given: (ran.add(given[0]), run(*given)))
+    with use_compiled(False):
+        expected = rx(sent.y, grid)
+    assert not ran
+    found = rx(sent.y, grid)
+    assert len(ran) == 12 and expected.distortion_var.any()
+    torch.testing.assert_close(found.distortion_var, expected.distortion_var, rtol=1e-3, atol=0)
+    assert (found.llr - expected.llr).abs().mean() < 1e-3
+    torch.testing.assert_close(found.channel, expected.channel, rtol=0, atol=1e-3)
+
+
+def test_threads_that_share_a_receiver_get_their_own_results():
+    rx, sent = shipped(), send(4)
+    with ThreadPoolExecutor(4) as pool:
+        found = list(pool.map(torch.no_grad()(lambda y: rx(y, sent.grid).llr), sent.y))
+    assert all(torch.equal(own, rx(y, sent.grid).llr) for own, y in zip(found, sent.y, strict=True))
+
+
+def test_a_call_without_gradients_leaves_tensors_that_serve_gradients():
+    sent, seen = send(1, distortion=0.02, snr_db=25), []
+    rx = uv.receiver("slot_vmbp", constellation="16qam", iterations=1)
+    with torch.inference_mode():
+        rx(sent.y, sent.grid)
+    with torch.no_grad():
+        out = rx(sent.y, sent.grid)
+        with rx.beam.register_forward_pre_hook(lambda _, given: seen.extend(given)):
+            rx(sent.y, sent.grid)
+    seen += [out.llr, out.symbols, out.channel, out.noise_var, out.distortion_var]
+    assert not any(x.is_inference() for x in seen)
+    y = sent.y.requires_grad_()
+    rx(y, sent.grid).llr.square().sum().backward()
+    assert y.grad.any()
