@@ -45,9 +45,11 @@ class Curve(NamedTuple):
     near: list[float]
     far: list[float]
     turbo_passes: int = 0
+    tune: bool = False
 
 
 DEFAULT, ESTIMATED = "Sionna's default receiver", "The beam, Sionna's L-MMSE estimate"
+TUNED = "Sionna's least squares and L-MMSE, tuned"
 LMMSE = {"name": BEAM, "estimator": "lmmse"}
 TURBO = "slot_vmbp, two turbo passes"
 SLOTS = {"tdl": 500, "tdla": 200, "uma": 400, "massive": 240}
@@ -56,7 +58,8 @@ CURVES = {
         Curve("slot_vmbp", OURS, [1.5, 2], [0.5, 1, 2.5]),
         Curve(TURBO, OURS, [0.5, 0.9], [-0.5, 0, 1.5], 2),
         Curve("The beam, perfect CSI", PERFECT, [1.5, 2], [0.5, 1, 2.5]),
-        Curve(ESTIMATED, LMMSE, [1.5, 2, 2.5], [0.5, 1]),
+        Curve(ESTIMATED, LMMSE, [1.5, 2], [0.5, 1, 2.5], tune=True),
+        Curve(TUNED, "sionna:lmmse", [3.5, 4, 4.5], [], tune=True),
         Curve(DEFAULT, "sionna:lmmse", [], [3, 3.5, 4, 4.5, 5]),
     ],
     "tdla": [
@@ -67,7 +70,8 @@ CURVES = {
         Curve("slot_vmbp", OURS, [4, 5], [0, 2, 7, 9]),
         Curve(TURBO, OURS, [2, 3], [0, 5, 7], 2),
         Curve("The beam, perfect CSI", PERFECT, [3, 4], [0, 2, 5, 7, 9]),
-        Curve(ESTIMATED, LMMSE, [7, 9], [3, 5, 11, 13]),
+        Curve(ESTIMATED, LMMSE, [7, 9], [3, 5, 11, 13], tune=True),
+        Curve(TUNED, "sionna:lmmse", [11, 13, 15], [], tune=True),
         Curve(DEFAULT, "sionna:lmmse", [13, 15, 17], [5, 7, 9, 11]),
     ],
     "massive": [
@@ -82,7 +86,7 @@ PUBLISHED = {"Published: neural receiver, large": 2.29, "Published: the real-tim
 def measured(options: argparse.Namespace, name: str, curve: Curve, far: bool = False) -> Rows:
     """The near points; with ``far`` the others too, on a quarter of the slots."""
     keys = {"experiment": f"pusch_{name}", "turbo_passes": curve.turbo_passes}
-    keys |= {"detectors": {curve.label: curve.entry}}
+    keys |= {"detectors": {curve.label: curve.entry}, "tune": curve.tune}
     return [
         row
         for part, levels, slots in (("near", curve.near, 4), ("far", curve.far * far, 1))
