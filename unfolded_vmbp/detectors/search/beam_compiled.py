@@ -4,19 +4,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unfolded_vmbp.detectors.search.widening import Fit, Widening
+from unfolded_vmbp.detectors.search.widening import CROWDED, Fit, Widening
 from unfolded_vmbp.kernels.runtime.arrays import Floats, Indices
 from unfolded_vmbp.kernels.runtime.job import Job
 from unfolded_vmbp.kernels.search import beam_vmbp as kernel
 from unfolded_vmbp.kernels.search import pairs, weighing
 from unfolded_vmbp.kernels.search import trees as table
-from unfolded_vmbp.kernels.search.beam_state import Settings
+from unfolded_vmbp.kernels.search.beam_state import Found, Settings
 from unfolded_vmbp.kernels.search.chunks import Vectors
+from unfolded_vmbp.kernels.search.narrow import MOST_PATHS
+from unfolded_vmbp.kernels.search.narrow import beam as narrow
 from unfolded_vmbp.kernels.search.trees import Trees
 from unfolded_vmbp.kernels.simd.lanes import WIDTH
 from unfolded_vmbp.kernels.symbols import marginals
 from unfolded_vmbp.kernels.symbols.priors import StandIns
 from unfolded_vmbp.kernels.symbols.soft import Output
+from unfolded_vmbp.kernels.symbols.user_alphabets import UserAlphabets
 
 _TOTALS = {
     "defect": table.DEFECT,
@@ -86,7 +89,8 @@ class CompiledBeam(NamedTuple):
                 fit.misfit[some], fit.surprise[some] = pairs.search(*given, own)
                 fit.lost[some] = -np.inf
             else:
-                found = kernel.search(trees, stand_ins, alphabets, settings, own, path)
+                found = Found.empty(trees, alphabets, own)
+                _find(trees, stand_ins, alphabets, settings, found, path)
                 fit.misfit[some], fit.lost[some] = found.misfit, found.lost
                 fit.surprise[some] = found.surprise
                 if out.is_soft:
@@ -106,3 +110,30 @@ class CompiledBeam(NamedTuple):
         else:
             given = (trees.table, vectors.statistics, stand_ins, vectors.alphabets)
             weighing.write(found, *given, self.network, vectors.prior, out)
+
+
+def _find(
+    trees: Trees,
+    stand_ins: StandIns,
+    alphabets: UserAlphabets,
+    settings: Settings,
+    out: Found,
+    held: Indices | None,
+) -> None:
+    """Search with the narrow kernel, and with the general one the vectors that need more."""
+    rest = trees.total(table.DEFECT) > CROWDED
+    if (
+        held is not None
+        or rest.all()
+        or not narrow.serves(alphabets, stand_ins, len(out.marginals) > 0)
+    ):
+        return kernel.search(trees, stand_ins, alphabets, settings, out, held)
+    narrow.search(trees, stand_ins, alphabets, settings, out)
+    if settings.paths > MOST_PATHS or settings.least_defect < CROWDED:
+        rest |= out.lost > 0
+    if len(some := np.flatnonzero(rest)):
+        found = Found._make(x[some] if len(x) else x for x in out)
+        kernel.search(Trees._make(x[some] for x in trees), stand_ins, alphabets, settings, found)
+        for whole, part in zip(out, found, strict=True):
+            if len(part):
+                whole[some] = part

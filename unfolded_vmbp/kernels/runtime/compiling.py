@@ -37,7 +37,8 @@ def helper(function: Callable[..., Any]) -> Any:
 
 def routine(function: Callable[..., Any]) -> Any:
     """Like ``helper``, but not inlined: for a long function, or one with several callers."""
-    return numba.njit(_nrt=False, **_INNER)(function)
+    # Said outright, or it would take over its first caller's `forceinline`.
+    return numba.njit(forceinline=False, _nrt=False, **_INNER)(function)
 
 
 def allocator(function: Callable[..., Any]) -> Any:

@@ -13,14 +13,13 @@ from unfolded_vmbp.kernels.search.beam_state import (
     parents_and_errors,
     write_steps,
 )
-from unfolded_vmbp.kernels.search.trees import Trees, slope_at
+from unfolded_vmbp.kernels.search.trees import Trees, slope_at, threshold_of
 from unfolded_vmbp.kernels.simd.grids import Grid, at, put
 from unfolded_vmbp.kernels.simd.groups import groups_of
 from unfolded_vmbp.kernels.simd.lanes import (
     EVERY_LANE,
     WIDTH,
     Lanes,
-    absolute,
     below,
     count_bits,
     dot,
@@ -36,13 +35,6 @@ from unfolded_vmbp.kernels.simd.lanes import (
     zeros,
 )
 from unfolded_vmbp.kernels.simd.shuffles import append, pick
-
-
-@helper
-def threshold_of(best: Lanes, inflation: float, level: int, margin: float) -> Lanes:
-    """The twin of ``BeamLayer._threshold``."""
-    scale = maximum(best * (0.5 / (level + 1)), inflation)
-    return minimum(best + 1e-5 * absolute(best) + margin * scale, INFINITE_COST / 2)
 
 
 @helper

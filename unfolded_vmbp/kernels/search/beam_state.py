@@ -22,6 +22,7 @@ from unfolded_vmbp.kernels.simd.lanes import (
 from unfolded_vmbp.kernels.simd.rows import load_some
 from unfolded_vmbp.kernels.simd.shuffles import pick
 from unfolded_vmbp.kernels.symbols.priors import MEAN_IMAG, MEAN_REAL, SPREAD, StandIns
+from unfolded_vmbp.kernels.symbols.soft import Output
 from unfolded_vmbp.kernels.symbols.user_alphabets import (
     BITS,
     COLUMNS,
@@ -47,6 +48,25 @@ class Settings(NamedTuple):
     way_back: bool
     shared_gain: bool
     trend: Floats  # [K (level), 2 (circle, box), scalars]
+
+
+class Found(NamedTuple):
+    """What a search of V vectors finds."""
+
+    symbols: Indices  # the best leaves, [V, K]
+    misfit: Floats  # see ``Fit``, [V]
+    lost: Floats
+    surprise: Floats
+    marginals: Floats  # [V or 0, UserAlphabets.marginals in whole groups]
+
+    @classmethod
+    def empty(cls, trees: Trees, alphabets: UserAlphabets, wanted: Output) -> "Found":
+        """Room for the ``wanted`` symbols, and for the marginals if it has soft output."""
+        (count, users), dtype = trees.users.shape, trees.table.dtype
+        size = -(-alphabets.marginals // WIDTH) * WIDTH
+        symbols = wanted.symbols if len(wanted.symbols) else np.empty((count, users), np.int64)
+        misfit, lost, surprise = np.empty((3, count), dtype)
+        return cls(symbols, misfit, lost, surprise, np.empty((count * wanted.is_soft, size), dtype))
 
 
 class Layer(NamedTuple):

@@ -23,7 +23,6 @@ from unfolded_vmbp.kernels.search.beam_layer import (
     pad_list,
     place_in,
     step_of,
-    threshold_of,
 )
 from unfolded_vmbp.kernels.search.beam_pruning import keep_ranked, shorten
 from unfolded_vmbp.kernels.search.beam_state import (
@@ -31,6 +30,7 @@ from unfolded_vmbp.kernels.search.beam_state import (
     CHILD,
     METRIC,
     Beams,
+    Found,
     Layer,
     Settings,
     beams_for,
@@ -44,11 +44,13 @@ from unfolded_vmbp.kernels.search.trees import (
     COUPLING,
     DEFECT,
     FIELDS,
+    HALF_SHARE,
     INFLATION,
     RELAXED,
     USUAL_OFFSET,
     Trees,
     field_of,
+    threshold_of,
     user_at,
 )
 from unfolded_vmbp.kernels.search.way_back import Masses, Step
@@ -68,7 +70,6 @@ from unfolded_vmbp.kernels.simd.lanes import (
 )
 from unfolded_vmbp.kernels.simd.shuffles import append
 from unfolded_vmbp.kernels.symbols.priors import StandIns
-from unfolded_vmbp.kernels.symbols.soft import Output
 from unfolded_vmbp.kernels.symbols.user_alphabets import (
     BY_AXIS,
     FIRST_MARGINAL,
@@ -82,16 +83,6 @@ from unfolded_vmbp.kernels.symbols.user_alphabets import (
 )
 
 _TILE = 8
-
-
-class Found(NamedTuple):
-    """What a search of V vectors finds."""
-
-    symbols: Indices  # the best leaves, [V, K]
-    misfit: Floats  # see ``Fit``, [V]
-    lost: Floats
-    surprise: Floats
-    marginals: Floats  # [V or 0, UserAlphabets.marginals in whole groups]
 
 
 class _Work(NamedTuple):
@@ -321,7 +312,7 @@ def _ascend(
             user, kept = user_at(trees, first + v, level), beams.paths[v, level + 1]
             spacing = shape_of(alphabets, user, SPACING)
             coupling = max(field_of(trees, first + v, COUPLING, user), 0) * spacing * spacing
-            share = way_back.HALF_SHARE / (way_back.HALF_SHARE + coupling)
+            share = HALF_SHARE / (HALF_SHARE + coupling)
             estimates.scalar[v] += share * way_back.gain_of(
                 kept, beams.alive[v, level + 1], masses.below[v], pruned.scalar[v]
             )
@@ -418,21 +409,14 @@ def search(
     stand_ins: StandIns,
     alphabets: UserAlphabets,
     settings: Settings,
-    wanted: Output,
+    out: Found,
     held: Indices | None = None,
-) -> Found:
-    """Search the trees for the ``wanted`` symbols, and for the marginals if it has soft output.
+) -> None:
+    """Fill in ``out``.
 
     Args:
         held: for each vector, the symbols ``[V, K]`` of a path that is kept beside the others.
     """
-    (count, users), dtype = trees.users.shape, trees.table.dtype
-    size = -(-alphabets.marginals // WIDTH) * WIDTH
-    symbols = wanted.symbols if len(wanted.symbols) else np.empty((count, users), np.int64)
-    marginals = np.empty((count * wanted.is_soft, size), dtype)
-    misfit, lost, surprise = np.empty((3, count), dtype)
-    out = Found(symbols, misfit, lost, surprise, marginals)
-    held = symbols[:0] if held is None else held
+    held = out.symbols[:0] if held is None else held
     group_count = groups_or_none(settings.paths + bool(len(held)), trees.table)
     _search(trees, stand_ins, alphabets, settings, held, out, group_count)
-    return out

@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from unfolded_vmbp.bitwise import INFINITE_COST
 from unfolded_vmbp.kernels.runtime.arrays import Floats, Indices
 from unfolded_vmbp.kernels.runtime.compiling import helper
 from unfolded_vmbp.kernels.simd.functions import log
 from unfolded_vmbp.kernels.simd.grids import at
-from unfolded_vmbp.kernels.simd.lanes import Lanes, maximum
+from unfolded_vmbp.kernels.simd.lanes import Lanes, absolute, maximum, minimum
 
 TIE_BREAK = 1e-4
 """Users of equal power tie exactly in the ordering; this bias, not rounding, picks the first."""
@@ -20,6 +21,11 @@ LEAST_STAND_IN = 0.02
 """A search's stand-in keeps this share of the constellation's variance, however sure the prior."""
 USUAL_OFFSET = 3.0
 """No point of a usual constellation is further from its mean than this, squared, in variances."""
+MOST_LOSS = 9.0
+"""By axis, a child keeps at least exp(-this) of its estimated mass, so that no sum cancels."""
+HALF_SHARE = 30.0
+"""Pruned children share half of the kept ones' gain where a step to the next point costs the later
+users this many nats. From 10 to 100 did about as well."""
 
 FIELDS = 8
 CENTRE_REAL, CENTRE_IMAG, PRECISION, WEIGHT, AT_ROOT, DEPTH, RELAXED, COUPLING = range(FIELDS)
@@ -80,3 +86,10 @@ def in_nats(
     volume = log(own * load) + rarity
     defect = log(own * (power + load))
     return precision, 1.0 / (own * noise), volume - precision * spread, defect, volume
+
+
+@helper
+def threshold_of(best: Lanes, inflation: Lanes, level: int, margin: float) -> Lanes:
+    """The twin of ``BeamLayer._threshold``."""
+    scale = maximum(best * (0.5 / (level + 1)), inflation)
+    return minimum(best + 1e-5 * absolute(best) + margin * scale, INFINITE_COST / 2)

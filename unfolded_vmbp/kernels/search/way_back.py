@@ -22,6 +22,7 @@ from unfolded_vmbp.kernels.search.beam_state import (
     write_costs,
     write_steps,
 )
+from unfolded_vmbp.kernels.search.trees import MOST_LOSS
 from unfolded_vmbp.kernels.simd.functions import decay, exp, log
 from unfolded_vmbp.kernels.simd.grids import Grid, at, scratch
 from unfolded_vmbp.kernels.simd.groups import groups_of, padded
@@ -45,11 +46,6 @@ from unfolded_vmbp.kernels.simd.lanes import (
 from unfolded_vmbp.kernels.simd.rows import load_some, store
 from unfolded_vmbp.kernels.symbols.user_alphabets import UserAlphabets
 
-MOST_LOSS = 9.0
-"""By axis, a child keeps at least exp(-this) of its estimated mass, so that no sum cancels."""
-HALF_SHARE = 30.0
-"""Pruned children share half of the kept ones' gain where a step to the next point costs the later
-users this many nats. From 10 to 100 did about as well."""
 MASS, SCALE = range(2)
 _ROW, _COLUMN, _PARENT, _CHANGE = range(4)
 _FACTOR, _LOWEST, _SUM, _WHOLE = 0, 2, 4, 6

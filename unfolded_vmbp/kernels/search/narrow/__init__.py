@@ -1,0 +1,9 @@
+"""The beam of up to 16 paths with no prior and no look-ahead, which is most searches.
+
+Here the lanes hold 16 vectors, so the code reads as if it were for one, and a level's fixed costs
+are shared. It finds what the general kernel in ``search/beam_vmbp.py`` finds.
+"""
+
+MOST_PATHS = MOST_USERS = 16
+MOST_POINTS = 1024
+"""A child's number takes the lowest bits of its metric, and these leave it ten."""

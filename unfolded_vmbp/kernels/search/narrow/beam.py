@@ -1,0 +1,129 @@
+"""The kernel: tile after tile, down to the best leaf and back."""
+
+import numpy as np
+
+from unfolded_vmbp.bitwise import INFINITE_COST
+from unfolded_vmbp.kernels.runtime.arrays import Floats
+from unfolded_vmbp.kernels.runtime.compiling import helper, kernel, routine
+from unfolded_vmbp.kernels.search.beam_state import Found, Settings
+from unfolded_vmbp.kernels.search.narrow import MOST_PATHS, MOST_POINTS, MOST_USERS
+from unfolded_vmbp.kernels.search.narrow.ascent import Masses, ascend, masses_for
+from unfolded_vmbp.kernels.search.narrow.descent import Work, descend, split, work_for
+from unfolded_vmbp.kernels.search.narrow.state import (
+    Points,
+    Tile,
+    enter,
+    field_at,
+    point_at,
+    points_for,
+    tile_for,
+    write_users,
+)
+from unfolded_vmbp.kernels.search.trees import PRECISION, USUAL_OFFSET, Trees
+from unfolded_vmbp.kernels.simd.grids import Grid, at, put
+from unfolded_vmbp.kernels.simd.keys import chosen
+from unfolded_vmbp.kernels.simd.lanes import WIDTH, Lanes, dot, if_less, maximum, zeros
+from unfolded_vmbp.kernels.simd.rows import consecutive, read_rows, store_first, write_rows
+from unfolded_vmbp.kernels.simd.shuffles import pick
+from unfolded_vmbp.kernels.symbols.priors import StandIns
+from unfolded_vmbp.kernels.symbols.user_alphabets import (
+    BY_AXIS,
+    COLUMNS,
+    UserAlphabets,
+    index_of,
+    size_of,
+)
+
+
+@routine
+def _trace_back(
+    points: Points, tile: Tile, leaf: Lanes, rows: Grid, columns: Grid
+) -> tuple[Lanes, Lanes]:
+    """Write the leaf's row and column at each level. Return its stand-ins' cost and surprise."""
+    cost = surprise = zeros(leaf)
+    for level in range(tile.users.shape[0] - 1, -1, -1):
+        parent, rows[level], columns[level] = split(points, leaf)
+        user = tile.users[level]
+        enter(points, level, tile)
+        point = point_at(points, tile, rows[level], columns[level])
+        off, spread = point - pick(points.mean, user), pick(points.spread, user)
+        cost += field_at(tile.table, np.int64(PRECISION), tile.users, level) * (
+            spread - dot(off, off)
+        )
+        surprise += maximum(dot(off, off) / spread - USUAL_OFFSET, 0.0)
+        leaf = chosen(tile.children[level], tile.alive[level], parent)
+    return cost, surprise
+
+
+@helper
+def _write_symbols(
+    alphabets: UserAlphabets, tile: Tile, rows: Grid, columns: Grid, count: int, out: Found
+) -> None:
+    users = tile.users.shape[0]
+    for level in range(users):
+        for lane in range(count):
+            user = int(tile.users.scalar[level, lane])
+            number = int(rows.scalar[level, lane]) * size_of(alphabets, user, COLUMNS)
+            index = index_of(alphabets, user, number + int(columns.scalar[level, lane]))
+            put(out.symbols, at(tile.vectors, lane) * users + user, index)
+
+
+@helper
+def _search_all(
+    trees: Trees,
+    alphabets: UserAlphabets,
+    settings: Settings,
+    out: Found,
+    points: Points,
+    tile: Tile,
+    work: Work,
+    masses: Masses,
+) -> None:
+    stop, paths, size = len(trees.table), min(settings.paths, MOST_PATHS), out.marginals.shape[1]
+    for first in range(0, stop, WIDTH):
+        count = consecutive(first, stop, tile.vectors)
+        read_rows(trees.table, tile.vectors, trees.table.shape[1], tile.table)
+        write_users(tile)
+        leaf, metric, last_slot = descend(trees.slopes, points, paths, settings.margin, tile, work)
+        cost, surprise = _trace_back(points, tile, leaf, work.row, work.waiting)
+        _write_symbols(alphabets, tile, work.row, work.waiting, count, out)
+        store_first(out.misfit, first, count, metric - cost, work.kept)
+        store_first(out.surprise, first, count, surprise, work.kept)
+        lost = if_less(last_slot, INFINITE_COST, np.inf, -np.inf)
+        store_first(out.lost, first, count, lost, work.kept)
+        if len(out.marginals):
+            ascend(points, alphabets, settings.way_back, settings.shared_gain, tile, masses)
+            write_rows(masses.marginals, size, out.marginals, first * size, size, count)
+
+
+@kernel
+def _search(
+    trees: Trees,
+    moments: Floats,
+    alphabets: UserAlphabets,
+    settings: Settings,
+    out: Found,
+) -> bool:
+    users, points = trees.users.shape[1], points_for(alphabets, moments)
+    tile, work = tile_for(users, points, trees.table), work_for(users, points, moments)
+    masses = masses_for(points, alphabets, moments)
+    _search_all(trees, alphabets, settings, out, points, tile, work, masses)
+    return True
+
+
+def serves(alphabets: UserAlphabets, stand_ins: StandIns, soft: bool) -> bool:
+    """Whether this kernel can search for such users."""
+    sizes = alphabets.sizes
+    square = sizes[:, COLUMNS] > 1
+    if len(stand_ins.penalties) or len(sizes) > MOST_USERS:
+        return False
+    if alphabets.indices.shape[1] > MOST_POINTS:
+        return False
+    return bool(sizes[:, BY_AXIS].all() if soft else square.all() or not square.any())
+
+
+def search(
+    trees: Trees, stand_ins: StandIns, alphabets: UserAlphabets, settings: Settings, out: Found
+) -> None:
+    """Fill in ``out``. Its ``lost`` only tells whether a vector's beam was ever full: ±inf."""
+    _search(trees, stand_ins.moments, alphabets, settings, out)

@@ -1,0 +1,177 @@
+"""The trees and the beams of 16 vectors."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from unfolded_vmbp.bitwise import INFINITE_COST
+from unfolded_vmbp.kernels.runtime.arrays import Floats, Indices
+from unfolded_vmbp.kernels.runtime.compiling import allocator, helper, routine
+from unfolded_vmbp.kernels.search.narrow import MOST_PATHS
+from unfolded_vmbp.kernels.search.trees import DEPTH, FIELDS, PRECISION, WEIGHT
+from unfolded_vmbp.kernels.simd.grids import Grid, at, complex_scratch, part, scratch
+from unfolded_vmbp.kernels.simd.groups import padded
+from unfolded_vmbp.kernels.simd.keys import chosen
+from unfolded_vmbp.kernels.simd.lanes import Lanes, dot, if_equal, pair, zeros
+from unfolded_vmbp.kernels.simd.shuffles import pick
+from unfolded_vmbp.kernels.symbols.priors import MEAN_IMAG, MEAN_REAL, SPREAD
+from unfolded_vmbp.kernels.symbols.user_alphabets import (
+    COLUMNS,
+    ROWS,
+    SPACING,
+    UserAlphabets,
+    entries_of,
+    shape_of,
+    size_of,
+)
+
+
+class Points(NamedTuple):
+    """The users' constellations, with the users in the lanes, as tables of the largest's size.
+
+    They are all square QAM, or all a single column.
+    """
+
+    rows: int
+    columns: int
+    entries: Grid  # the rows' and then the columns', [entries, 1]
+    costs: Grid  # each one's share of v - |x - μ|², and infinite if the user has no such entry
+    mean: Grid  # μ, [1]
+    spread: Grid  # v
+    spacing: Grid
+
+
+class Tile(NamedTuple):
+    """The searches of 16 vectors. A level's metrics are counted from that of its best path."""
+
+    vectors: Indices  # [16]
+    table: Grid  # a row of ``Trees.table``
+    users: Grid  # each level's, [K]
+    entries: Grid  # those of the level's user, [entries]
+    costs: Grid  # what each adds beside its distance
+    alive: Indices  # the most paths that any vector has before each level, [K]
+    metrics: Grid  # of those paths, infinite for empty slots, [K, paths]
+    centres: Grid  # of the level's user, likewise
+    children: Grid  # which child each is: (parent·rows + row)·columns + column, likewise
+    best: Grid  # the metric of each level's best child, [K]
+
+
+@allocator
+def points_for(alphabets: UserAlphabets, moments: Floats) -> Points:
+    """In a kernel: the ``Points`` of stand-ins with these ``moments [1, MOMENTS·K]``."""
+    users, rows, columns = len(alphabets.sizes), 0, 0
+    for k in range(users):
+        rows = max(rows, size_of(alphabets, k, ROWS))
+        columns = max(columns, size_of(alphabets, k, COLUMNS))
+    count = rows + columns if columns > 1 else rows
+    points = Points(
+        rows,
+        columns,
+        complex_scratch((count, 1), moments, None),
+        scratch((count, 1), moments, None),
+        complex_scratch((1,), moments, None),
+        scratch((1,), moments, None),
+        scratch((1,), moments, None),
+    )
+    _write_points(alphabets, moments, points)
+    return points
+
+
+@routine
+def _write_points(alphabets: UserAlphabets, moments: Floats, out: Points) -> None:
+    users, axes = len(alphabets.sizes), 2 if out.columns > 1 else 1
+    for i in range(out.costs.shape[0]):
+        out.costs[i, 0] = INFINITE_COST
+    for k in range(users):
+        mean = complex(at(moments, MEAN_REAL * users + k), at(moments, MEAN_IMAG * users + k))
+        spread, rows = at(moments, SPREAD * users + k), size_of(alphabets, k, ROWS)
+        out.mean.scalar[k], out.spread.scalar[k] = mean, spread
+        out.spacing.scalar[k] = shape_of(alphabets, k, SPACING)
+        for axis in range(axes):
+            for i in range(rows):
+                entry = entries_of(alphabets, k).scalar[axis * rows + i]
+                off = entry - mean  # square QAM's mean is zero
+                out.entries.scalar[axis * out.rows + i, k] = entry
+                cost = spread / axes - (off.real * off.real + off.imag * off.imag)
+                out.costs.scalar[axis * out.rows + i, k] = cost
+
+
+@allocator
+def tile_for(users: int, points: Points, table: Floats) -> Tile:
+    """In a kernel: allocate a ``Tile``."""
+    each, entries = (users, MOST_PATHS), (points.costs.shape[0] + 4,)
+    return Tile(
+        np.zeros(MOST_PATHS, np.int64),
+        scratch((padded(table.shape[1]),), table),
+        scratch((users,), table),
+        complex_scratch(entries, table),
+        scratch(entries, table),
+        np.ones(users, np.int64),
+        scratch(each, table),
+        complex_scratch(each, table),
+        scratch(each, table),
+        scratch((users,), table),
+    )
+
+
+@helper
+def write_users(tile: Tile) -> None:
+    """Find each level's user in the table."""
+    users = tile.users.shape[0]
+    for level in range(users):
+        user = number = zeros(tile.table)
+        for k in range(users):
+            user, number = (
+                if_equal(tile.table[DEPTH * users + k], level, number, user),
+                number + 1.0,
+            )
+        tile.users[level] = user
+
+
+@routine
+def field_at(table: Grid, field: int, users: Grid, level: int) -> Lanes:
+    """A field of the level's user."""
+    return chosen(part(table, field * users.shape[0]), users.shape[0], users[level])
+
+
+@helper
+def total_of(tile: Tile, which: int) -> Lanes:
+    """One of the table's totals."""
+    return tile.table[FIELDS * tile.users.shape[0] + which]
+
+
+@routine
+def enter(points: Points, level: int, tile: Tile) -> Lanes:
+    """Write the entries and costs of the level's user. Return its weight, 1/σ²v."""
+    user, precision = (
+        tile.users[level],
+        field_at(tile.table, np.int64(PRECISION), tile.users, level),
+    )
+    for i in range(points.costs.shape[0]):
+        cost = pick(points.costs[i], user)
+        tile.entries[i] = pick(points.entries[i], user)
+        tile.costs[i] = if_equal(cost, INFINITE_COST, cost, cost * precision)
+    return field_at(tile.table, np.int64(WEIGHT), tile.users, level)
+
+
+@helper
+def steps_at(tile: Tile, rows: int, i: int, weight: Lanes, centre: Lanes) -> tuple[Lanes, Lanes]:
+    """What row i and column i of square QAM add to a path."""
+    across, up = tile.entries[i].real - centre.real, tile.entries[rows + i].imag - centre.imag
+    return tile.costs[i] + (weight * across) * across, tile.costs[rows + i] + (weight * up) * up
+
+
+@helper
+def point_step(tile: Tile, i: int, weight: Lanes, centre: Lanes) -> Lanes:
+    """What point i of a single column adds."""
+    error = tile.entries[i] - centre
+    return tile.costs[i] + weight * dot(error, error)
+
+
+@helper
+def point_at(points: Points, tile: Tile, row: Lanes, column: Lanes) -> Lanes:
+    """A point of the level's user."""
+    point = chosen(tile.entries, points.rows, row)
+    if points.columns == 1:
+        return point
+    return pair(point.real, chosen(part(tile.entries, points.rows), points.rows, column).imag)
