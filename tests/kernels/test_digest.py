@@ -16,6 +16,7 @@ DEMAPPING = INVERTING | {
     "symbols/soft",
     "few_users/linear",
     "search/beam_vmbp",
+    "search/narrow/beam",
     "search/weighing",
     "message_passing/calibration",
     "message_passing/gram_vmbp",
@@ -46,6 +47,7 @@ def test_an_edit_changes_the_digests_of_exactly_its_dependants(package):
     for edited, dependants in {
         "kernels/search/sphere.py": {"search/sphere"},
         "kernels/search/look_ahead.py": {"search/beam_vmbp"},  # through beam_pruning
+        "kernels/simd/keys.py": {"search/narrow/beam"},
         "kernels/simd/selection.py": {"search/beam_vmbp", "search/kbest"},
         "kernels/linalg/inversion.py": INVERTING,
         "kernels/simd/lanes.py": KERNELS,

@@ -249,6 +249,9 @@ def run_on_odd_sizes(name):
         for users, prior_kind in itertools.product((2, 3, 11), ("none", "pilots")):
             points, sizes = uv.constellation("16qam"), (3, 7, 13, users)
             assert_twins(name, {"by_axis": True}, points, sizes, prior_kind, 0, torch.complex64)
+        for points, users in (("qpsk", 5), ("256qam", 3), ("64qam", 16)):  # the narrow kernel
+            points, sizes = uv.constellation(points), (3, 7, 70, users)
+            assert_twins(name, {"by_axis": True}, points, sizes, "none", 0, torch.complex64)
 
 
 @pytest.mark.parametrize("name", [*ARGUMENTS, "sphere"])

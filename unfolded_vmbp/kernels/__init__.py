@@ -3,11 +3,13 @@
 Each kernel has a twin, torch code in ``detectors/`` that computes the same. The twin's docstring
 has the method, and the tests hold the kernel to it. Imports point one way:
 ``runtime`` < ``simd`` < ``symbols`` < ``linalg`` < ``few_users`` < ``message_passing`` and
-``search``. ``ldpc`` needs only the first two, and its twin is Sionna's decoder.
+``search``. ``ldpc`` and ``slots`` need only the first two. The twin of ``ldpc`` is Sionna's
+decoder, and those of ``slots`` are in ``receivers/``.
 
 Each step puts into the SIMD lanes what fills them. Linear algebra and message passing keep a
 vector's users there, and a search its paths. The searches' priors and soft output keep 16 vectors
-there, as does the linear algebra of up to eight users. The terms used throughout:
+there, as do the linear algebra of up to eight users and the beam of most calls (``search/narrow``).
+The terms used throughout:
 
 - lanes: 16 numbers that one instruction works on. A group is the 16 users, points or paths in
   one set of lanes, and ``g`` is its index.

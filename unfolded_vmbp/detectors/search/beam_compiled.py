@@ -120,13 +120,13 @@ def _find(
     out: Found,
     held: Indices | None,
 ) -> None:
-    """Search with the narrow kernel, and with the general one the vectors that need more."""
+    """Search with the narrow kernel, and with the general one the vectors that need more.
+
+    Those are the crowded ones, and any that filled the narrow beam but may be wider or look ahead.
+    """
     rest = trees.total(table.DEFECT) > CROWDED
-    if (
-        held is not None
-        or rest.all()
-        or not narrow.serves(alphabets, stand_ins, len(out.marginals) > 0)
-    ):
+    served = narrow.serves(alphabets, stand_ins, settings.margin, soft=len(out.marginals) > 0)
+    if held is not None or not served or rest.all():
         return kernel.search(trees, stand_ins, alphabets, settings, out, held)
     narrow.search(trees, stand_ins, alphabets, settings, out)
     if settings.paths > MOST_PATHS or settings.least_defect < CROWDED:

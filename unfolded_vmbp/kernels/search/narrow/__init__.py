@@ -5,5 +5,6 @@ are shared. It finds what the general kernel in ``search/beam_vmbp.py`` finds.
 """
 
 MOST_PATHS = MOST_USERS = 16
-MOST_POINTS = 1024
-"""A child's number takes the lowest bits of its metric, and these leave it ten."""
+MOST_POINTS, MOST_MARGIN = 1024, 64.0
+"""Children are sorted by a key: their share of the margin in 29 bits, of which their number takes
+the lowest. Within these limits, that resolves a 500th of a nat."""

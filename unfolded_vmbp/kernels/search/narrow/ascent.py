@@ -14,8 +14,7 @@ from unfolded_vmbp.bitwise import INFINITE_COST
 from unfolded_vmbp.kernels.runtime.arrays import Floats
 from unfolded_vmbp.kernels.runtime.compiling import allocator, helper, routine
 from unfolded_vmbp.kernels.search.narrow import MOST_PATHS
-from unfolded_vmbp.kernels.search.narrow.descent import split
-from unfolded_vmbp.kernels.search.narrow.state import Points, Tile, enter, field_at, steps_at
+from unfolded_vmbp.kernels.search.narrow.state import Points, Tile, enter, field_at, split, steps_at
 from unfolded_vmbp.kernels.search.trees import COUPLING, DEPTH, HALF_SHARE, MOST_LOSS, RELAXED
 from unfolded_vmbp.kernels.simd.functions import decay, log
 from unfolded_vmbp.kernels.simd.grids import Grid, scratch

@@ -6,9 +6,9 @@ from unfolded_vmbp.bitwise import INFINITE_COST
 from unfolded_vmbp.kernels.runtime.arrays import Floats
 from unfolded_vmbp.kernels.runtime.compiling import helper, kernel, routine
 from unfolded_vmbp.kernels.search.beam_state import Found, Settings
-from unfolded_vmbp.kernels.search.narrow import MOST_PATHS, MOST_POINTS, MOST_USERS
+from unfolded_vmbp.kernels.search.narrow import MOST_MARGIN, MOST_PATHS, MOST_POINTS, MOST_USERS
 from unfolded_vmbp.kernels.search.narrow.ascent import Masses, ascend, masses_for
-from unfolded_vmbp.kernels.search.narrow.descent import Work, descend, split, work_for
+from unfolded_vmbp.kernels.search.narrow.descent import Work, descend, work_for
 from unfolded_vmbp.kernels.search.narrow.state import (
     Points,
     Tile,
@@ -16,6 +16,7 @@ from unfolded_vmbp.kernels.search.narrow.state import (
     field_at,
     point_at,
     points_for,
+    split,
     tile_for,
     write_users,
 )
@@ -80,17 +81,18 @@ def _search_all(
     masses: Masses,
 ) -> None:
     stop, paths, size = len(trees.table), min(settings.paths, MOST_PATHS), out.marginals.shape[1]
+    rows, columns = work.buffers[0], work.buffers[1]
     for first in range(0, stop, WIDTH):
         count = consecutive(first, stop, tile.vectors)
         read_rows(trees.table, tile.vectors, trees.table.shape[1], tile.table)
         write_users(tile)
         leaf, metric, last_slot = descend(trees.slopes, points, paths, settings.margin, tile, work)
-        cost, surprise = _trace_back(points, tile, leaf, work.row, work.waiting)
-        _write_symbols(alphabets, tile, work.row, work.waiting, count, out)
-        store_first(out.misfit, first, count, metric - cost, work.kept)
-        store_first(out.surprise, first, count, surprise, work.kept)
+        cost, surprise = _trace_back(points, tile, leaf, rows, columns)
+        _write_symbols(alphabets, tile, rows, columns, count, out)
+        store_first(out.misfit, first, count, metric - cost, rows)
+        store_first(out.surprise, first, count, surprise, rows)
         lost = if_less(last_slot, INFINITE_COST, np.inf, -np.inf)
-        store_first(out.lost, first, count, lost, work.kept)
+        store_first(out.lost, first, count, lost, rows)
         if len(out.marginals):
             ascend(points, alphabets, settings.way_back, settings.shared_gain, tile, masses)
             write_rows(masses.marginals, size, out.marginals, first * size, size, count)
@@ -111,13 +113,13 @@ def _search(
     return True
 
 
-def serves(alphabets: UserAlphabets, stand_ins: StandIns, soft: bool) -> bool:
+def serves(alphabets: UserAlphabets, stand_ins: StandIns, margin: float, soft: bool) -> bool:
     """Whether this kernel can search for such users."""
     sizes = alphabets.sizes
     square = sizes[:, COLUMNS] > 1
     if len(stand_ins.penalties) or len(sizes) > MOST_USERS:
         return False
-    if alphabets.indices.shape[1] > MOST_POINTS:
+    if alphabets.indices.shape[1] > MOST_POINTS or margin > MOST_MARGIN:
         return False
     return bool(sizes[:, BY_AXIS].all() if soft else square.all() or not square.any())
 

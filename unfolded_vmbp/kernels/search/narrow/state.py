@@ -12,7 +12,7 @@ from unfolded_vmbp.kernels.search.trees import DEPTH, FIELDS, PRECISION, WEIGHT
 from unfolded_vmbp.kernels.simd.grids import Grid, at, complex_scratch, part, scratch
 from unfolded_vmbp.kernels.simd.groups import padded
 from unfolded_vmbp.kernels.simd.keys import chosen
-from unfolded_vmbp.kernels.simd.lanes import Lanes, dot, if_equal, pair, zeros
+from unfolded_vmbp.kernels.simd.lanes import Lanes, dot, floor, if_equal, pair, zeros
 from unfolded_vmbp.kernels.simd.shuffles import pick
 from unfolded_vmbp.kernels.symbols.priors import MEAN_IMAG, MEAN_REAL, SPREAD
 from unfolded_vmbp.kernels.symbols.user_alphabets import (
@@ -175,3 +175,11 @@ def point_at(points: Points, tile: Tile, row: Lanes, column: Lanes) -> Lanes:
     if points.columns == 1:
         return point
     return pair(point.real, chosen(part(tile.entries, points.rows), points.rows, column).imag)
+
+
+@helper
+def split(points: Points, child: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+    """A child's parent, row and column."""
+    line = floor(child * (1 / points.columns))
+    parent = floor(line * (1 / points.rows))
+    return parent, line - parent * points.rows, child - line * points.columns

@@ -1,0 +1,102 @@
+"""The beam's kernel with vectors in the lanes, against torch and the general kernel."""
+
+import pytest
+import torch
+
+import unfolded_vmbp as uv
+from tests.kernels.test_twins import assert_agreement, both_paths, close
+from unfolded_vmbp.detectors.search import beam_compiled
+
+MIX = ["qpsk", "256qam", "16qam", "64qam", "16qam"]
+
+
+@pytest.fixture
+def searched(monkeypatch):
+    """How many vectors each kernel has been given."""
+    counts = {"narrow": 0, "kernel": 0}
+
+    def count(name, search):
+        def counted(trees, *rest):
+            counts[name] += len(trees.table)
+            return search(trees, *rest)
+
+        return counted
+
+    for name in counts:
+        module = getattr(beam_compiled, name)
+        monkeypatch.setattr(module, "search", count(name, module.search))
+    return counts
+
+
+def beam(points, **arguments):
+    return uv.load("general/beam_vmbp", constellation=points, **arguments)
+
+
+def drawn(points, antennas, users, snr_db, seed=0, count=53, dtype=torch.complex128):
+    generator, noise_var = torch.Generator().manual_seed(seed), 10 ** (-snr_db / 10)
+    h = torch.randn(count, antennas, users, dtype=dtype, generator=generator) / antennas**0.5
+    each = [uv.constellation(name) for name in (points if points is MIX else [points] * users)]
+    x = [c.points[torch.randint(c.order, (count,), generator=generator)] for c in each]
+    noise = torch.randn(count, antennas, dtype=dtype, generator=generator)
+    return (h @ torch.stack(x, -1).to(h)[..., None])[..., 0] + noise_var**0.5 * noise, h, noise_var
+
+
+@pytest.mark.parametrize(
+    ("dtype", "tolerance"), [(torch.complex128, 1e-7), (torch.complex64, 3e-3)]
+)
+@pytest.mark.parametrize(
+    ("points", "antennas", "users", "snr_db"),
+    [
+        ("qpsk", 12, 3, 0),
+        ("16qam", 16, 4, 10),
+        ("16qam", 64, 16, 10),
+        ("16qam", 40, 9, 60),
+        ("64qam", 24, 7, 16),
+        ("1024qam", 16, 5, 27),
+        (MIX, 16, 5, 14),
+    ],
+)
+def test_its_llrs_match_torch(points, antennas, users, snr_db, dtype, tolerance, searched):
+    def agreeing(seed):
+        given = drawn(points, antennas, users, snr_db, seed, dtype=dtype)
+        got, expected = both_paths(beam(points), *given)
+        return close(got.llr, expected.llr, tolerance) & (got.symbols == expected.symbols).all(-1)
+
+    assert_agreement(agreeing, 0, dtype)
+    assert searched["narrow"] >= 53 and searched["kernel"] == 0
+
+
+@pytest.mark.parametrize("points", ["bpsk", "8psk", "32apsk", "16qam"])
+@pytest.mark.parametrize("paths", [1, 3, 16])
+def test_its_decisions_match_torch(points, paths, searched):
+    got, expected = both_paths(beam(points, paths=paths), *drawn(points, 30, 11, 5))
+    assert torch.equal(got.symbols, expected.symbols)
+    assert searched["narrow"] >= 53 and searched["kernel"] == 0
+
+
+@pytest.mark.parametrize(
+    ("antennas", "snr_db", "arguments"),
+    [(10, 14, {}), (32, 17, {"paths": 40}), (32, 17, {"look_ahead": True})],
+)
+def test_it_leaves_the_vectors_that_need_more_to_the_general_kernel(
+    antennas, snr_db, arguments, searched
+):
+    arguments = {"paths": 16, "cautious": False} | arguments
+    got, expected = both_paths(beam("16qam", **arguments), *drawn("16qam", antennas, 8, snr_db))
+    assert close(got.llr, expected.llr, 1e-7).all()
+    assert 0 < searched["kernel"] < searched["narrow"] == 53
+
+
+def test_a_margin_too_wide_for_its_keys_goes_to_the_general_kernel(searched):
+    given = drawn("16qam", 16, 4, 5, dtype=torch.complex64)
+    got, expected = both_paths(beam("16qam", margin=1e9), *given)
+    assert close(got.llr, expected.llr, 3e-3).all() and searched["narrow"] == 0
+
+
+def test_a_vector_does_not_depend_on_its_neighbours():
+    y, h, _ = drawn("64qam", 16, 6, 15, dtype=torch.complex64)
+    noise_var = torch.logspace(-4, 1, len(y))
+    detector, order = beam("64qam"), torch.arange(len(y)) * 7 % len(y)
+    together = detector(y, h, noise_var).llr
+    assert torch.equal(detector(y[order], h[order], noise_var[order]).llr, together[order])
+    assert torch.equal(detector(y[20], h[20], noise_var[20]).llr, together[20])

@@ -1,0 +1,166 @@
+"""The best children of a level, for 16 vectors at once.
+
+A path's children are sums of a row and a column. Both are taken in rising order, for as long as any
+vector has a sum that beats the worst of the children that it has so far.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from unfolded_vmbp.kernels.runtime.arrays import Floats
+from unfolded_vmbp.kernels.runtime.compiling import allocator, helper, routine
+from unfolded_vmbp.kernels.search.narrow import MOST_PATHS
+from unfolded_vmbp.kernels.search.narrow.state import Points, Tile, point_step, steps_at, total_of
+from unfolded_vmbp.kernels.search.trees import INFLATION, threshold_of
+from unfolded_vmbp.kernels.simd.grids import Grid, part, scratch
+from unfolded_vmbp.kernels.simd.keys import keep_least, key_of, key_sum
+from unfolded_vmbp.kernels.simd.lanes import Lanes, below, if_less, minimum, zeros
+
+
+class Selection(NamedTuple):
+    """The workspace. A child's key has its number for a tag."""
+
+    keys: Grid  # of each path's rows, with its metric, and of its columns, [paths, entries]
+    row: Grid  # each path's row that is being taken, [paths]
+    columns: Grid  # its columns in rising order, [columns, paths]
+    waiting: Grid  # children that have yet to be sorted in, [16]
+    kept: Grid  # the best so far, in rising order
+
+
+@allocator
+def selection_for(points: Points, like: Floats) -> Selection:
+    """In a kernel: allocate ``Selection``."""
+    each = (MOST_PATHS,)
+    return Selection(
+        scratch((MOST_PATHS, points.rows + points.columns), like),
+        scratch(each, like),
+        scratch((points.columns, MOST_PATHS), like),
+        scratch(each, like),
+        scratch(each, like),
+    )
+
+
+@helper
+def tags(points: Points) -> int:
+    """The mask of a child's number in its key."""
+    return MOST_PATHS * points.rows * points.columns - 1
+
+
+@routine
+def _expand(points: Points, tile: Tile, level: int, weight: Lanes, work: Selection) -> Lanes:
+    """Write what each entry adds to each path. Return the best child's metric."""
+    rows, best = points.rows, zeros(weight) + math.inf
+    for p in range(tile.alive[level]):
+        centre, steps = tile.centres[level, p], work.keys[p]
+        low_row = low_column = zeros(weight) + math.inf
+        if points.columns == 1:
+            low_column = steps[rows] = zeros(weight)
+            for i in range(rows):
+                row = steps[i] = point_step(tile, i, weight, centre)
+                low_row = minimum(row, low_row)
+        else:
+            for i in range(rows):
+                row, column = steps[i], steps[rows + i] = steps_at(tile, rows, i, weight, centre)
+                low_row, low_column = minimum(row, low_row), minimum(column, low_column)
+        work.columns[0, p] = low_column
+        best = minimum((tile.metrics[level, p] + low_row) + low_column, best)
+    return best
+
+
+@routine
+def _write_keys(points: Points, tile: Tile, level: int, reach: Lanes, work: Selection) -> None:
+    """Turn the steps into keys, and write each path's first row and column.
+
+    A row's key and a column's add up to their child's excess over the best, in units of ``reach``.
+    """
+    rows, columns, mask, scale = points.rows, points.columns, tags(points), 1.0 / reach
+    for p in range(tile.alive[level]):
+        keys, low_column = work.keys[p], work.columns[0, p]
+        offset = ((tile.metrics[level, p] - tile.best[level]) + low_column) * scale
+        first_row = first_column = zeros(scale) + math.inf
+        for i in range(rows):
+            key = keys[i] = key_of(keys[i] * scale + offset, (p * rows + i) * columns, mask)
+            first_row = minimum(key, first_row)
+        for j in range(columns):
+            key = keys[rows + j] = key_of((keys[rows + j] - low_column) * scale, j, mask)
+            first_column = minimum(key, first_column)
+        work.row[p], work.columns[0, p] = first_row, first_column
+
+
+@routine
+def _write_next(keys: Grid, alive: int, first: int, count: int, last: Grid, out: Grid) -> None:
+    """Write each path's least key above its ``last``, of ``count`` from ``first`` on."""
+    beyond = key_of(zeros(keys) + 1.0, 0, 0)
+    for p in range(alive):
+        taken, own = last[p], part(keys[p], first)
+        even = odd = none = zeros(keys) + math.inf
+        for i in range(0, count, 2):
+            even = minimum(if_less(taken, own[i], own[i], none), even)
+            odd = minimum(if_less(taken, own[i + 1], own[i + 1], none), odd)
+        out[p] = minimum(minimum(even, odd), beyond)
+
+
+@routine
+def _sort_in(kept: Grid, waiting: Grid, count: int) -> None:
+    for i in range(count, MOST_PATHS):
+        waiting[i] = math.inf
+    keep_least(kept, waiting)
+
+
+@helper
+def within_reach(points: Points, like: Lanes) -> Lanes:
+    """The keys of the children that are within reach lie below this."""
+    return key_sum(key_of(like + 0.999, 0, tags(points)), key_of(like, 0, tags(points)))
+
+
+@routine
+def _keep_best(points: Points, alive: int, paths: int, work: Selection) -> None:
+    """Keep the best ``paths`` children, as far as they are within reach."""
+    rows, columns, count, ordered = points.rows, points.columns, 0, 1
+    bound = within_reach(points, zeros(work.kept))
+    for q in range(MOST_PATHS):
+        work.kept[q] = math.inf
+    for i in range(rows):
+        if i:
+            _write_next(work.keys, alive, np.int64(0), rows, work.row, work.row)
+        for j in range(columns):
+            if j == ordered:
+                _write_next(work.keys, alive, rows, columns, work.columns[j - 1], work.columns[j])
+                ordered += 1
+            found = 0
+            for p in range(alive):
+                child = work.waiting[count] = key_sum(work.row[p], work.columns[j, p])
+                wanted = below(child, bound)
+                count, found = count + (wanted != 0), found | wanted
+                if count == MOST_PATHS:
+                    _sort_in(work.kept, work.waiting, count)
+                    count, bound = 0, minimum(work.kept[paths - 1], bound)
+            if not found:
+                columns = j
+                break
+        if not columns:
+            break
+    if count:
+        _sort_in(work.kept, work.waiting, count)
+
+
+@helper
+def select(
+    points: Points,
+    tile: Tile,
+    level: int,
+    weight: Lanes,
+    so_far: Lanes,
+    paths: int,
+    margin: float,
+    work: Selection,
+) -> Lanes:
+    """Write the level's best metric and ``work.kept``. Return the excess that the margin allows."""
+    best = tile.best[level] = _expand(points, tile, level, weight, work)
+    best += so_far
+    allowed = threshold_of(best, total_of(tile, INFLATION), level, margin) - best
+    _write_keys(points, tile, level, 1.01 * allowed, work)
+    _keep_best(points, tile.alive[level], paths, work)
+    return allowed
