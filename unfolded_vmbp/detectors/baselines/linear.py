@@ -17,6 +17,7 @@ from unfolded_vmbp.detectors.core.detection import Estimate
 from unfolded_vmbp.detectors.core.problem import Problem
 from unfolded_vmbp.kernels.few_users import MOST_USERS
 from unfolded_vmbp.kernels.few_users import linear as few_users
+from unfolded_vmbp.kernels.few_users.statistics import serves
 from unfolded_vmbp.kernels.linalg import linear as kernel
 from unfolded_vmbp.kernels.symbols import priors
 from unfolded_vmbp.kernels.symbols.conversion import uniform_stand_ins, user_alphabets
@@ -50,15 +51,13 @@ class LMMSE(Detector):
         if len(call.prior):
             alphabets = user_alphabets(points, users, dtype)
             moments = priors.moments_of(call.job, call.prior, alphabets, gaussian.LEAST_VARIANCE)
-        given = (
-            call.job,
-            problem.statistics,
-            moments,
-            algebra.rounding_load(problem.y.dtype, users),
-        )
-        if users <= MOST_USERS:
-            return call.demapped(few_users.detect(*given), few_users.demap)
-        return call.demapped(kernel.detect(*given))
+        given = (moments, algebra.rounding_load(problem.y.dtype, users))
+        if users > MOST_USERS:
+            return call.demapped(kernel.detect(call.job, problem.statistics, *given))
+        if serves(inputs := problem.arrays()):
+            return call.demapped(few_users.equalise(call.job, inputs, *given), few_users.demap)
+        beliefs = few_users.detect(call.job, problem.statistics, *given)
+        return call.demapped(beliefs, few_users.demap)
 
 
 class RobustLMMSE(LMMSE):

@@ -49,28 +49,27 @@ class Inverses(NamedTuple):
 
 
 @allocator
-def given_for(statistics: Statistics, moments: Floats) -> Given:
+def given_for(users: int, moments: Floats) -> Given:
     """In a kernel: allocate ``Given``."""
-    users, like = statistics.users, statistics.energy
-    own, centred = scratch((padded(moments.shape[1]),), like), len(moments) == 1
+    own, centred = scratch((padded(moments.shape[1]),), moments), len(moments) == 1
     for i in range(moments.shape[1] if centred else 0):
         own[i] = at(moments, i)
         centred &= i >= SPREAD * users or at(moments, i) == 0
     return Given(
         np.zeros(WIDTH, np.int64),
         np.zeros(WIDTH, np.int64),
-        scratch((padded(users * users),), like),
-        scratch((padded(2 * users),), like),
+        scratch((padded(users * users),), moments),
+        scratch((padded(2 * users),), moments),
         own,
-        scratch((1,), statistics.noise),
+        scratch((1,), np.zeros(1)),
         centred,
     )
 
 
 @allocator
-def inverses_for(statistics: Statistics) -> Inverses:
+def inverses_for(users: int) -> Inverses:
     """In a kernel: allocate ``Inverses``."""
-    users, like = statistics.users, statistics.noise
+    like = np.zeros(1)
     return Inverses(
         complex_scratch((users, users), like),
         scratch((users,), like),
@@ -81,6 +80,13 @@ def inverses_for(statistics: Statistics) -> Inverses:
 
 
 @helper
+def read_moments(moments: Floats, out: Given) -> None:
+    """Read those of ``out.vectors``, unless all vectors share them."""
+    if len(moments) > 1:
+        read_rows(moments, out.vectors, moments.shape[1], out.moments)
+
+
+@helper
 def read(statistics: Statistics, moments: Floats, first: int, stop: int, out: Given) -> int:
     """Read the vectors from ``first`` on. Return their number."""
     count, users = consecutive(first, stop, out.vectors), statistics.users
@@ -88,8 +94,7 @@ def read(statistics: Statistics, moments: Floats, first: int, stop: int, out: Gi
         put(out.blocks, lane, at(statistics.block, at(out.vectors, lane)))
     read_rows(statistics.gram, out.blocks, users * users, out.gram)
     read_rows(statistics.matched, out.vectors, 2 * users, out.matched)
-    if len(moments) > 1:
-        read_rows(moments, out.vectors, moments.shape[1], out.moments)
+    read_moments(moments, out)
     out.noise[0] = load_first(statistics.noise, first, count)
     for lane in range(count, WIDTH):
         out.noise.scalar[lane] = 1.0

@@ -9,11 +9,19 @@ from unfolded_vmbp.kernels.few_users.inversion import (
     invert,
     mean_of,
     read,
+    read_moments,
+)
+from unfolded_vmbp.kernels.few_users.statistics import (
+    Buffers,
+    buffers_for,
+    measure_tile,
+    rows,
+    work_of,
 )
 from unfolded_vmbp.kernels.linalg.statistics import Statistics
 from unfolded_vmbp.kernels.runtime.arrays import Floats
 from unfolded_vmbp.kernels.runtime.compiling import helper, kernel
-from unfolded_vmbp.kernels.runtime.job import Job
+from unfolded_vmbp.kernels.runtime.job import Job, KernelInput
 from unfolded_vmbp.kernels.simd.grids import Grid, aligned, part, scratch
 from unfolded_vmbp.kernels.simd.groups import padded
 from unfolded_vmbp.kernels.simd.lanes import (
@@ -84,8 +92,8 @@ def _detect(
     rounding: float,
     beliefs: Floats,
 ) -> bool:
-    given, found = given_for(statistics, moments), inverses_for(statistics)
-    buffer = scratch((1,), statistics.energy)
+    given, found = given_for(len(beliefs), moments), inverses_for(len(beliefs))
+    buffer = scratch((1,), moments)
     _detect_all(start, stop, statistics, moments, rounding, beliefs, given, found, buffer)
     return True
 
@@ -95,6 +103,56 @@ def detect(job: Job, statistics: Statistics, moments: Floats, rounding: float) -
     users = statistics.users
     beliefs = aligned((users, 3, job.count), moments.dtype)
     job.add(_detect, 8 * users**3 + 200 * users, statistics, moments, rounding, beliefs)
+    return beliefs
+
+
+@helper
+def _equalise_all(
+    start: int,
+    stop: int,
+    inputs: KernelInput,
+    y: Floats,
+    h: Floats,
+    moments: Floats,
+    rounding: float,
+    beliefs: Floats,
+    given: Given,
+    found: Inverses,
+    buffers: Buffers,
+) -> bool:
+    for first in range(start, stop, WIDTH):
+        count = measure_tile(inputs, y, h, first, stop, buffers, given)
+        if not count:
+            return False
+        read_moments(moments, given)
+        invert(given, rounding, found)
+        _write_beliefs(given, found, first, count, beliefs, buffers.gain)
+    return True
+
+
+@kernel
+def _equalise(
+    start: int,
+    stop: int,
+    inputs: KernelInput,
+    y: Floats,
+    h: Floats,
+    moments: Floats,
+    rounding: float,
+    beliefs: Floats,
+) -> bool:
+    users = len(beliefs)
+    work = given_for(users, moments), inverses_for(users), buffers_for(users, h)
+    return _equalise_all(
+        start, stop, inputs, y, h, moments, rounding, beliefs, work[0], work[1], work[2]
+    )
+
+
+def equalise(job: Job, inputs: KernelInput, moments: Floats, rounding: float) -> Floats:
+    """``detect`` straight from the input: storing the statistics would take a third of the time."""
+    users = inputs.sizes[3]
+    beliefs, work = aligned((users, 3, job.count), moments.dtype), 8 * users**3 + work_of(inputs)
+    job.add(_equalise, work, inputs, *rows(inputs), moments, rounding, beliefs)
     return beliefs
 
 

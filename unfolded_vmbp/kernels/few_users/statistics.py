@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from unfolded_vmbp.kernels.few_users import MOST_USERS
+from unfolded_vmbp.kernels.few_users.inversion import Given, given_for
 from unfolded_vmbp.kernels.linalg.statistics import Statistics, safe_gain
-from unfolded_vmbp.kernels.runtime.arrays import Floats, Indices
-from unfolded_vmbp.kernels.runtime.compiling import helper, kernel
+from unfolded_vmbp.kernels.runtime.arrays import Floats
+from unfolded_vmbp.kernels.runtime.compiling import allocator, helper, kernel
 from unfolded_vmbp.kernels.runtime.job import Job, KernelInput
 from unfolded_vmbp.kernels.simd.grids import Grid, at, prefetch, put, scratch
-from unfolded_vmbp.kernels.simd.groups import padded
 from unfolded_vmbp.kernels.simd.lanes import (
     EVERY_LANE,
     WIDTH,
@@ -19,6 +19,7 @@ from unfolded_vmbp.kernels.simd.lanes import (
     absolute,
     below,
     conj,
+    dot,
     if_less,
     maximum,
     minimum,
@@ -26,119 +27,183 @@ from unfolded_vmbp.kernels.simd.lanes import (
     plus_product,
     zeros,
 )
-from unfolded_vmbp.kernels.simd.rows import consecutive, read_parts, store_first, write_rows
+from unfolded_vmbp.kernels.simd.rows import (
+    consecutive,
+    load_first,
+    read_parts,
+    store_first,
+    write_rows,
+)
 
-_ANTENNAS = WIDTH // 2
-"""So many are read at a time: their samples fill one transposition."""
+_ANTENNAS = WIDTH
+"""So many are read at a time, which the first-level cache holds."""
+_AHEAD = 2048
+"""The input is prefetched this many numbers beyond the next tile, which may be very near."""
 
 
-class _Tile(NamedTuple):
-    vectors: Indices  # [16]
-    blocks: Indices
+class Buffers(NamedTuple):
+    """The workspace of ``measure_tile``."""
+
     h: Grid  # of some antennas, [antennas·2K]
     y: Grid  # [antennas·2]
-    gram: Grid  # [K·K]
-    matched: Grid  # [2K]
-    gain: Grid  # [1], and then a buffer
-    noise: Grid  # [1], in double precision
+    gain: Grid  # [1]
+    energy: Grid  # ‖y‖², [1]
+
+
+@allocator
+def buffers_for(users: int, like: Floats) -> Buffers:
+    """In a kernel: allocate ``Buffers``."""
+    h, y = scratch((2 * users * _ANTENNAS,), like), scratch((2 * _ANTENNAS,), like)
+    return Buffers(h, y, scratch((1,), like), scratch((1,), like))
 
 
 @helper
-def _accumulate(tile: _Tile, users: int, antennas: int, upcoming: Floats, ahead: int) -> None:
+def _entry(h: Grid, place: int) -> Lanes:
+    return pair(h[place], h[place + 1])
+
+
+@helper
+def _add_to(gram: Grid, users: int, row: int, column: int, entry: Lanes) -> None:
+    gram[column * users + row] += entry.real + entry.imag
+    gram[row * users + column] += entry.real - entry.imag
+
+
+@helper
+def _accumulate(
+    buffers: Buffers, users: int, antennas: int, upcoming: Floats, ahead: int, out: Given
+) -> None:
     """Add some antennas' part of G and z, and prefetch as much of ``upcoming`` from ``ahead``."""
-    h, y, row = tile.h, tile.y, 2 * users
+    h, y, row, zero = buffers.h, buffers.y, 2 * users, zeros(buffers.h)
     for k in range(users):
-        z, power = pair(tile.matched[k], tile.matched[users + k]), tile.gram[k * users + k]
+        # Two sums at a time share their loads, and do not wait for each other.
+        z, odd, power = pair(zero, zero), pair(zero, zero), out.gram[k * users + k]
         for n in range(antennas):
             prefetch(upcoming, ahead)
             prefetch(upcoming, ahead + WIDTH)
             ahead += 2 * WIDTH
-            own = pair(h[n * row + 2 * k], h[n * row + 2 * k + 1])
-            z = plus_product(z, conj(own), pair(y[2 * n], y[2 * n + 1]))
-            power = (power + own.real * own.real) + own.imag * own.imag
-        tile.matched[k], tile.matched[users + k], tile.gram[k * users + k] = z.real, z.imag, power
-        for j in range(k):
-            entry = pair(zeros(h), 0.0)
+            own = conj(_entry(h, n * row + 2 * k))
+            z, power = plus_product(z, own, _entry(y, 2 * n)), power + dot(own, own)
+            if k & 1:
+                odd = plus_product(odd, own, _entry(h, n * row + 2 * k - 2))
+        out.matched[k] += z.real
+        out.matched[users + k] += z.imag
+        out.gram[k * users + k] = power
+        if k & 1:
+            _add_to(out.gram, users, k, k - 1, odd)
+        for j in range(0, k - 1, 2):
+            even = odd = pair(zero, zero)
             for n in range(0, antennas * row, row):
-                own, other = (
-                    pair(h[n + 2 * k], h[n + 2 * k + 1]),
-                    pair(h[n + 2 * j], h[n + 2 * j + 1]),
-                )
-                entry = plus_product(entry, conj(own), other)
-            tile.gram[j * users + k] += entry.real + entry.imag
-            tile.gram[k * users + j] += entry.real - entry.imag
+                own = conj(_entry(h, n + 2 * k))
+                even = plus_product(even, own, _entry(h, n + 2 * j))
+                odd = plus_product(odd, own, _entry(h, n + 2 * j + 2))
+            _add_to(out.gram, users, k, j, even)
+            _add_to(out.gram, users, k, j + 1, odd)
 
 
 @helper
-def _measure_tile(tile: _Tile, y: Floats, h: Floats, users: int, rescaled: bool) -> Lanes:
-    """Write G and z, of the input times the gain if it is ``rescaled``. Return ‖y‖² + j·tr G."""
-    energy = trace = zeros(tile.h)
+def _write_sums(y: Floats, h: Floats, rescaled: bool, buffers: Buffers, out: Given) -> Lanes:
+    """Write G, z and ‖y‖², of the input times the gain if it is ``rescaled``. Return tr G."""
+    users, energy, trace = h.shape[1] // y.shape[1], zeros(h), zeros(h)
     for i in range(users * users):
-        tile.gram[i] = 0.0
+        out.gram[i] = 0.0
     for i in range(2 * users):
-        tile.matched[i] = 0.0
+        out.matched[i] = 0.0
     for first in range(0, y.shape[1] // 2, _ANTENNAS):
         antennas = min(_ANTENNAS, y.shape[1] // 2 - first)
-        read_parts(h, tile.blocks, 2 * users * first, 2 * users * antennas, tile.h)
-        read_parts(y, tile.vectors, 2 * first, 2 * antennas, tile.y)
+        read_parts(h, out.blocks, 2 * users * first, 2 * users * antennas, buffers.h)
+        read_parts(y, out.vectors, 2 * first, 2 * antennas, buffers.y)
         for i in range(2 * users * antennas if rescaled else 0):
-            tile.h[i] *= tile.gain[0]
-        for i in range(2 * antennas):
-            if rescaled:
-                tile.y[i] *= tile.gain[0]
-            energy += tile.y[i] * tile.y[i]
-        following = (at(tile.blocks, WIDTH - 1) + 1) * h.shape[1]
-        _accumulate(tile, users, antennas, h, following + 2 * users * first * WIDTH)
+            buffers.h[i] *= buffers.gain[0]
+        for i in range(2 * antennas if rescaled else 0):
+            buffers.y[i] *= buffers.gain[0]
+        following = (at(out.vectors, WIDTH - 1) + 1) * y.shape[1] + _AHEAD
+        for n in range(antennas):
+            prefetch(y, following + 2 * (first + n) * WIDTH)
+            prefetch(y, following + 2 * (first + n) * WIDTH + WIDTH)
+            energy += dot(_entry(buffers.y, 2 * n), _entry(buffers.y, 2 * n))
+        following = (at(out.blocks, WIDTH - 1) + 1) * h.shape[1] + _AHEAD
+        _accumulate(buffers, users, antennas, h, following + 2 * users * first * WIDTH, out)
     for k in range(users):
-        trace += tile.gram[k * users + k]
-    return pair(energy, trace)
+        trace += out.gram[k * users + k]
+    buffers.energy[0] = energy
+    return trace
+
+
+@helper
+def _locate(inputs: KernelInput, first: int, stop: int, out: Given) -> int:
+    """Write the vectors from ``first`` on, their channels and their noise. Return their number."""
+    count, length = consecutive(first, stop, out.vectors), inputs.y.shape[1]
+    if length == 1:
+        consecutive(first, stop, out.blocks)
+        out.noise[0] = load_first(inputs.noise_var, first, count)
+        return count
+    block, position = first // length, first % length
+    for lane in range(WIDTH):
+        put(out.blocks, lane, block)
+        place = at(out.vectors, lane) if inputs.noise_var.shape[1] > 1 else block
+        out.noise.scalar[lane] = at(inputs.noise_var, place)
+        if lane + 1 < count:
+            block, position = (block + 1, 0) if position + 1 == length else (block, position + 1)
+    return count
+
+
+@helper
+def measure_tile(
+    inputs: KernelInput, y: Floats, h: Floats, first: int, stop: int, buffers: Buffers, out: Given
+) -> int:
+    """Write the statistics of the vectors from ``first`` on. ``y`` and ``h`` are their ``rows``.
+
+    Returns:
+        The number of vectors, or zero if they are not finite.
+    """
+    count, users = _locate(inputs, first, stop, out), inputs.h.shape[2] // 2
+    for rescaled in range(2):
+        trace = _write_sums(y, h, rescaled == 1, buffers, out)
+        in_range = below(1e-16, trace) & below(trace, 1e16)
+        if rescaled or in_range == EVERY_LANE:
+            break
+        for lane in range(WIDTH):
+            gain = 1.0 if in_range >> lane & 1 else safe_gain(inputs.h, at(out.blocks, lane))
+            buffers.gain.scalar[lane] = gain
+            out.noise.scalar[lane] *= gain * gain
+    scale, size_of_z, floor = if_less(0.0, trace, users / trace, 1.0), zeros(h), inputs.noise_floor
+    for i in range(users * users):
+        out.gram[i] *= scale
+    for i in range(2 * users):
+        out.matched[i] *= scale
+        size_of_z += absolute(out.matched[i])
+    out.noise[0] = minimum(maximum(out.noise[0] * scale, floor), 1 / floor)
+    buffers.energy[0] *= scale
+    return count if below(size_of_z, math.inf) == EVERY_LANE else 0
 
 
 @helper
 def _measure_all(
-    start: int, stop: int, inputs: KernelInput, y: Floats, h: Floats, out: Statistics, tile: _Tile
+    start: int,
+    stop: int,
+    inputs: KernelInput,
+    y: Floats,
+    h: Floats,
+    out: Statistics,
+    buffers: Buffers,
+    tile: Given,
 ) -> bool:
-    users, length, noise_var = out.users, inputs.y.shape[1], inputs.noise_var
-    block, position, size = start // length, start % length, users * users
+    users, length, size = out.users, inputs.y.shape[1], out.users * out.users
     for first in range(start, stop, WIDTH):
-        count = consecutive(first, stop, tile.vectors)
-        for lane in range(count):
-            put(tile.blocks, lane, block)
-            put(out.block, first + lane, block)
-            tile.noise.scalar[lane] = at(
-                noise_var, first + lane if noise_var.shape[1] > 1 else block
-            )
-            block, position = (block + 1, 0) if position + 1 == length else (block, position + 1)
-        for lane in range(count, WIDTH):
-            put(tile.blocks, lane, at(tile.blocks, count - 1))
-        for rescaled in range(2):
-            sums = _measure_tile(tile, y, h, users, rescaled == 1)
-            in_range = below(1e-16, sums.imag) & below(sums.imag, 1e16)
-            if rescaled or in_range == EVERY_LANE:
-                break
-            for lane in range(WIDTH):
-                gain = 1.0 if in_range >> lane & 1 else safe_gain(inputs.h, at(tile.blocks, lane))
-                tile.gain.scalar[lane] = gain
-                tile.noise.scalar[lane] *= gain * gain
-        scale, size_of_z = if_less(0.0, sums.imag, users / sums.imag, 1.0), zeros(h)
-        for i in range(size):
-            tile.gram[i] *= scale
-        for i in range(2 * users):
-            tile.matched[i] *= scale
-            size_of_z += absolute(tile.matched[i])
-        if below(size_of_z, math.inf) != EVERY_LANE:
+        count = measure_tile(inputs, y, h, first, stop, buffers, tile)
+        if not count:
             return False
-        floor = inputs.noise_floor
-        noise = minimum(maximum(tile.noise[0] * scale, floor), 1 / floor)
-        store_first(out.noise, first, count, noise, tile.noise)
-        store_first(out.energy, first, count, sums.real * scale, tile.gain)
+        store_first(out.noise, first, count, tile.noise[0], tile.noise)
+        store_first(out.energy, first, count, buffers.energy[0], buffers.energy)
         write_rows(tile.matched, 2 * users, out.matched, 2 * users * first, 2 * users, count)
         if length == 1:
             write_rows(tile.gram, size, out.gram, first * size, size, count)
-        for lane in range(count if length > 1 else 0):
+        for lane in range(count):
             own = at(tile.blocks, lane)
-            for i in range(size if lane == 0 or own != at(tile.blocks, lane - 1) else 0):
-                put(out.gram, own * size + i, tile.gram.scalar[i, lane])
+            put(out.block, first + lane, own)
+            if length > 1 and (lane == 0 or own != at(tile.blocks, lane - 1)):
+                for i in range(size):
+                    put(out.gram, own * size + i, tile.gram.scalar[i, lane])
     return True
 
 
@@ -146,18 +211,8 @@ def _measure_all(
 def _measure(
     start: int, stop: int, inputs: KernelInput, y: Floats, h: Floats, out: Statistics
 ) -> bool:
-    users, like = out.users, out.energy
-    tile = _Tile(
-        vectors=np.zeros(WIDTH, np.int64),
-        blocks=np.zeros(WIDTH, np.int64),
-        h=scratch((users * WIDTH,), like),
-        y=scratch((WIDTH,), like),
-        gram=scratch((padded(users * users),), like),
-        matched=scratch((padded(2 * users),), like),
-        gain=scratch((1,), like),
-        noise=scratch((1,), out.noise),
-    )
-    return _measure_all(start, stop, inputs, y, h, out, tile)
+    buffers, tile = buffers_for(out.users, h), given_for(out.users, np.zeros((0, 1), h.dtype))
+    return _measure_all(start, stop, inputs, y, h, out, buffers, tile)
 
 
 def serves(inputs: KernelInput) -> bool:
@@ -166,13 +221,22 @@ def serves(inputs: KernelInput) -> bool:
     return users <= MOST_USERS and (length < 8 or antennas * users**2 <= 256)
 
 
+def rows(inputs: KernelInput) -> tuple[Floats, Floats]:
+    """y and h, with a row for each vector and each channel."""
+    blocks, length, antennas, users = inputs.sizes
+    return inputs.y.reshape(blocks * length, 2 * antennas), inputs.h.reshape(
+        blocks, 2 * antennas * users
+    )
+
+
+def work_of(inputs: KernelInput) -> int:
+    """For ``Job.add``."""
+    _, _, antennas, users = inputs.sizes
+    return 4 * antennas * users * (users + 6) + 300
+
+
 def measure(job: Job, inputs: KernelInput) -> Statistics:
     """The statistics of ``inputs``, once ``job`` has run. It fails if they are not finite."""
-    blocks, _, antennas, users = inputs.sizes
-    out, y, h = (
-        Statistics.empty(inputs),
-        inputs.y.reshape(job.count, -1),
-        inputs.h.reshape(blocks, -1),
-    )
-    job.add(_measure, 4 * antennas * users * (users + 6) + 300, inputs, y, h, out)
+    out = Statistics.empty(inputs)
+    job.add(_measure, work_of(inputs), inputs, *rows(inputs), out)
     return out

@@ -192,7 +192,7 @@ def _factorise(statistics: Statistics, moments: Floats, rounding: float, out: Tr
         users=scratch((users,), like),
         table=scratch((padded(like.shape[1]),), like),
     )
-    given, found = given_for(statistics, moments), inverses_for(statistics)
+    given, found = given_for(users, moments), inverses_for(users)
     _factorise_all(statistics, moments, rounding, out, given, found, levels)
     return True
 

@@ -246,7 +246,7 @@ def _search(
         metrics=scratch((MOST_POINTS,), table),
         table=scratch((WIDTH,), table),
     )
-    given, tile = given_for(statistics, stand_ins.moments), output.tile_for(alphabets, table)
+    given, tile = given_for(statistics.users, stand_ins.moments), output.tile_for(alphabets, table)
     _search_all(table, statistics, stand_ins, alphabets, prior, out, fit, given, tile, sums)
     return True
 

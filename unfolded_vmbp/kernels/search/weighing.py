@@ -317,7 +317,7 @@ def _weigh(
         units=scratch((len(weights) // FEATURES + 4,), table),
         terms=scratch((alphabets.indices.shape[1],), table),
     )
-    given, tile = given_for(statistics, stand_ins.moments), output.tile_for(alphabets, table)
+    given, tile = given_for(users, stand_ins.moments), output.tile_for(alphabets, table)
     _weigh_all(
         marginals,
         table,

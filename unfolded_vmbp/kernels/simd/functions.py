@@ -17,8 +17,8 @@ from unfolded_vmbp.kernels.simd.lanes import (
     maximum,
     minimum,
     pair,
-    power_of_two,
     rounded,
+    split_exponent,
     split_float,
     sqrt,
 )
@@ -37,6 +37,7 @@ _arctan = approximation(lambda t: np.arctan(np.sqrt((t + 1) / 2)) / np.sqrt((t +
 _cosine = approximation(lambda t: np.cos(np.pi * np.sqrt((t + 1) / 2)))
 _sine = approximation(lambda t: math.tau * np.sinc(np.sqrt((t + 1) / 2)))
 _power = approximation(lambda t: special.exprel(t * math.log(2)) * math.log(2), 0.5)
+_artanh = approximation(lambda t: 6 * np.arctanh(np.sqrt((t + 1) / 18)) / np.sqrt((t + 1) / 2))
 _logarithm = approximation(lambda t: np.log1p((t + 1) / 2) / ((t + 1) / 2))
 
 
@@ -54,8 +55,8 @@ def decay(x: Lanes) -> Lanes:
 
 @helper
 def _two_to(exponent: Lanes) -> Lanes:
-    whole = rounded(exponent)
-    rest, scale = exponent - whole, power_of_two(whole)
+    parts = split_exponent(exponent)
+    scale, rest = parts.real, parts.imag
     return rest * scale * _power(rest) + scale
 
 
@@ -65,6 +66,13 @@ def log(positive: Lanes) -> Lanes:
     parts = split_float(positive)
     excess = parts.real - 1.0
     return excess * _logarithm(2.0 * excess - 1.0) + parts.imag * math.log(2)
+
+
+@helper
+def log_ratio(a: Lanes, b: Lanes) -> Lanes:
+    """log((1 + a)/(1 + b)) for a and b from zero to one."""
+    quotient = (a - b) / ((a + b) + 2.0)
+    return quotient * _artanh(18.0 * (quotient * quotient) - 1.0)
 
 
 @helper
@@ -123,8 +131,8 @@ def midway(x: Lanes, order: int) -> Lanes:
 def _expm1_of_decay(x: Lanes) -> Lanes:
     """exp(-2|x|) - 1, with no cancellation near zero."""
     exponent = minimum(absolute(x), 20.0) * (-2 / math.log(2))
-    whole = rounded(exponent)
-    rest, scale = exponent - whole, power_of_two(whole)
+    parts = split_exponent(exponent)
+    scale, rest = parts.real, parts.imag
     return rest * scale * _power(rest) + (scale - 1.0)
 
 

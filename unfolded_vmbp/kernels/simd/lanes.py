@@ -406,15 +406,18 @@ def as_integers(builder: Any, value: Any) -> tuple[Any, Callable[[int], Any], "n
 
 
 @intrinsic
-def power_of_two(typing: Any, whole: Any) -> Any:
-    """2ⁿ for whole numbers n from -126 to 127."""
+def split_exponent(typing: Any, exponent: Any) -> Any:
+    """2ˣ as 2ⁿ·2ʳ with a whole n from -126 to 127, and |r| ≤ ½: the lanes 2ⁿ + j·r."""
 
-    def build(ir_: Any, n: Any) -> Any:
-        bits, constant, form = as_integers(ir_, n)
-        exponent = ir_.add(ir_.fptosi(n, bits.type), constant(form.maxexp - 1))
-        return ir_.bitcast(ir_.shl(exponent, constant(form.nmant)), n.type)
+    def build(ir_: Any, x: Parts) -> Parts:
+        _, constant, form = as_integers(ir_, x[0])
+        # Adding this rounds to n, and leaves the biased n in the lowest bits.
+        large = ir.Constant(x[0].type, [1.5 * 2.0**form.nmant + form.maxexp - 1] * WIDTH)
+        shifted = ir_.fadd(x[0], large)
+        power = ir_.shl(as_integers(ir_, shifted)[0], constant(form.nmant))
+        return [ir_.bitcast(power, x[0].type), ir_.fsub(x[0], ir_.fsub(shifted, large))]
 
-    return lanewise(build, whole)
+    return LanesType(exponent.dtype, True)(exponent), _generator(build)
 
 
 @intrinsic

@@ -13,7 +13,7 @@ from unfolded_vmbp.kernels.simd import grids, lanes
 from unfolded_vmbp.kernels.simd.grids import INTP, Grid, at, load, put
 from unfolded_vmbp.kernels.simd.lanes import WIDTH, Lanes, LanesType, if_less, lane_numbers
 
-_SHORT = 3
+_SHORT = 2
 """Up to this many numbers a row are moved one by one, sooner than by a transposition."""
 
 
@@ -90,6 +90,18 @@ def _exchanged(builder: Any, rows: list[Any], distance: int, size: int, span: in
     return found
 
 
+def _write_transposed(
+    context: Any, builder: Any, rows: list[Any], kind: Any, out: Any, start: Any
+) -> None:
+    # Each step is one instruction a register, on any width of register.
+    for step in ((1, 1, 4), (2, 2, 4), (4, 4, 8), (8, 8, 16)):
+        rows = _exchanged(builder, rows, *step)
+    writing = types.none(kind, types.intp, kind.lanes)
+    for i, value in enumerate(rows):
+        column = INTP(i & ~3 | (i & 1) << 1 | (i & 2) >> 1)
+        grids.assign(context, builder, writing, (out, builder.add(start, column), value))
+
+
 @intrinsic
 def transpose(typing: Any, square: Any, out: Any, start: Any) -> Any:
     """Write the transpose of the real ``square [16]`` to ``out[start:]``, which may be itself."""
@@ -97,16 +109,35 @@ def transpose(typing: Any, square: Any, out: Any, start: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         reading = square.lanes(square, types.intp)
         rows = [grids.get(context, builder, reading, (args[0], INTP(i))) for i in range(WIDTH)]
-        # Each step is one instruction a register, on any width of register.
-        for step in ((1, 1, 4), (2, 2, 4), (4, 4, 8), (8, 8, 16)):
-            rows = _exchanged(builder, rows, *step)
-        writing = types.none(out, types.intp, square.lanes)
-        for i, value in enumerate(rows):
-            column = INTP(i & ~3 | (i & 1) << 1 | (i & 2) >> 1)
-            grids.assign(context, builder, writing, (args[1], builder.add(args[2], column), value))
+        _write_transposed(context, builder, rows, out, *args[1:])
         return context.get_dummy_value()
 
     return types.none(square, out, types.intp), generate
+
+
+@intrinsic
+def _read_square(typing: Any, array: Any, rows: Any, offset: Any, out: Any, start: Any) -> Any:
+    """Write the transpose of ``array[rows, offset : offset + 16]`` to ``out[start:]``."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        stride = builder.extract_value(
+            context.make_array(array)(context, builder, args[0]).shape, 1
+        )
+        vector, found = context.get_value_type(out.lanes), []
+        for lane in map(INTP, range(WIDTH)):
+            row = grids.element(context, builder, types.none(rows, types.intp), (args[1], lane))
+            place = (args[0], builder.add(builder.mul(builder.load(row), stride), args[2]))
+            address = grids.element(
+                context, builder, types.none(array, types.intp), place, INTP(WIDTH)
+            )
+            found.append(
+                builder.load(builder.bitcast(address, vector.as_pointer()), align=1, typ=vector)
+            )
+        _write_transposed(context, builder, found, out, *args[3:])
+        return context.get_dummy_value()
+
+    fits = grids.is_buffer(array) and array.dtype == out.dtype
+    return (types.none(array, rows, types.intp, out, types.intp), generate) if fits else None
 
 
 @routine
@@ -115,16 +146,16 @@ def read_parts(array: Floats, rows: Indices, offset: int, length: int, out: Grid
 
     ``array`` has two axes. ``out`` has the array's precision, and whole groups of 16 places.
     """
+    last = 0
+    for lane in range(WIDTH):
+        last = max(last, at(rows, lane))
     for first in range(0, length, WIDTH):
-        if length - first <= _SHORT:
-            for i in range(first, length):
+        if length - first > _SHORT and last * array.shape[1] + offset + first + WIDTH <= array.size:
+            _read_square(array, rows, offset + first, out, first)
+        else:
+            for i in range(first, min(length, first + WIDTH)):
                 for lane in range(WIDTH):
                     out.scalar[i, lane] = at(array, at(rows, lane) * array.shape[1] + offset + i)
-        else:
-            square = grids.part(out, first)
-            for lane in range(WIDTH):
-                square[lane] = load_some(array, at(rows, lane) * array.shape[1] + offset + first)
-            transpose(square, square, 0)
 
 
 @helper

@@ -2,7 +2,7 @@
 
 from unfolded_vmbp.bitwise import INFINITE_COST
 from unfolded_vmbp.kernels.runtime.compiling import helper, routine
-from unfolded_vmbp.kernels.simd.functions import decay, log
+from unfolded_vmbp.kernels.simd.functions import decay, log, log_ratio
 from unfolded_vmbp.kernels.simd.grids import Grid, part
 from unfolded_vmbp.kernels.simd.lanes import Lanes, absolute, if_less, maximum, minimum, pair
 
@@ -39,6 +39,14 @@ def write_llrs(scores: Grid, bits: int, prior: Grid, sums: Grid, out: Grid) -> N
     later ones, so there are under three terms a label. ``sums`` is a complex buffer, half as long
     again as ``scores``.
     """
+    if bits == 2:  # as on an axis of 16-QAM: the loops below would cost more than its four sums
+        for bit in range(2):
+            zero, one = _against(prior[1 - bit]), _against(-prior[1 - bit])
+            a, b = scores[0] - zero, scores[1 + bit] - one
+            c, d = scores[2 - bit] - zero, scores[3] - one
+            rest = log_ratio(decay(-absolute(c - d)), decay(-absolute(a - b)))
+            out[bit] = (maximum(c, d) - maximum(a, b)) + rest
+        return
     buffer = part(sums, 1 << bits)
     for i in range(1 << bits):
         sums[i] = pair(scores[i], 1.0)
