@@ -10,7 +10,7 @@ from numba.extending import intrinsic
 from unfolded_vmbp.kernels.runtime.arrays import Floats, Indices
 from unfolded_vmbp.kernels.runtime.compiling import helper, routine
 from unfolded_vmbp.kernels.simd import grids, lanes
-from unfolded_vmbp.kernels.simd.grids import INTP, Grid, at, load, put
+from unfolded_vmbp.kernels.simd.grids import INTP, Grid, at, load, prefetch, put
 from unfolded_vmbp.kernels.simd.lanes import WIDTH, Lanes, LanesType, if_less, lane_numbers
 
 _SHORT = 2
@@ -158,10 +158,17 @@ def read_parts(array: Floats, rows: Indices, offset: int, length: int, out: Grid
                     out.scalar[i, lane] = at(array, at(rows, lane) * array.shape[1] + offset + i)
 
 
+@routine
+def _prefetch_rows(array: Floats, first: int, length: int) -> None:
+    for i in range(length):
+        prefetch(array, first + i * WIDTH)
+
+
 @helper
 def read_rows(array: Floats, rows: Indices, length: int, out: Grid) -> None:
-    """``read_parts`` from the rows' start."""
+    """``read_parts`` from the rows' start. It prefetches the 16 rows that follow."""
     read_parts(array, rows, np.int64(0), length, out)
+    _prefetch_rows(array, (at(rows, WIDTH - 1) + 1) * array.shape[1], array.shape[1])
 
 
 @routine
@@ -172,6 +179,8 @@ def write_rows(rows: Grid, length: int, out: Floats, first: int, stride: int, co
     places, is overwritten.
     """
     whole = length - length % WIDTH
+    if stride == length:
+        _prefetch_rows(out, first + WIDTH * stride, length)
     if stride == length and length - whole > _SHORT:
         # Each row's end runs into the next rows, which are written after it.
         square, end = grids.part(rows, whole), first + count * stride
