@@ -16,9 +16,9 @@ def searched(monkeypatch):
     counts = {"narrow": 0, "kernel": 0}
 
     def count(name, search):
-        def counted(trees, *rest):
-            counts[name] += len(trees.table)
-            return search(trees, *rest)
+        def counted(*given):
+            counts[name] += len(given[4])
+            return search(*given)
 
         return counted
 
@@ -84,7 +84,7 @@ def test_it_leaves_the_vectors_that_need_more_to_the_general_kernel(
     arguments = {"paths": 16, "cautious": False} | arguments
     got, expected = both_paths(beam("16qam", **arguments), *drawn("16qam", antennas, 8, snr_db))
     assert close(got.llr, expected.llr, 1e-7).all()
-    assert 0 < searched["kernel"] < searched["narrow"] == 53
+    assert 0 < searched["kernel"] < 53 <= searched["narrow"] + searched["kernel"]
 
 
 def test_a_margin_too_wide_for_its_keys_goes_to_the_general_kernel(searched):

@@ -124,16 +124,13 @@ def _find(
 
     Those are the crowded ones, and any that filled the narrow beam but may be wider or look ahead.
     """
-    rest = trees.total(table.DEFECT) > CROWDED
-    served = narrow.serves(alphabets, stand_ins, settings.margin, soft=len(out.marginals) > 0)
-    if held is not None or not served or rest.all():
-        return kernel.search(trees, stand_ins, alphabets, settings, out, held)
-    narrow.search(trees, stand_ins, alphabets, settings, out)
-    if settings.paths > MOST_PATHS or settings.least_defect < CROWDED:
-        rest |= out.lost > 0
-    if len(some := np.flatnonzero(rest)):
-        found = Found._make(x[some] if len(x) else x for x in out)
-        kernel.search(Trees._make(x[some] for x in trees), stand_ins, alphabets, settings, found)
-        for whole, part in zip(out, found, strict=True):
-            if len(part):
-                whole[some] = part
+    given, soft = (trees, stand_ins, alphabets, settings), len(out.marginals) > 0
+    rest = np.ones(len(trees.table), np.bool_)
+    if held is None and narrow.serves(alphabets, stand_ins, settings.margin, soft):
+        rest = trees.total(table.DEFECT) > CROWDED
+        if not rest.all():
+            narrow.search(*given, np.flatnonzero(~rest), out)
+        if settings.paths > MOST_PATHS or settings.least_defect < CROWDED:
+            rest[~rest] = out.lost[~rest] > 0
+    if rest.any():
+        kernel.search(*given, np.flatnonzero(rest), out, held)

@@ -54,7 +54,7 @@ from unfolded_vmbp.kernels.search.trees import (
     user_at,
 )
 from unfolded_vmbp.kernels.search.way_back import Masses, Step
-from unfolded_vmbp.kernels.simd.grids import Grid, keep_small, put, scratch
+from unfolded_vmbp.kernels.simd.grids import Grid, at, keep_small, put, scratch
 from unfolded_vmbp.kernels.simd.groups import groups_of, groups_or_none
 from unfolded_vmbp.kernels.simd.lanes import (
     WIDTH,
@@ -172,42 +172,49 @@ def _descend(
     alphabets: UserAlphabets,
     settings: Settings,
     held: Indices,
-    first: int,
-    count: int,
+    vectors: Indices,
     for_readout: bool,
     beams: Beams,
     work: _Work,
 ) -> None:
-    """Search ``count`` vectors from ``first`` on, down to the last level's steps."""
+    """Search the tile's ``vectors``, down to the last level's steps."""
     users, paths, penalties = trees.users.shape[1], settings.paths, stand_ins.penalties
-    alive, zero, margin = beams.alive, zeros(work.ranks), settings.margin
+    count, alive, zero, margin = len(vectors), beams.alive, zeros(work.ranks), settings.margin
     for v in range(count):
         for level in range(users):
-            user = user_at(trees, first + v, level)
-            real = field_of(trees, first + v, CENTRE_REAL, user)
-            imag = field_of(trees, first + v, CENTRE_IMAG, user)
+            user = user_at(trees, at(vectors, v), level)
+            real = field_of(trees, at(vectors, v), CENTRE_REAL, user)
+            imag = field_of(trees, at(vectors, v), CENTRE_IMAG, user)
             beams.centres[v, 0, level, 0] = pair(zero + real, imag)
         beams.paths[v, 0, METRIC, 0] = if_less(lane_numbers(zero), 1.0, 0.0, INFINITE_COST)
         alive[v, 0], work.prepared[v], work.held[v], work.escaped[v] = 1, 0, 0, math.inf
     for level in range(users):
         is_root = level == 0 and users > 1
         for v in range(0 if is_root else count):
-            layer, before = layer_of(trees, stand_ins, alphabets, first + v, level), alive[v, level]
+            layer, before = (
+                layer_of(trees, stand_ins, alphabets, at(vectors, v), level),
+                alive[v, level],
+            )
             centres, metrics = beams.centres[v, level & 1, level], beams.paths[v, level, METRIC]
             write_costs(layer, penalties, len(penalties) > 0, beams.costs)
             best, worst = expand(
                 layer, beams.costs, centres, metrics, before, beams.steps[v], beams.lowest[v]
             )
-            bound = threshold_of(best, field_of(trees, first + v, FIELDS, INFLATION), level, margin)
-            if before >= paths and not _looks_ahead(trees, first + v, settings):
+            bound = threshold_of(
+                best, field_of(trees, at(vectors, v), FIELDS, INFLATION), level, margin
+            )
+            if before >= paths and not _looks_ahead(trees, at(vectors, v), settings):
                 # The paths' best children alone would fill the beam.
                 bound = minimum(worst + 1e-5 * absolute(worst) + 1e-20, bound)
             work.best[v] = bound if level + 1 < users else best
         for v in range(count if level + 1 < users else 0):
-            layer, listed = layer_of(trees, stand_ins, alphabets, first + v, level), beams.listed[v]
+            layer, listed = (
+                layer_of(trees, stand_ins, alphabets, at(vectors, v), level),
+                beams.listed[v],
+            )
             if is_root:
                 centre = beams.centres.scalar[v, 0, 0, 0]
-                inflation = field_of(trees, first + v, FIELDS, INFLATION)
+                inflation = field_of(trees, at(vectors, v), FIELDS, INFLATION)
                 found = list_root(layer, centre, penalties, inflation, margin, listed)
             else:
                 steps, lowest, before = beams.steps[v], beams.lowest[v], alive[v, level]
@@ -220,8 +227,8 @@ def _descend(
             beams.dropped_count[v, level] = 0
             if alive[v, level + 1] <= paths:
                 continue
-            if _looks_ahead(trees, first + v, settings):
-                given = (trees, stand_ins, alphabets, settings, first + v)
+            if _looks_ahead(trees, at(vectors, v), settings):
+                given = (trees, stand_ins, alphabets, settings, at(vectors, v))
                 _prune_looking(*given, v, level, for_readout, beams, work)
             else:
                 shorten(
@@ -233,9 +240,9 @@ def _descend(
                 )
             alive[v, level + 1] = paths
         for v in range(count if level + 1 < users else 0):
-            layer = layer_of(trees, stand_ins, alphabets, first + v, level)
+            layer = layer_of(trees, stand_ins, alphabets, at(vectors, v), level)
             found, listed, centres = alive[v, level + 1], beams.listed[v], beams.centres[v]
-            escaped = work.escaped[v] - field_of(trees, first + v, RELAXED, layer.user)
+            escaped = work.escaped[v] - field_of(trees, at(vectors, v), RELAXED, layer.user)
             if found == paths and alive[v, level] << layer.bits > paths:
                 worst = zero - math.inf
                 for p in range(groups_in(centres[0, 0], paths)):
@@ -244,15 +251,22 @@ def _descend(
                 escaped = minimum(most(worst), escaped)
             work.escaped[v] = escaped
             if len(held):
-                number = number_of(alphabets, layer.user, held[first + v, layer.user])
-                penalty = penalty_of(alphabets, penalties, first + v, layer.user, number)
+                number = number_of(alphabets, layer.user, held[at(vectors, v), layer.user])
+                penalty = penalty_of(alphabets, penalties, at(vectors, v), layer.user, number)
                 own, metrics = centres[level & 1, level], beams.paths[v, level, METRIC]
                 work.held[v], found = _hold(
                     layer, number, penalty, own, metrics, work.held[v], listed, found
                 )
                 alive[v, level + 1] = found
             advance(
-                layer, trees, first + v, level, listed, found, centres, beams.paths[v, level + 1]
+                layer,
+                trees,
+                at(vectors, v),
+                level,
+                listed,
+                found,
+                centres,
+                beams.paths[v, level + 1],
             )
 
 
@@ -296,28 +310,27 @@ def _ascend(
     stand_ins: StandIns,
     alphabets: UserAlphabets,
     settings: Settings,
-    first: int,
-    count: int,
+    vectors: Indices,
     beams: Beams,
     masses: Masses,
     out: Floats,
 ) -> None:
     """Write the tile's marginals, from the leaves to the root."""
     users, penalties, pruned = trees.users.shape[1], stand_ins.penalties, masses.pruned
-    pruned[0], estimates = 0.0, masses.estimates
+    pruned[0], estimates, count = 0.0, masses.estimates, len(vectors)
     for level in range(users - 1, -1, -1):
         searched = settings.way_back and level + 1 < users
         estimates[0] = pruned[0]
         for v in range(count if searched and settings.shared_gain else 0):
-            user, kept = user_at(trees, first + v, level), beams.paths[v, level + 1]
+            user, kept = user_at(trees, at(vectors, v), level), beams.paths[v, level + 1]
             spacing = shape_of(alphabets, user, SPACING)
-            coupling = max(field_of(trees, first + v, COUPLING, user), 0) * spacing * spacing
+            coupling = max(field_of(trees, at(vectors, v), COUPLING, user), 0) * spacing * spacing
             share = HALF_SHARE / (HALF_SHARE + coupling)
             estimates.scalar[v] += share * way_back.gain_of(
                 kept, beams.alive[v, level + 1], masses.below[v], pruned.scalar[v]
             )
         for v in range(count):
-            layer = layer_of(trees, stand_ins, alphabets, first + v, level)
+            layer = layer_of(trees, stand_ins, alphabets, at(vectors, v), level)
             step = Step(
                 beams.centres[v, level & 1, level],
                 beams.paths[v, level, METRIC],
@@ -334,9 +347,9 @@ def _ascend(
                 way_back.by_axis(layer, step, penalties, beams.costs, steps, masses, v, place)
             else:
                 way_back.by_point(layer, step, penalties, beams.costs, steps, masses, v, place)
-            pruned.scalar[v] += field_of(trees, first + v, RELAXED, layer.user)
+            pruned.scalar[v] += field_of(trees, at(vectors, v), RELAXED, layer.user)
     for v in range(count):
-        way_back.write_marginals(masses.marginals[v], first + v, out)
+        way_back.write_marginals(masses.marginals[v], at(vectors, v), out)
 
 
 @helper
@@ -346,29 +359,20 @@ def _search_all(
     alphabets: UserAlphabets,
     settings: Settings,
     held: Indices,
+    wanted: Indices,
     out: Found,
     beams: Beams,
     masses: Masses,
     work: _Work,
 ) -> None:
-    size, stop, soft = len(work.held), len(out.symbols), len(out.marginals) > 0
-    for first in range(0, stop, size):
-        count = min(size, stop - first)
-        _descend(trees, stand_ins, alphabets, settings, held, first, count, soft, beams, work)
-        for v in range(count):
-            _trace_back(trees, stand_ins, alphabets, first + v, v, beams, work, out)
+    size, soft = len(work.held), len(out.marginals) > 0
+    for first in range(0, len(wanted), size):
+        vectors = wanted[first : first + size]
+        _descend(trees, stand_ins, alphabets, settings, held, vectors, soft, beams, work)
+        for v in range(len(vectors)):
+            _trace_back(trees, stand_ins, alphabets, at(vectors, v), v, beams, work, out)
         if soft:
-            _ascend(
-                trees,
-                stand_ins,
-                alphabets,
-                settings,
-                first,
-                count,
-                beams,
-                masses,
-                out.marginals,
-            )
+            _ascend(trees, stand_ins, alphabets, settings, vectors, beams, masses, out.marginals)
 
 
 @kernel
@@ -378,14 +382,15 @@ def _search(
     alphabets: UserAlphabets,
     settings: Settings,
     held: Indices,
+    wanted: Indices,
     out: Found,
     group_count: int | None,
 ) -> bool:
     keep_small()
-    (count, users), like = trees.users.shape, trees.table
+    users, like = trees.users.shape[1], trees.table
     room = settings.paths + (len(held) > 0)
     # As many vectors side by side as the first-level cache holds.
-    size = min(count, _TILE if users * room <= 2 * WIDTH * WIDTH else 1)
+    size = min(len(wanted), _TILE if users * room <= 2 * WIDTH * WIDTH else 1)
     work = _Work(
         best=scratch((size,), like),
         outlooks=look_ahead.outlooks_for(size, users, like),
@@ -400,7 +405,7 @@ def _search(
     masses = way_back.masses_for(
         size, room if len(out.marginals) else 1, alphabets, like, group_count
     )
-    _search_all(trees, stand_ins, alphabets, settings, held, out, beams, masses, work)
+    _search_all(trees, stand_ins, alphabets, settings, held, wanted, out, beams, masses, work)
     return True
 
 
@@ -409,14 +414,15 @@ def search(
     stand_ins: StandIns,
     alphabets: UserAlphabets,
     settings: Settings,
+    wanted: Indices,
     out: Found,
     held: Indices | None = None,
 ) -> None:
-    """Fill in ``out``.
+    """Fill in ``out`` for the ``wanted`` vectors.
 
     Args:
         held: for each vector, the symbols ``[V, K]`` of a path that is kept beside the others.
     """
     held = out.symbols[:0] if held is None else held
     group_count = groups_or_none(settings.paths + bool(len(held)), trees.table)
-    _search(trees, stand_ins, alphabets, settings, held, out, group_count)
+    _search(trees, stand_ins, alphabets, settings, held, wanted, out, group_count)

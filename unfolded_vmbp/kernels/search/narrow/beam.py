@@ -3,7 +3,7 @@
 import numpy as np
 
 from unfolded_vmbp.bitwise import INFINITE_COST
-from unfolded_vmbp.kernels.runtime.arrays import Floats
+from unfolded_vmbp.kernels.runtime.arrays import Floats, Indices
 from unfolded_vmbp.kernels.runtime.compiling import helper, kernel, routine
 from unfolded_vmbp.kernels.search.beam_state import Found, Settings
 from unfolded_vmbp.kernels.search.narrow import MOST_MARGIN, MOST_PATHS, MOST_POINTS, MOST_USERS
@@ -24,7 +24,7 @@ from unfolded_vmbp.kernels.search.trees import PRECISION, USUAL_OFFSET, Trees
 from unfolded_vmbp.kernels.simd.grids import Grid, at, put
 from unfolded_vmbp.kernels.simd.keys import chosen
 from unfolded_vmbp.kernels.simd.lanes import WIDTH, Lanes, dot, if_less, maximum, zeros
-from unfolded_vmbp.kernels.simd.rows import consecutive, read_rows, store_first, write_rows
+from unfolded_vmbp.kernels.simd.rows import read_rows, write_rows
 from unfolded_vmbp.kernels.simd.shuffles import pick
 from unfolded_vmbp.kernels.symbols.priors import StandIns
 from unfolded_vmbp.kernels.symbols.user_alphabets import (
@@ -70,32 +70,47 @@ def _write_symbols(
 
 
 @helper
+def _write_marginals(marginals: Grid, vectors: Indices, count: int, out: Floats) -> None:
+    size, first = out.shape[1], at(vectors, 0)
+    if at(vectors, count - 1) == first + count - 1:
+        write_rows(marginals, size, out, first * size, size, count)
+    else:
+        for lane in range(count):
+            for i in range(size):
+                put(out, at(vectors, lane) * size + i, marginals.scalar[i, lane])
+
+
+@helper
 def _search_all(
     trees: Trees,
     alphabets: UserAlphabets,
     settings: Settings,
+    wanted: Indices,
     out: Found,
     points: Points,
     tile: Tile,
     work: Work,
     masses: Masses,
 ) -> None:
-    stop, paths, size = len(trees.table), min(settings.paths, MOST_PATHS), out.marginals.shape[1]
-    rows, columns = work.buffers[0], work.buffers[1]
-    for first in range(0, stop, WIDTH):
-        count = consecutive(first, stop, tile.vectors)
+    paths, rows, columns = min(settings.paths, MOST_PATHS), work.buffers[0], work.buffers[1]
+    for first in range(0, len(wanted), WIDTH):
+        count = min(WIDTH, len(wanted) - first)
+        for lane in range(WIDTH):
+            put(tile.vectors, lane, at(wanted, first + min(lane, count - 1)))
         read_rows(trees.table, tile.vectors, trees.table.shape[1], tile.table)
         write_users(tile)
         leaf, metric, last_slot = descend(trees.slopes, points, paths, settings.margin, tile, work)
         cost, surprise = _trace_back(points, tile, leaf, rows, columns)
         _write_symbols(alphabets, tile, rows, columns, count, out)
-        store_first(out.misfit, first, count, metric - cost, rows)
-        store_first(out.surprise, first, count, surprise, rows)
-        lost = if_less(last_slot, INFINITE_COST, np.inf, -np.inf)
-        store_first(out.lost, first, count, lost, rows)
+        rows[0], rows[1] = metric - cost, surprise
+        rows[2] = if_less(last_slot, INFINITE_COST, np.inf, -np.inf)
+        for lane in range(count):
+            put(out.misfit, at(tile.vectors, lane), rows.scalar[0, lane])
+            put(out.surprise, at(tile.vectors, lane), rows.scalar[1, lane])
+            put(out.lost, at(tile.vectors, lane), rows.scalar[2, lane])
         if len(out.marginals):
             ascend(points, alphabets, settings.way_back, settings.shared_gain, tile, masses)
-            write_rows(masses.marginals, size, out.marginals, first * size, size, count)
+            _write_marginals(masses.marginals, tile.vectors, count, out.marginals)
 
 
 @kernel
@@ -104,12 +119,13 @@ def _search(
     moments: Floats,
     alphabets: UserAlphabets,
     settings: Settings,
+    wanted: Indices,
     out: Found,
 ) -> bool:
     users, points = trees.users.shape[1], points_for(alphabets, moments)
     tile, work = tile_for(users, points, trees.table), work_for(users, points, moments)
     masses = masses_for(points, alphabets, moments)
-    _search_all(trees, alphabets, settings, out, points, tile, work, masses)
+    _search_all(trees, alphabets, settings, wanted, out, points, tile, work, masses)
     return True
 
 
@@ -125,7 +141,15 @@ def serves(alphabets: UserAlphabets, stand_ins: StandIns, margin: float, soft: b
 
 
 def search(
-    trees: Trees, stand_ins: StandIns, alphabets: UserAlphabets, settings: Settings, out: Found
+    trees: Trees,
+    stand_ins: StandIns,
+    alphabets: UserAlphabets,
+    settings: Settings,
+    wanted: Indices,
+    out: Found,
 ) -> None:
-    """Fill in ``out``. Its ``lost`` only tells whether a vector's beam was ever full: ±inf."""
-    _search(trees, stand_ins.moments, alphabets, settings, out)
+    """Fill in ``out`` for the ``wanted`` vectors, which rise.
+
+    Its ``lost`` only tells whether a vector's beam was ever full: ±inf.
+    """
+    _search(trees, stand_ins.moments, alphabets, settings, wanted, out)
