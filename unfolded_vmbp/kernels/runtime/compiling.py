@@ -14,7 +14,7 @@ from numba.core import event
 from unfolded_vmbp.kernels.runtime import notices
 from unfolded_vmbp.kernels.runtime.caching import KernelCache
 from unfolded_vmbp.kernels.runtime.digest import source_digest
-from unfolded_vmbp.kernels.runtime.pipeline import HelperCompiler
+from unfolded_vmbp.kernels.runtime.pipeline import HelperCompiler, HelperDispatcher
 
 CHECKED = os.environ.get("VMBP_CHECK_KERNELS", "") not in ("", "0")
 """Whether kernels check their indices."""
@@ -23,8 +23,12 @@ _OPTIONS: dict[str, Any] = {
     "boundscheck": CHECKED,
     "no_cfunc_wrapper": True,
 }
-_INNER = _OPTIONS | {"no_cpython_wrapper": True, "pipeline_class": HelperCompiler}
 _kernels: set[Callable[..., bool]] = set()
+
+
+def _inner(function: Callable[..., Any], **options: bool) -> Any:
+    options |= _OPTIONS | {"nopython": True, "no_cpython_wrapper": True}
+    return HelperDispatcher(function, targetoptions=options, pipeline_class=HelperCompiler)
 
 
 def helper(function: Callable[..., Any]) -> Any:
@@ -32,18 +36,18 @@ def helper(function: Callable[..., Any]) -> Any:
 
     Reference counting is left out, so it must not allocate, nor return a grid to a kernel's body.
     """
-    return numba.njit(forceinline=True, _nrt=False, **_INNER)(function)
+    return _inner(function, forceinline=True, _nrt=False)
 
 
 def routine(function: Callable[..., Any]) -> Any:
     """Like ``helper``, but not inlined: for a long function, or one with several callers."""
     # Said outright, or it would take over its first caller's `forceinline`.
-    return numba.njit(forceinline=False, _nrt=False, **_INNER)(function)
+    return _inner(function, forceinline=False, _nrt=False)
 
 
 def allocator(function: Callable[..., Any]) -> Any:
     """Compile a function that allocates a kernel's workspace."""
-    return numba.njit(forceinline=True, **_INNER)(function)
+    return _inner(function, forceinline=True)
 
 
 def kernel(function: Callable[..., bool]) -> Any:

@@ -7,12 +7,14 @@ Here it stays LLVM IR until a kernel links it in.
 
 import dis
 import inspect
+from types import SimpleNamespace
 from typing import Any
 
 from llvmlite import binding, ir
-from numba.core import cgutils
+from numba.core import cgutils, types
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
+from numba.core.registry import CPUDispatcher
 
 _PRIVATE_MEMBERS = "_optimize_final_module", "_finalize_final_module", "_final_module", "_finalized"
 
@@ -26,7 +28,13 @@ class _LinkOnlyLibrary(JITCodeLibrary):
     def is_supported(plain: Any) -> bool:
         """Whether Numba's own library, ``plain``, has the private members that this relies on."""
         known = all(hasattr(plain, name) for name in _PRIVATE_MEMBERS)
-        return known and hasattr(plain.codegen, "_add_module")
+        return known and all(hasattr(plain.codegen, x) for x in ("_add_module", "_data_layout"))
+
+    def _optimize_functions(self, module: Any) -> None:
+        # Numba would build a pass manager for each function that is only declared, too.
+        module.data_layout = self.codegen._data_layout
+        defined = [each for each in module.functions if not each.is_declaration]
+        super()._optimize_functions(SimpleNamespace(functions=defined))
 
     def _optimize_final_module(self) -> None:
         # Kernels are optimised for size. A loop that is not must be vectorised before it joins one.
@@ -65,3 +73,10 @@ class HelperCompiler(Compiler):
         for pipeline in pipelines:
             pipeline.passes = [each for each in pipeline.passes if each[0].name() not in idle]
         return pipelines
+
+
+class HelperDispatcher(CPUDispatcher):
+    """Compiles a function once for all constant arguments, and not once for each value."""
+
+    def get_call_template(self, args: Any, kws: Any) -> Any:
+        return super().get_call_template(tuple(map(types.unliteral, args)), kws)

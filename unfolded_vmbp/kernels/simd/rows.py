@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic
@@ -167,7 +166,7 @@ def _prefetch_rows(array: Floats, first: int, length: int) -> None:
 @helper
 def read_rows(array: Floats, rows: Indices, length: int, out: Grid) -> None:
     """``read_parts`` from the rows' start. It prefetches the 16 rows that follow."""
-    read_parts(array, rows, np.int64(0), length, out)
+    read_parts(array, rows, 0, length, out)
     _prefetch_rows(array, (at(rows, WIDTH - 1) + 1) * array.shape[1], array.shape[1])
 
 

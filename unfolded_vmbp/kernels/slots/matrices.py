@@ -124,13 +124,13 @@ def _product(out: Array, a: Array, b: Array, conjugate: bool, sign: int) -> None
 @helper
 def multiply(out: Array, a: Array, b: Array) -> None:
     """out = a·b. The rows of ``a`` need not be contiguous."""
-    _product(_strided(out), _strided(a), _strided(b), np.bool_(False), np.int64(0))
+    _product(_strided(out), _strided(a), _strided(b), np.bool_(False), 0)
 
 
 @helper
 def adjoint_product(out: Array, a: Array, b: Array, sign: int) -> None:
     """out += sign·aᴴ·b, or with a sign of 0, out = aᴴ·b."""
-    _product(_strided(out), _strided(a.T), _strided(b), np.bool_(True), np.int64(sign))
+    _product(_strided(out), _strided(a.T), _strided(b), np.bool_(True), sign)
 
 
 @helper

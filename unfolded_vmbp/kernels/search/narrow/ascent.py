@@ -8,8 +8,6 @@ all that counts of a level lies within the range of one scale, so masses need no
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from unfolded_vmbp.bitwise import INFINITE_COST
 from unfolded_vmbp.kernels.runtime.arrays import Floats
 from unfolded_vmbp.kernels.runtime.compiling import allocator, helper, routine
@@ -155,7 +153,7 @@ def ascend(
         peak, factor, share = zero, zero + 1.0, zero
         if kept and shared_gain:
             spacing = pick(points.spacing, tile.users[level])
-            coupling = maximum(field_at(tile.table, np.int64(COUPLING), tile.users, level), 0.0)
+            coupling = maximum(field_at(tile.table, COUPLING, tile.users, level), 0.0)
             share = HALF_SHARE / (HALF_SHARE + coupling * spacing * spacing)
         if kept:
             peak, factor = _write_changes(points, tile, level, scale, share, masses)
@@ -168,7 +166,7 @@ def ascend(
             _add_changes(masses.changes, masses.places[0], kept, tile.alive[level], masses.below, 0)
         for i in range(2 * rows):
             masses.by_level[i, level] = log(maximum(masses.sums[i], _TINY)) + (peak + offset)
-        step = tile.best[level] + field_at(tile.table, np.int64(RELAXED), tile.users, level)
+        step = tile.best[level] + field_at(tile.table, RELAXED, tile.users, level)
         scale, offset = peak - step, offset + step
     for user in range(users):
         first, own = size_of(alphabets, user, FIRST_MARGINAL), size_of(alphabets, user, ROWS)

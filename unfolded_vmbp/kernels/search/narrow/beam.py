@@ -48,9 +48,7 @@ def _trace_back(
         enter(points, level, tile)
         point = point_at(points, tile, rows[level], columns[level])
         off, spread = point - pick(points.mean, user), pick(points.spread, user)
-        cost += field_at(tile.table, np.int64(PRECISION), tile.users, level) * (
-            spread - dot(off, off)
-        )
+        cost += field_at(tile.table, PRECISION, tile.users, level) * (spread - dot(off, off))
         surprise += maximum(dot(off, off) / spread - USUAL_OFFSET, 0.0)
         leaf = chosen(tile.children[level], tile.alive[level], parent)
     return cost, surprise

@@ -3,8 +3,6 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from unfolded_vmbp.bitwise import INFINITE_COST
 from unfolded_vmbp.kernels.runtime.arrays import Floats, Indices
 from unfolded_vmbp.kernels.runtime.compiling import allocator, helper, routine
@@ -84,7 +82,7 @@ def _write_children(points: Points, tile: Tile, level: int, paths: int, work: Wo
     user, kept = tile.users[level], work.selection.kept
     bound, count = within_reach(points, zeros(kept)), 1
     mean, spread = pick(points.mean, user), pick(points.spread, user)
-    precision = field_at(tile.table, np.int64(PRECISION), tile.users, level)
+    precision = field_at(tile.table, PRECISION, tile.users, level)
     while count < paths and below(kept[count], bound):
         count += 1
     tile.alive[level + 1] = count
@@ -144,8 +142,8 @@ def _advance(
 def _begin(tile: Tile, centres: Grid) -> None:
     """Write the root's centres."""
     for level in range(tile.users.shape[0] - 1, -1, -1):
-        real = field_at(tile.table, np.int64(CENTRE_REAL), tile.users, level)
-        imag = field_at(tile.table, np.int64(CENTRE_IMAG), tile.users, level)
+        real = field_at(tile.table, CENTRE_REAL, tile.users, level)
+        imag = field_at(tile.table, CENTRE_IMAG, tile.users, level)
         tile.centres[0, 0] = pair(real, imag)
         for v in range(WIDTH):
             centres[v, level, 0] = tile.centres.scalar[0, 0, v]

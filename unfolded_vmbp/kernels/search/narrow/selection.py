@@ -7,8 +7,6 @@ vector has a sum that beats the worst of the children that it has so far.
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from unfolded_vmbp.kernels.runtime.arrays import Floats
 from unfolded_vmbp.kernels.runtime.compiling import allocator, helper, routine
 from unfolded_vmbp.kernels.search.narrow import MOST_PATHS
@@ -124,7 +122,7 @@ def _keep_best(points: Points, alive: int, paths: int, work: Selection) -> None:
         work.kept[q] = math.inf
     for i in range(rows):
         if i:
-            _write_next(work.keys, alive, np.int64(0), rows, work.row, work.row)
+            _write_next(work.keys, alive, 0, rows, work.row, work.row)
         for j in range(columns):
             if j == ordered:
                 _write_next(work.keys, alive, rows, columns, work.columns[j - 1], work.columns[j])

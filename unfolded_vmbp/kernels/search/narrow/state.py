@@ -145,13 +145,13 @@ def enter(points: Points, level: int, tile: Tile) -> Lanes:
     """Write the entries and costs of the level's user. Return its weight, 1/σ²v."""
     user, precision = (
         tile.users[level],
-        field_at(tile.table, np.int64(PRECISION), tile.users, level),
+        field_at(tile.table, PRECISION, tile.users, level),
     )
     for i in range(points.costs.shape[0]):
         cost = pick(points.costs[i], user)
         tile.entries[i] = pick(points.entries[i], user)
         tile.costs[i] = if_equal(cost, INFINITE_COST, cost, cost * precision)
-    return field_at(tile.table, np.int64(WEIGHT), tile.users, level)
+    return field_at(tile.table, WEIGHT, tile.users, level)
 
 
 @helper
