@@ -131,7 +131,8 @@ def plot(options: argparse.Namespace) -> None:
     (figure, panels), data = plots.panels(2), []
     titles = {"tdl": "4×2 on TDL-B100 and TDL-C300", "uma": "16×8 on UMa"}
     for axes, (name, title) in zip(panels, titles.items(), strict=True):
-        rows = [row for curve in CURVES[name] for row in measured(options, name, curve, far=True)]
+        drawn = (curve for curve in CURVES[name] if curve.label in _LOOKS)
+        rows = [row for curve in drawn for row in measured(options, name, curve, far=True)]
         plots.draw_curves(axes, rows, axis_of(name), "bler", _LOOKS, None)
         axes.set_title(title, fontsize=10)
         axes.set_ylim(0.01, 1.1)
@@ -156,8 +157,8 @@ def floors(options: argparse.Namespace) -> None:
     """Wrong transport blocks 10, 20 and 30 dB above the crossing."""
     lines = []
     for name, level, slots in (
-        ("tdl", 2, 30),
-        ("tdla", -5, 5),
+        ("tdl", 2, 200),
+        ("tdla", -5, 80),
         ("uma", 4, 100),
         ("massive", -3, 60),
     ):

@@ -15,6 +15,7 @@ INVERTING |= {"search/ordering", "search/kbest", "search/sphere"}
 DEMAPPING = INVERTING | {
     "symbols/soft",
     "few_users/linear",
+    "few_users/statistics",
     "search/beam_vmbp",
     "search/narrow/beam",
     "search/weighing",
@@ -22,7 +23,7 @@ DEMAPPING = INVERTING | {
     "message_passing/gram_vmbp",
     "message_passing/vmbp",
 }
-KERNELS = DEMAPPING | {"linalg/statistics", "few_users/statistics"}
+KERNELS = DEMAPPING | {"linalg/statistics"}
 
 
 @pytest.fixture
