@@ -106,7 +106,7 @@ class CompiledBeam(NamedTuple):
         self, found: Floats, trees: Trees, stand_ins: StandIns, vectors: Vectors, out: Output
     ) -> None:
         if self.network is None:
-            marginals.write(found, vectors.alphabets, vectors.prior, out)
+            marginals.write(found, stand_ins.penalties, vectors.alphabets, vectors.prior, out)
         else:
             given = (trees.table, vectors.statistics, stand_ins, vectors.alphabets)
             weighing.write(found, *given, self.network, vectors.prior, out)

@@ -18,7 +18,7 @@ from unfolded_vmbp.detectors.message_passing.gram_layer import SILENT, Coupling
 from unfolded_vmbp.detectors.search.beam_layer import Costs, Level
 from unfolded_vmbp.detectors.search.tree import Tree
 from unfolded_vmbp.kernels.search.trees import HALF_SHARE, MOST_LOSS
-from unfolded_vmbp.kernels.search.weighing import FEATURES, HIDDEN, OUTPUTS
+from unfolded_vmbp.kernels.search.weighing import FEATURES, HIDDEN, KNOWN_RATE, OUTPUTS
 from unfolded_vmbp.kernels.symbols.conversion import has_axes
 from unfolded_vmbp.kernels.symbols.marginals import AXIS_RANGE
 
@@ -121,16 +121,22 @@ class Kind(NamedTuple):
         return torch.stack([table.amin(dim=-1), table.amin(dim=-2)], dim=-2)
 
     def marginals(self, searched: Tensor, penalty: Tensor) -> Tensor:
-        """Likewise the tree's marginals, with each axis summed over the other under its prior."""
+        """Likewise the tree's marginals, with each axis summed over the other under its prior.
+
+        A level is raised until it is within ``AXIS_RANGE`` of the peak, either without its prior or
+        with it. So the floor never lets a prior win against the channel.
+        """
         if not self.by_axis:
             return self.of(searched)[..., None, : self.points.order]
-        table, (rows, columns) = self.table(searched), self.penalties(penalty).unbind(dim=-2)
+        table, against = self.table(searched), self.penalties(penalty)
+        rows, columns = against.unbind(dim=-2)
         sums = [
             (table - columns.unsqueeze(-2)).logsumexp(-1),
             (table - rows.unsqueeze(-1)).logsumexp(-2),
         ]
         found = torch.stack(sums, dim=-2)
-        return found.maximum(found.amax(dim=-1, keepdim=True) - AXIS_RANGE)
+        peak, with_prior = (x.amax(dim=-1, keepdim=True) for x in (found, found - against))
+        return found.maximum(peak.minimum(with_prior + against) - AXIS_RANGE)
 
     def values(self, like: Tensor) -> Tensor:
         """What each factor's entries add to a point, ``[factors, entries]``."""
@@ -172,6 +178,7 @@ class Opinions(NamedTuple):
 
     logits: Tensor  # the tree's, the closing layer's and L-MMSE's, [B, L, K, M, 3]
     features: Tensor  # [B, L, K, FEATURES]
+    known: Tensor | None = None  # by axis and with priors, ``_others_known``, [B, L, K, 1]
 
     @classmethod
     def of(
@@ -226,7 +233,20 @@ class Opinions(NamedTuple):
             torch.log1p(misfit.mean(dim=-1, keepdim=True)),
         ]
         features = torch.stack(torch.broadcast_tensors(*shared), dim=-1)
-        return [own.opinions(features, closing, linear) for own in trees]
+        known = None if problem.prior is None else _others_known(problem, coupling, trees)
+        return [own.opinions(features, known, closing, linear) for own in trees]
+
+
+def _others_known(problem: Problem, coupling: Coupling, trees: Sequence["_Posterior"]) -> Tensor:
+    """From 0 without priors to 1 if they leave a user no interference, ``[B, L, K]``."""
+    kinds = [own.kind for own in trees]
+    left = [own.moments((-own.penalty).softmax(dim=-1))[1] for own in trees]
+    whole = [torch.full_like(x, k.points.variance) for k, x in zip(kinds, left, strict=True)]
+    with_priors, without = (
+        torch.exp(-KNOWN_RATE * (of_all_users(kinds, spreads) @ coupling.leak) / problem.noise_var)
+        for spreads in (left, whole)
+    )
+    return (with_priors - without).clamp_min(0)
 
 
 class _Posterior(NamedTuple):
@@ -245,14 +265,17 @@ class _Posterior(NamedTuple):
     @property
     def summary(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The log-mass, entropy, mean and variance, ``[B, L, k]``."""
-        posterior, values = self.log_posterior.exp(), self.kind.values(self.searched)
-        mean = (posterior * values).sum(dim=-1, keepdim=True)
-        spread = (posterior * abs2(values - mean)).sum(dim=(-1, -2))
         mass = (self.searched - self.penalty)[..., 0, :].logsumexp(dim=-1)
-        return mass, _entropy(self.log_posterior), mean.sum(dim=(-1, -2)), spread
+        return mass, _entropy(self.log_posterior), *self.moments(self.log_posterior.exp())
 
-    def opinions(self, shared: Tensor, *beliefs: Belief) -> Opinions:
-        """With the ``shared`` features of all users, and the two Gaussian beliefs."""
+    def moments(self, probabilities: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and variance, ``[B, L, k]``."""
+        values = self.kind.values(self.searched)
+        mean = (probabilities * values).sum(dim=-1, keepdim=True)
+        return mean.sum(dim=(-1, -2)), (probabilities * abs2(values - mean)).sum(dim=(-1, -2))
+
+    def opinions(self, shared: Tensor, known: Tensor | None, *beliefs: Belief) -> Opinions:
+        """With the ``shared`` features and ``known`` of all users, and the two Gaussian beliefs."""
         kind, posterior = self.kind, self.log_posterior.exp()
         features = [_entropy((-self.penalty).log_softmax(dim=-1)) / math.log(kind.points.order)]
         gaussians = [kind.logits(belief) for belief in beliefs]
@@ -264,6 +287,9 @@ class _Posterior(NamedTuple):
         return Opinions(
             torch.stack([self.searched, *gaussians], dim=-1).flatten(2, 3),
             together.repeat_interleave(posterior.shape[3], dim=2),
+            kind.of(known).repeat_interleave(2, dim=2).unsqueeze(-1)
+            if kind.by_axis and known is not None
+            else None,
         )
 
 
@@ -295,16 +321,30 @@ class Weighing(nn.Module):
         return torch.cat([part.flatten() for part in parts])
 
     def forward(self, opinions: Opinions, weights: Tensor) -> Tensor:
-        """The logits ``[B, L, K, M]``, with the ``weights`` of a ``snapshot``."""
+        """The logits ``[B, L, K, M]``, with the ``weights`` of a ``snapshot``.
+
+        By axis, priors change two things. What the tree holds against a level beyond ``AXIS_RANGE``
+        is not weighed, or a wrong prior would win after all. And as the other users become known
+        the closing layer, which is then exact, takes over: the tree still has their stand-ins.
+        """
+        if opinions.known is None:
+            return self._mixed(opinions.logits, opinions.features, weights)
+        searched, closing, linear = opinions.logits.unbind(dim=-1)
+        within = searched.maximum(searched.amax(dim=-1, keepdim=True) - AXIS_RANGE)
+        logits = torch.stack([within, closing, linear], dim=-1)
+        mixed = self._mixed(logits, opinions.features, weights) + (searched - within)
+        return mixed + opinions.known * (closing - mixed)
+
+    def _mixed(self, logits: Tensor, features: Tensor, weights: Tensor) -> Tensor:
         units = len(self.hidden_bias)
         sizes = [units * FEATURES, units, OUTPUTS * units, OUTPUTS]
-        hidden, hidden_bias, output, output_bias = weights.to(opinions.features).split(sizes)
+        hidden, hidden_bias, output, output_bias = weights.to(features).split(sizes)
         # Bounded inputs keep the network on known ground far outside its training range.
-        x = 4 * torch.tanh(opinions.features / 4)
+        x = 4 * torch.tanh(features / 4)
         x = silu(x @ hidden.reshape(units, FEATURES).T + hidden_bias)
         x = 4 * torch.tanh((x @ output.reshape(OUTPUTS, units).T + output_bias) / 4)
         first, change, odds = x.split([3, 3, 1], dim=-1)
-        sure, cautious = (self._summed(opinions.logits, raw) for raw in (first, first + change))
+        sure, cautious = (self._summed(logits, raw) for raw in (first, first + change))
         return torch.logaddexp(sure, cautious + (2 * odds - 3))
 
     def _summed(self, logits: Tensor, raw: Tensor) -> Tensor:

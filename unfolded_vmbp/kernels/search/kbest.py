@@ -374,7 +374,7 @@ def search(width: int, full: bool, job: Job, vectors: Vectors, out: Output) -> N
                 trees, stand_ins, alphabets, chunk.statistics, width, full, own.symbols, marginals
             )
             if soft:
-                output.write(marginals, alphabets, chunk.prior, own)
+                output.write(marginals, stand_ins.penalties, alphabets, chunk.prior, own)
         return True
 
     job.add(

@@ -16,7 +16,6 @@ from unfolded_vmbp.kernels.runtime.compiling import helper, kernel, routine
 from unfolded_vmbp.kernels.search.trees import CENTRE_IMAG, CENTRE_REAL, PRECISION, USUAL_OFFSET
 from unfolded_vmbp.kernels.simd.functions import decay, log
 from unfolded_vmbp.kernels.simd.grids import Grid, complex_scratch, put, scratch
-from unfolded_vmbp.kernels.simd.groups import padded
 from unfolded_vmbp.kernels.simd.lanes import (
     WIDTH,
     Lanes,
@@ -51,14 +50,16 @@ _TINY = 1e-30
 class _Sums(NamedTuple):
     """Entries are in the order of a vector's penalties. Points are the sparser user's."""
 
-    penalties: Grid  # [entries]
-    levels: Floats  # of each entry on its axis
-    costs: Grid  # what each adds alone: (g·e² - 2·z·e)/σ², with its penalty
+    levels: Floats  # of each entry on its axis, [entries]
+    bare: Grid  # what each adds alone: (g·e² - 2·z·e)/σ²
+    costs: Grid  # the same with its penalty
     masses: Grid  # its marginal
     weights: Grid  # a buffer, [entries]
     pulls: Grid  # 2·G·x/σ² on the other user, for each point x
     lowest: Grid  # the other's least row + j·its least column, likewise
     metrics: Grid  # the best leaf below each point
+    axes: Grid  # with priors, the log-mass of the other's rows and of its columns, [2, points]
+    terms: Grid  # a buffer, [points or entries]
     table: Grid  # a row of ``Trees.table``
 
 
@@ -70,16 +71,16 @@ class _Axes(NamedTuple):
 
 
 @helper
-def _write_costs(given: Given, one: _Axes, other: _Axes, skipped: int, out: _Sums) -> None:
-    """Write each entry's cost, with its penalty unless it is on the axis ``skipped``, of four."""
+def _write_costs(given: Given, one: _Axes, other: _Axes, penalties: Grid, out: _Sums) -> None:
+    """Write each entry's cost."""
     inverse = 1.0 / (zeros(out.costs) + given.noise[0])
     for axis in range(4):
         user, own = axis >> 1, one if (axis >> 1) == (one.first > 0) else other
         power, matched = given.gram[3 * user] * inverse, given.matched[user + 2 * (axis & 1)]
         first, matched = own.first + (axis & 1) * own.size, matched * (2.0 * inverse)
         for entry in range(first, first + own.size):
-            cost = (power * out.levels[entry] - matched) * out.levels[entry]
-            out.costs[entry] = cost if axis == skipped else cost + out.penalties[entry]
+            cost = out.bare[entry] = (power * out.levels[entry] - matched) * out.levels[entry]
+            out.costs[entry] = cost + penalties[entry]
 
 
 @routine
@@ -130,6 +131,48 @@ def _write_masses(best: Lanes, one: _Axes, other: _Axes, out: _Sums) -> None:
                 masses[entry + size] += weights[entry + size] * by_column
             masses[one.first + i] += by_row * across
             masses[one.first + one.size + j] += by_row * across
+
+
+@helper
+def _log_sum(terms: Grid, count: int) -> Lanes:
+    peak, mass = terms[0], zeros(terms)
+    for i in range(1, count):
+        peak = maximum(terms[i], peak)
+    for i in range(count):
+        mass += decay(terms[i] - peak)
+    return peak + log(mass)
+
+
+@routine
+def _write_without_penalties(one: _Axes, other: _Axes, sums: _Sums, out: Grid) -> None:
+    """Write all four axes' log-marginals, each without its own penalties.
+
+    A prior can favour an entry that lies any distance below the others, so these sums are of logs.
+    """
+    levels, costs, terms, points = sums.levels, sums.costs, sums.terms, one.size * one.size
+    for n in range(points):
+        for axis in range(2):
+            first = other.first + axis * other.size
+            pull = sums.pulls[n].imag if axis else sums.pulls[n].real
+            for i in range(other.size):
+                terms[i] = -(costs[first + i] + pull * levels[first + i])
+            sums.axes[axis, n] = _log_sum(terms, other.size)
+    rows, columns = one.first, one.first + one.size
+    for axis in range(2):
+        own, across = (columns, rows) if axis else (rows, columns)
+        for i in range(one.size):
+            for j in range(one.size):
+                n = j * one.size + i if axis else i * one.size + j
+                terms[j] = (sums.axes[0, n] + sums.axes[1, n]) - costs[across + j]
+            out[own + i] = _log_sum(terms, one.size) - sums.bare[own + i]
+        for entry in range(other.first + axis * other.size, other.first + (axis + 1) * other.size):
+            for i in range(one.size):
+                for j in range(one.size):
+                    n = i * one.size + j
+                    pull = sums.pulls[n].imag if axis else sums.pulls[n].real
+                    cost = (costs[rows + i] + costs[columns + j]) + pull * levels[entry]
+                    terms[n] = sums.axes[1 - axis, n] - cost
+            out[entry] = _log_sum(terms, points) - sums.bare[entry]
 
 
 @helper
@@ -187,9 +230,9 @@ def _search_all(
         count = read(statistics, stand_ins.moments, first, len(table), given)
         read_rows(table, given.vectors, 2 * PRECISION + 2, sums.table)
         if with_prior:
-            read_rows(stand_ins.penalties, given.vectors, alphabets.penalties, sums.penalties)
+            read_rows(stand_ins.penalties, given.vectors, alphabets.penalties, tile.penalties)
         coupling = gram_at(given.gram, 2, dense, sparse, zero) * (2.0 / (zero + given.noise[0]))
-        _write_costs(given, one, other, -1, sums)
+        _write_costs(given, one, other, tile.penalties, sums)
         best, number = _write_metrics(coupling, one, other, sums)
         point = pick(points_of(alphabets, sparse), number)
         pull = coupling * point
@@ -209,18 +252,13 @@ def _search_all(
         store_first(fit, len(table) + first, count, found, sums.weights)
         if not (len(out.logits) or len(out.llr)):
             continue
-        for axis in range(4):
-            if with_prior:  # an axis's marginal leaves out its own prior
-                _write_costs(given, one, other, axis, sums)
-                best = _write_metrics(coupling, one, other, sums)[0]
-            if with_prior or axis == 0:
-                _write_masses(best, one, other, sums)
-            own = one if axis >> 1 == sparse else other
-            for entry in range(
-                own.first + (axis & 1) * own.size, own.first + (1 + (axis & 1)) * own.size
-            ):
+        if with_prior:
+            _write_without_penalties(one, other, sums, tile.marginals)
+        else:
+            _write_masses(best, one, other, sums)
+            for entry in range(alphabets.penalties):
                 tile.marginals[entry] = log(sums.masses[entry])
-        output.level(alphabets, tile)
+        output.level(alphabets, with_prior, tile)
         output.write_soft_output(alphabets, prior, given.vectors, count, tile, out)
 
 
@@ -236,14 +274,16 @@ def _search(
 ) -> bool:
     entries = (alphabets.penalties,)
     sums = _Sums(
-        penalties=scratch((padded(alphabets.penalties),), table),
         levels=np.zeros(alphabets.penalties, table.dtype),
+        bare=scratch(entries, table),
         costs=scratch(entries, table),
         masses=scratch(entries, table),
         weights=scratch(entries, table),
         pulls=complex_scratch((MOST_POINTS,), table),
         lowest=complex_scratch((MOST_POINTS,), table),
         metrics=scratch((MOST_POINTS,), table),
+        axes=scratch((2, MOST_POINTS), table),
+        terms=scratch((max(MOST_POINTS, alphabets.penalties),), table),
         table=scratch((WIDTH,), table),
     )
     given, tile = given_for(statistics, stand_ins.moments), output.tile_for(alphabets, table)

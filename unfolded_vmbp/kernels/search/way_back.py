@@ -7,8 +7,6 @@ mass and the logarithm of its scale, so that all of a vector's logarithms are ta
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from unfolded_vmbp.bitwise import INFINITE_COST
 from unfolded_vmbp.kernels.runtime.arrays import Floats
 from unfolded_vmbp.kernels.runtime.compiling import allocator, helper
@@ -23,31 +21,33 @@ from unfolded_vmbp.kernels.search.beam_state import (
     write_steps,
 )
 from unfolded_vmbp.kernels.search.trees import MOST_LOSS
-from unfolded_vmbp.kernels.simd.functions import decay, exp, log
+from unfolded_vmbp.kernels.simd.functions import decay, log
 from unfolded_vmbp.kernels.simd.grids import Grid, at, scratch
 from unfolded_vmbp.kernels.simd.groups import groups_of, padded
 from unfolded_vmbp.kernels.simd.lanes import (
     WIDTH,
     Lanes,
+    absolute,
+    copysign,
     first_lane,
     floor,
     greatest,
     if_equal,
     if_less,
-    lane_numbers,
     least,
     maximum,
     minimum,
     most,
-    pair,
     total,
     zeros,
 )
-from unfolded_vmbp.kernels.simd.rows import load_some, store
+from unfolded_vmbp.kernels.simd.rows import store
+from unfolded_vmbp.kernels.simd.shuffles import pick
 from unfolded_vmbp.kernels.symbols.user_alphabets import UserAlphabets
 
 MASS, SCALE = range(2)
-_ROW, _COLUMN, _PARENT, _CHANGE = range(4)
+_ROW, _COLUMN, _PARENT, _ESTIMATE, _FOUND, _CHANGE, _LARGER, _TERM = range(8)
+"""The rows of ``changes``. Only priors need the last two."""
 _FACTOR, _LOWEST, _SUM, _WHOLE = 0, 2, 4, 6
 """The rows of ``by_path``. The first three have one for each axis."""
 _TINY = 1e-30
@@ -61,9 +61,9 @@ class Masses(NamedTuple):
     below: Grid  # the log-mass of each path's subtree, [vectors, groups of paths]
     marginals: Grid  # [vectors, 2, groups of marginals]
     children: Grid  # each child's log-mass without its penalty, [M, groups of paths]
-    by_point: Grid  # penalties or factors, [groups of M]
+    by_point: Grid  # penalties, [groups of M]
     by_path: Grid  # [7, groups of paths]
-    changes: Grid  # to the kept and the dropped children's masses, [4, groups]
+    changes: Grid  # to the kept and the dropped children's masses, [8, groups]
 
 
 @allocator
@@ -80,7 +80,7 @@ def masses_for(
         scratch((order, groups), like, group_count),
         scratch((groups_of(order),), like),
         scratch((7, groups), like, group_count),
-        scratch((4, CANDIDATES * groups + 2), like),
+        scratch((8, CANDIDATES * groups + 2), like),
     )
 
 
@@ -169,45 +169,48 @@ def by_point(
 
 
 @helper
-def _write_change(
-    layer: Layer, child: Lanes, estimate: Lanes, found: Lanes, peak: Lanes, q: int, out: Grid
+def _write_child(
+    layer: Layer, child: Lanes, estimate: Lanes, found: Lanes, q: int, out: Grid
 ) -> None:
-    """Write what a group of children's masses gain on their estimates, and where that belongs."""
-    change = decay(maximum(found, estimate - MOST_LOSS) - peak) - decay(estimate - peak)
+    """Write a group of children's log-masses, as estimated and as found, and where they belong."""
     per_row = 1.0 / (zeros(out) + layer.rows)
     line = floor(child * per_row)
     parent = floor(line * per_row)
     out[_COLUMN, q], out[_ROW, q] = child - line * layer.rows, line - parent * layer.rows
-    out[_PARENT, q], out[_CHANGE, q] = parent, if_less(-INFINITE_COST / 2, estimate, change, 0.0)
+    found = if_less(-INFINITE_COST / 2, estimate, maximum(found, estimate - MOST_LOSS), estimate)
+    out[_PARENT, q], out[_ESTIMATE, q], out[_FOUND, q] = parent, estimate, found
 
 
 @helper
-def _list_changes(layer: Layer, step: Step, below: Grid, peak: Lanes, out: Grid) -> int:
-    """Write the changes of the kept and then of the dropped children. Return their groups."""
+def _list_children(layer: Layer, step: Step, below: Grid, out: Grid) -> int:
+    """Write the kept and then the dropped children. Return their groups."""
     kept, dropped = groups_of(step.kept_count), groups_of(step.dropped_count)
     for q in range(kept):
         estimate = step.pruned - step.kept[METRIC, q]
-        _write_change(layer, step.kept[CHILD, q], estimate, below[q], peak, q, out)
+        _write_child(layer, step.kept[CHILD, q], estimate, below[q], q, out)
     for q in range(dropped):
         estimate = step.pruned - step.dropped[METRIC, q]
         found = estimate + step.dropped[SHIFT, q]
-        _write_change(layer, step.dropped[CHILD, q], estimate, found, peak, kept + q, out)
+        _write_child(layer, step.dropped[CHILD, q], estimate, found, kept + q, out)
     return kept + dropped
 
 
 @helper
+def _add_to_parents(step: Step, changes: Grid, row: int, out: Grid) -> None:
+    """Add each listed child's value in ``changes[row]`` to its parent's in ``out``."""
+    gap = padded(step.kept_count) - step.kept_count
+    for i in range(step.kept_count + step.dropped_count if not step.is_root else 0):
+        q = i if i < step.kept_count else i + gap
+        out.scalar[int(changes.scalar[_PARENT, q])] += changes.scalar[row, q]
+
+
+@helper
 def _write_weights(
-    layer: Layer,
-    step: Step,
-    penalties: Floats,
-    with_penalty: bool,
-    costs: Grid,
-    out: Grid,
-    sums: Grid,
+    layer: Layer, step: Step, penalties: Floats, costs: Grid, out: Grid, sums: Grid
 ) -> None:
     """Write each entry's weight beside the path's best on its axis, that best, and their sum."""
     rows = layer.rows
-    write_costs(layer, penalties, with_penalty, costs)
+    write_costs(layer, penalties, len(penalties) > 0, costs)
     for p in range(groups_in(step.metrics, step.alive)):
         low_row, low_column = write_steps(layer, costs, step.centres[p], step.metrics[p], p, out)
         across = up = zeros(out)
@@ -220,46 +223,69 @@ def _write_weights(
 
 
 @helper
-def _leave_out_penalties(
+def _write_subtrees(step: Step, changed: int, masses: Masses, out: Grid) -> None:
+    """Write each path's log-mass, and each child's change beside the larger of its two masses."""
+    groups, by_path, changes = groups_in(step.metrics, step.alive), masses.by_path, masses.changes
+    for q in range(changed):
+        gain = changes[_FOUND, q] - changes[_ESTIMATE, q]
+        changes[_CHANGE, q] = copysign(1.0 - decay(-absolute(gain)), gain)
+        larger = maximum(changes[_FOUND, q], changes[_ESTIMATE, q])
+        changes[_LARGER, q] = if_less(-INFINITE_COST / 2, larger, larger, -math.inf)
+    if step.is_root:
+        return
+    for p in range(groups):
+        out[p] = step.pruned - (by_path[_LOWEST, p] + by_path[_LOWEST + 1, p])
+    for q in range(step.kept_count):
+        parent = int(changes.scalar[_PARENT, q])
+        out.scalar[parent] = max(changes.scalar[_LARGER, q], out.scalar[parent])
+    for p in range(groups):
+        share = decay(step.pruned - (by_path[_LOWEST, p] + by_path[_LOWEST + 1, p]) - out[p])
+        by_path[_WHOLE, p] = share * by_path[_SUM, p] * by_path[_SUM + 1, p]
+    for q in range(changed):
+        share = decay(changes[_LARGER, q] - pick(out, changes[_PARENT, q]))
+        changes[_TERM, q] = changes[_CHANGE, q] * share
+    _add_to_parents(step, changes, _TERM, by_path[_WHOLE])
+    for p in range(groups):
+        out[p] += log(maximum(by_path[_WHOLE, p], _TINY))
+
+
+@helper
+def _write_without_penalties(
     layer: Layer,
     step: Step,
     penalties: Floats,
-    peak: Lanes,
+    changed: int,
     costs: Grid,
     steps: Grid,
     masses: Masses,
-) -> Lanes:
-    """Write the weights and the paths' factors again, each axis without its own penalties.
-
-    Returns:
-        The scale of the rows' marginals + j·that of the columns'. The changes are still on the
-        scale ``peak``, with the penalties, so ``by_point`` gets each entry's factor for them.
-    """
-    groups, by_path, top_row, top_column = (
-        groups_in(step.metrics, step.alive),
-        masses.by_path,
-        peak,
-        peak,
-    )
+    v: int,
+    first: int,
+) -> None:
+    """Write the marginals, each axis without its own penalties."""
+    rows, groups = layer.rows, groups_in(step.metrics, step.alive)
+    by_path, changes = masses.by_path, masses.changes
+    write_costs(layer, penalties, False, costs)
     for p in range(groups):
+        write_steps(layer, costs, step.centres[p], step.metrics[p], p, steps)
         for axis in range(2):
             other = log(by_path[_SUM + 1 - axis, p]) - by_path[_LOWEST + 1 - axis, p]
             by_path[_FACTOR + axis, p] = step.pruned + other
-    _write_weights(layer, step, penalties, np.bool_(False), costs, steps, by_path)
-    for p in range(groups):
-        by_path[_FACTOR, p] -= by_path[_LOWEST, p]
-        by_path[_FACTOR + 1, p] -= by_path[_LOWEST + 1, p]
-        top_row = maximum(by_path[_FACTOR, p], top_row)
-        top_column = maximum(by_path[_FACTOR + 1, p], top_column)
-    top_row, top_column = most(top_row), most(top_column)
-    for p in range(groups):
-        by_path[_FACTOR, p] = decay(by_path[_FACTOR, p] - top_row)
-        by_path[_FACTOR + 1, p] = decay(by_path[_FACTOR + 1, p] - top_column)
-    for g in range(groups_of(2 * layer.rows)):
-        top = if_less(lane_numbers(peak), layer.rows - g * WIDTH, top_row, top_column)
-        penalty = load_some(penalties, layer.first_penalty + g * WIDTH)
-        masses.by_point[g] = exp(minimum(peak - top + penalty, 80.0))
-    return pair(top_row, top_column)
+    for entry in range(2 * rows):
+        axis, penalty = int(entry >= rows), at(penalties, layer.first_penalty + entry)
+        number, top, mass = entry - axis * rows, zeros(steps) - math.inf, zeros(steps)
+        for p in range(groups):
+            steps[entry, p] = by_path[_FACTOR + axis, p] - steps[entry, p]
+            top = maximum(steps[entry, p], top)
+        for q in range(changed):
+            term = if_equal(changes[axis, q], number, changes[_LARGER, q] + penalty, -math.inf)
+            changes[_TERM, q], top = term, maximum(term, top)
+        top = most(top)
+        for p in range(groups):
+            mass += decay(steps[entry, p] - top)
+        for q in range(changed):
+            mass += changes[_CHANGE, q] * decay(changes[_TERM, q] - top)
+        masses.marginals.scalar[v, MASS, first + entry] = total(mass)
+        masses.marginals.scalar[v, SCALE, first + entry] = first_lane(top)
 
 
 @helper
@@ -277,40 +303,43 @@ def by_axis(
 
     A path's estimated masses are a product of its rows' and its columns' weights, so their sums
     take √M terms. What the search has learned of single children is then added as a change.
+
+    Without priors, all masses share one scale. But a prior can favour an entry that lies any
+    distance below the others, so with priors each path, change and entry has a scale of its own.
     """
-    rows, groups, with_prior = layer.rows, groups_in(step.metrics, step.alive), len(penalties) > 0
+    rows, groups = layer.rows, groups_in(step.metrics, step.alive)
     by_path, changes, below = masses.by_path, masses.changes, masses.below[v]
-    _write_weights(layer, step, penalties, with_prior, costs, steps, by_path)
+    _write_weights(layer, step, penalties, costs, steps, by_path)
+    changed = _list_children(layer, step, below, changes)
+    if len(penalties):
+        _write_subtrees(step, changed, masses, below)
+        _write_without_penalties(layer, step, penalties, changed, costs, steps, masses, v, first)
+        return
     peak = zeros(steps) - math.inf
     for p in range(groups):
         peak = maximum(step.pruned - (by_path[_LOWEST, p] + by_path[_LOWEST + 1, p]), peak)
     for q in range(groups_of(step.kept_count)):
         peak = maximum(if_less(step.kept[METRIC, q], INFINITE_COST, below[q], peak), peak)
     peak = most(peak)
-    changed = _list_changes(layer, step, below, peak, changes)
+    for q in range(changed):
+        change = decay(changes[_FOUND, q] - peak) - decay(changes[_ESTIMATE, q] - peak)
+        changes[_CHANGE, q] = if_less(-INFINITE_COST / 2, changes[_ESTIMATE, q], change, 0.0)
     for p in range(groups):
         share = decay(step.pruned - (by_path[_LOWEST, p] + by_path[_LOWEST + 1, p]) - peak)
         by_path[_FACTOR, p] = share * by_path[_SUM + 1, p]
         by_path[_FACTOR + 1, p] = share * by_path[_SUM, p]
         by_path[_WHOLE, p] = by_path[_FACTOR, p] * by_path[_SUM, p]
-    gap = padded(step.kept_count) - step.kept_count
-    for i in range(step.kept_count + step.dropped_count if not step.is_root else 0):
-        q = i if i < step.kept_count else i + gap
-        by_path.scalar[_WHOLE, int(changes.scalar[_PARENT, q])] += changes.scalar[_CHANGE, q]
-    scales = pair(peak, peak)
-    if with_prior:
-        scales = _leave_out_penalties(layer, step, penalties, peak, costs, steps, masses)
+    _add_to_parents(step, changes, _CHANGE, by_path[_WHOLE])
     for axis in range(2):
-        scale = first_lane(scales.imag if axis else scales.real)
         for entry in range(axis * rows, (axis + 1) * rows):
             mass = zeros(steps)
             for q in range(changed):
                 mass += if_equal(changes[axis, q], entry - axis * rows, changes[_CHANGE, q], 0.0)
-            mass = mass * masses.by_point.scalar[entry] + _TINY if with_prior else mass + _TINY
+            mass += _TINY
             for p in range(groups):
                 mass += steps[entry, p] * by_path[_FACTOR + axis, p]
             masses.marginals.scalar[v, MASS, first + entry] = total(mass)
-            masses.marginals.scalar[v, SCALE, first + entry] = scale
+            masses.marginals.scalar[v, SCALE, first + entry] = first_lane(peak)
     for p in range(groups):
         below[p] = log(maximum(by_path[_WHOLE, p], _TINY)) + peak
 

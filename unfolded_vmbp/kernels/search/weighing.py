@@ -37,7 +37,7 @@ from unfolded_vmbp.kernels.simd.lanes import (
 )
 from unfolded_vmbp.kernels.simd.rows import read_rows
 from unfolded_vmbp.kernels.symbols import marginals as output
-from unfolded_vmbp.kernels.symbols.marginals import Tile, factors_of
+from unfolded_vmbp.kernels.symbols.marginals import AXIS_RANGE, Tile, factors_of
 from unfolded_vmbp.kernels.symbols.priors import StandIns
 from unfolded_vmbp.kernels.symbols.soft import Output
 from unfolded_vmbp.kernels.symbols.user_alphabets import (
@@ -47,6 +47,7 @@ from unfolded_vmbp.kernels.symbols.user_alphabets import (
     FIRST_PENALTY,
     RADIUS,
     SPACING,
+    VARIANCE,
     UserAlphabets,
     entries_of,
     points_of,
@@ -54,6 +55,8 @@ from unfolded_vmbp.kernels.symbols.user_alphabets import (
     size_of,
 )
 
+KNOWN_RATE = 4.0
+"""The closing layer's share falls by e^this with each σ² of interference that the priors leave."""
 FEATURES, HIDDEN, OUTPUTS = 14, 24, 7
 (
     _ENTROPY, _MEAN_ENTROPY, _REACHED, _LEAST_REACHED, _OWN_VARIANCE,
@@ -65,15 +68,16 @@ _ETA, _PRECISION = range(2)
 
 class _Opinions(NamedTuple):
     table: Grid  # a row of ``Trees.table``
-    given_penalties: Grid  # a row of ``StandIns.penalties``
-    penalties: Grid  # the same for each place of the marginals
+    penalties: Grid  # ``Tile.penalties`` for each place of the marginals
     posterior: Grid  # the tree's, likewise
     mean: Grid  # its moments, [K]
     spread: Grid
+    prior_spread: Grid  # the variance that the prior alone leaves, [K]
     beliefs: Grid  # η and ρ of the closing layer and of L-MMSE, [K, 2, 2]
     features: Grid  # [K, FEATURES]
     units: Grid  # the network's activations, [HIDDEN + OUTPUTS + 1]
     terms: Grid  # [M]
+    beyond: Grid  # what a user's marginals have below ``-AXIS_RANGE``, [M]
 
 
 @helper
@@ -99,6 +103,20 @@ def _normalise(terms: Grid, count: int, out: Grid) -> tuple[Lanes, Lanes]:
 
 
 @helper
+def _moments(
+    probabilities: Grid, values: Grid, first: int, size: int, spread: Lanes
+) -> tuple[Lanes, Lanes]:
+    """The mean of a factor whose ``values`` begin at ``first``, and ``spread`` + its variance."""
+    mean = pair(zeros(spread), zeros(spread))
+    for i in range(size):
+        mean += probabilities[i] * values.scalar[first + i]
+    for i in range(size):
+        error = mean - values.scalar[first + i]
+        spread += probabilities[i] * dot(error, error)
+    return mean, spread
+
+
+@helper
 def _write_posterior(
     alphabets: UserAlphabets, user: int, with_prior: bool, tile: Tile, out: _Opinions
 ) -> None:
@@ -106,7 +124,7 @@ def _write_posterior(
     (factors, bits), first = factors_of(alphabets, user), size_of(alphabets, user, FIRST_MARGINAL)
     size, values, zero = 1 << bits, _values_of(alphabets, user, factors), zeros(out.terms)
     given, columns = (
-        part(out.given_penalties, size_of(alphabets, user, FIRST_PENALTY)),
+        part(tile.penalties, size_of(alphabets, user, FIRST_PENALTY)),
         size_of(alphabets, user, COLUMNS),
     )
     for i in range(factors * size if with_prior else 0):
@@ -114,6 +132,7 @@ def _write_posterior(
         row, column = i >> (bits >> 1), columns + (i & (columns - 1))
         out.penalties[first + i] = given[row] + given[column] if joined else given[i]
     mean, spread, entropy, prior_entropy = pair(zero, zero), zero, zero, zero
+    out.prior_spread[user] = zero
     for f in range(factors):
         start = first + f * size
         posterior = part(out.posterior, start)
@@ -121,17 +140,13 @@ def _write_posterior(
             for i in range(size):
                 out.terms[i] = -out.penalties[start + i]
             prior_entropy += _normalise(out.terms, size, posterior)[1]
+            out.prior_spread[user] += _moments(posterior, values, f * size, size, zero)[1]
         for i in range(size):
             out.terms[i] = tile.marginals[start + i] - out.penalties[start + i]
         log_mass, own_entropy = _normalise(out.terms, size, posterior)
         if f == 0:
             out.features[user, _REACHED] = log_mass + tile.peaks[user]
-        moment = pair(zero, zero)
-        for i in range(size):
-            moment += posterior[i] * values.scalar[f * size + i]
-        for i in range(size):
-            error = moment - values.scalar[f * size + i]
-            spread += posterior[i] * dot(error, error)
+        moment, spread = _moments(posterior, values, f * size, size, spread)
         mean, entropy = mean + moment, entropy + own_entropy
     out.mean[user], out.spread[user], out.features[user, _ENTROPY] = mean, spread, entropy
     share = prior_entropy * (1 / (math.log(2) * size_of(alphabets, user, BITS)))
@@ -262,6 +277,40 @@ def _mix(alphabets: UserAlphabets, user: int, tile: Tile, out: _Opinions) -> Non
 
 
 @helper
+def _others_known(given: Given, alphabets: UserAlphabets, user: int, out: _Opinions) -> Lanes:
+    """From 0 without priors to 1 if they leave the user no interference."""
+    users, zero = out.mean.shape[0], zeros(out.table)
+    left = whole = zero
+    for j in range(users):
+        if j != user:
+            coupling = gram_at(given.gram, users, user, j, zero)
+            leak = dot(coupling, coupling)
+            left += leak * out.prior_spread[j]
+            whole += leak * shape_of(alphabets, j, VARIANCE)
+    rate = -KNOWN_RATE / (given.gram[user * users + user] + SILENT) / (zero + given.noise[0])
+    return maximum(decay(rate * left) - decay(rate * whole), 0.0)
+
+
+@helper
+def _hold_back(alphabets: UserAlphabets, user: int, tile: Tile, out: _Opinions) -> None:
+    """Move what a user's two axes have below ``-AXIS_RANGE`` to ``out.beyond``."""
+    own = part(tile.marginals, size_of(alphabets, user, FIRST_MARGINAL))
+    for i in range(2 * size_of(alphabets, user, COLUMNS)):
+        within = maximum(own[i], -AXIS_RANGE)
+        out.beyond[i], own[i] = own[i] - within, within
+
+
+@routine
+def _close(given: Given, alphabets: UserAlphabets, user: int, tile: Tile, out: _Opinions) -> None:
+    """Give back what was held back, and the closing layer its share."""
+    own = part(tile.marginals, size_of(alphabets, user, FIRST_MARGINAL))
+    known, closing = _others_known(given, alphabets, user, out), out.beliefs[user, 0]
+    for i in range(2 * size_of(alphabets, user, COLUMNS)):
+        value, mixed = entries_of(alphabets, user).scalar[i], own[i] + out.beyond[i]
+        own[i] = mixed + known * (_score(value, closing[_ETA], closing[_PRECISION].real) - mixed)
+
+
+@helper
 def _weigh_all(
     marginals: Floats,
     table: Floats,
@@ -276,20 +325,21 @@ def _weigh_all(
     opinions: _Opinions,
 ) -> None:
     for first in range(np.int64(0), len(marginals), WIDTH):
-        count = output.read_marginals(marginals, alphabets, first, tile)
+        count = output.read_marginals(marginals, stand_ins.penalties, alphabets, first, tile)
         read(statistics, stand_ins.moments, first, len(marginals), given)
         read_rows(table, tile.vectors, table.shape[1], opinions.table)
-        if len(prior):
-            read_rows(
-                stand_ins.penalties, tile.vectors, alphabets.penalties, opinions.given_penalties
-            )
         for user in range(statistics.users):
             _write_posterior(alphabets, user, len(prior) > 0, tile, opinions)
         _write_beliefs(given, alphabets, opinions)
         for user in range(statistics.users):
             _compare_beliefs(alphabets, user, tile.buffer, opinions)
             _network(opinions.features[user], weights, opinions.units)
+            axes_with_prior = len(prior) > 0 and factors_of(alphabets, user)[0] == 2
+            if axes_with_prior:
+                _hold_back(alphabets, user, tile, opinions)
             _mix(alphabets, user, tile, opinions)
+            if axes_with_prior:
+                _close(given, alphabets, user, tile, opinions)
         output.write_soft_output(alphabets, prior, tile.vectors, count, tile, out)
 
 
@@ -307,15 +357,16 @@ def _weigh(
     users = statistics.users
     opinions = _Opinions(
         table=scratch((padded(table.shape[1]),), table),
-        given_penalties=scratch((padded(alphabets.penalties),), table),
         penalties=scratch((alphabets.marginals,), table),
         posterior=scratch((alphabets.marginals,), table),
         mean=complex_scratch((users,), table),
         spread=scratch((users,), table),
+        prior_spread=scratch((users,), table),
         beliefs=complex_scratch((users, 2, 2), table),
         features=scratch((users, FEATURES), table),
         units=scratch((len(weights) // FEATURES + 4,), table),
         terms=scratch((alphabets.indices.shape[1],), table),
+        beyond=scratch((alphabets.indices.shape[1],), table),
     )
     given, tile = given_for(statistics, stand_ins.moments), output.tile_for(alphabets, table)
     _weigh_all(

@@ -9,7 +9,7 @@ from unfolded_vmbp.kernels.runtime.arrays import Floats, Indices
 from unfolded_vmbp.kernels.runtime.compiling import allocator, helper, kernel, routine
 from unfolded_vmbp.kernels.simd.grids import Grid, complex_scratch, part, scratch
 from unfolded_vmbp.kernels.simd.groups import padded
-from unfolded_vmbp.kernels.simd.lanes import WIDTH, maximum
+from unfolded_vmbp.kernels.simd.lanes import WIDTH, Lanes, maximum, minimum
 from unfolded_vmbp.kernels.simd.rows import consecutive, read_rows, write_rows
 from unfolded_vmbp.kernels.symbols.bits import write_llrs
 from unfolded_vmbp.kernels.symbols.soft import Output
@@ -17,6 +17,7 @@ from unfolded_vmbp.kernels.symbols.user_alphabets import (
     BITS,
     BY_AXIS,
     FIRST_MARGINAL,
+    FIRST_PENALTY,
     UserAlphabets,
     index_of,
     place_of,
@@ -24,7 +25,8 @@ from unfolded_vmbp.kernels.symbols.user_alphabets import (
 )
 
 AXIS_RANGE = 36.0
-"""An axis's log-marginal is kept within this of its peak: its sums cannot tell more."""
+"""An axis's log-marginal is kept within this of its peak, without its prior or with it: its sums
+cannot tell more."""
 
 
 class Tile(NamedTuple):
@@ -32,6 +34,7 @@ class Tile(NamedTuple):
 
     vectors: Indices  # [16]
     marginals: Grid  # [UserAlphabets.marginals]
+    penalties: Grid  # a row of ``StandIns.penalties``, or zeros
     peaks: Grid  # what has been taken from each user's first factor, [K]
     prior: Grid  # [K·bits]
     llr: Grid  # likewise
@@ -48,6 +51,7 @@ def tile_for(alphabets: UserAlphabets, like: Floats) -> Tile:
     return Tile(
         np.zeros(WIDTH, np.int64),
         scratch((padded(alphabets.marginals),), like),
+        scratch((padded(alphabets.penalties),), like),
         scratch((users,), like),
         scratch((padded(users * bits),), like),
         scratch((padded(users * bits),), like),
@@ -65,9 +69,19 @@ def factors_of(alphabets: UserAlphabets, user: int) -> tuple[int, int]:
     return 1 + by_axis, size_of(alphabets, user, BITS) >> by_axis
 
 
+@helper
+def _level_with_prior(own: Grid, penalties: Grid, size: int, peak: Lanes) -> None:
+    """``level`` for an axis whose entries have these penalties."""
+    best = own[0] - penalties[0]
+    for i in range(1, size):
+        best = maximum(own[i] - penalties[i], best)
+    for i in range(size):
+        own[i] = maximum(own[i] - peak, minimum((best - peak) + penalties[i], 0.0) - AXIS_RANGE)
+
+
 @routine
-def level(alphabets: UserAlphabets, tile: Tile) -> None:
-    """Put the peak of each of the tile's marginals at zero."""
+def level(alphabets: UserAlphabets, with_prior: bool, tile: Tile) -> None:
+    """Put the peak of each of the tile's marginals at zero, and an axis within ``AXIS_RANGE``."""
     for user in range(len(alphabets.sizes)):
         factors, bits = factors_of(alphabets, user)
         lowest = -AXIS_RANGE if factors == 2 else -math.inf
@@ -76,17 +90,25 @@ def level(alphabets: UserAlphabets, tile: Tile) -> None:
             peak = own[0]
             for i in range(1, 1 << bits):
                 peak = maximum(own[i], peak)
-            for i in range(1 << bits):
-                own[i] = maximum(own[i] - peak, lowest)
+            if with_prior and factors == 2:
+                first = size_of(alphabets, user, FIRST_PENALTY) + (f << bits)
+                _level_with_prior(own, part(tile.penalties, first), 1 << bits, peak)
+            else:
+                for i in range(1 << bits):
+                    own[i] = maximum(own[i] - peak, lowest)
             tile.peaks[user] = peak
 
 
 @helper
-def read_marginals(marginals: Floats, alphabets: UserAlphabets, first: int, tile: Tile) -> int:
+def read_marginals(
+    marginals: Floats, penalties: Floats, alphabets: UserAlphabets, first: int, tile: Tile
+) -> int:
     """Read and ``level`` the vectors from ``first`` on. Return their number."""
     count = consecutive(first, len(marginals), tile.vectors)
     read_rows(marginals, tile.vectors, alphabets.marginals, tile.marginals)
-    level(alphabets, tile)
+    if len(penalties):
+        read_rows(penalties, tile.vectors, alphabets.penalties, tile.penalties)
+    level(alphabets, len(penalties) > 0, tile)
     return count
 
 
@@ -125,10 +147,12 @@ def write_soft_output(
 
 
 @kernel
-def _write(marginals: Floats, alphabets: UserAlphabets, prior: Floats, out: Output) -> bool:
+def _write(
+    marginals: Floats, penalties: Floats, alphabets: UserAlphabets, prior: Floats, out: Output
+) -> bool:
     tile = tile_for(alphabets, marginals)
     for first in range(np.int64(0), len(marginals), WIDTH):
-        count = read_marginals(marginals, alphabets, first, tile)
+        count = read_marginals(marginals, penalties, alphabets, first, tile)
         write_soft_output(alphabets, prior, tile.vectors, count, tile, out)
     return True
 
@@ -138,6 +162,8 @@ def by_vector(prior: Floats) -> Floats:
     return prior.reshape(len(prior), prior.shape[1] * prior.shape[2])
 
 
-def write(marginals: Floats, alphabets: UserAlphabets, prior: Floats, out: Output) -> None:
-    """Fill in the soft output of ``out`` from each vector's row of ``marginals``."""
-    _write(marginals, alphabets, by_vector(prior), out)
+def write(
+    marginals: Floats, penalties: Floats, alphabets: UserAlphabets, prior: Floats, out: Output
+) -> None:
+    """Fill in the soft output of ``out`` from ``marginals`` and ``StandIns.penalties``."""
+    _write(marginals, penalties, alphabets, by_vector(prior), out)
