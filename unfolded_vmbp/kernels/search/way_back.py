@@ -196,11 +196,16 @@ def _list_children(layer: Layer, step: Step, below: Grid, out: Grid) -> int:
 
 
 @helper
+def _place(step: Step, n: int) -> int:
+    """Where ``_list_children`` has put its nth child."""
+    return n if n < step.kept_count else n + padded(step.kept_count) - step.kept_count
+
+
+@helper
 def _add_to_parents(step: Step, changes: Grid, row: int, out: Grid) -> None:
     """Add each listed child's value in ``changes[row]`` to its parent's in ``out``."""
-    gap = padded(step.kept_count) - step.kept_count
-    for i in range(step.kept_count + step.dropped_count if not step.is_root else 0):
-        q = i if i < step.kept_count else i + gap
+    for n in range(step.kept_count + step.dropped_count if not step.is_root else 0):
+        q = _place(step, n)
         out.scalar[int(changes.scalar[_PARENT, q])] += changes.scalar[row, q]
 
 
@@ -270,22 +275,31 @@ def _write_without_penalties(
         for axis in range(2):
             other = log(by_path[_SUM + 1 - axis, p]) - by_path[_LOWEST + 1 - axis, p]
             by_path[_FACTOR + axis, p] = step.pruned + other
-    for entry in range(2 * rows):
-        axis, penalty = int(entry >= rows), at(penalties, layer.first_penalty + entry)
-        number, top, mass = entry - axis * rows, zeros(steps) - math.inf, zeros(steps)
-        for p in range(groups):
-            steps[entry, p] = by_path[_FACTOR + axis, p] - steps[entry, p]
-            top = maximum(steps[entry, p], top)
+    out = masses.marginals[v]
+    for axis in range(2):
+        start, place = axis * rows, first + axis * rows
+        for i in range(rows):
+            top = zeros(steps) - math.inf
+            for p in range(groups):
+                top = maximum(by_path[_FACTOR + axis, p] - steps[start + i, p], top)
+            out.scalar[SCALE, place + i] = greatest(top)
+        for n in range(step.kept_count + step.dropped_count):
+            q = _place(step, n)
+            i = int(changes.scalar[axis, q])
+            term = changes.scalar[_LARGER, q] + at(penalties, layer.first_penalty + start + i)
+            changes.scalar[_TERM, q] = term
+            out.scalar[SCALE, place + i] = max(term, out.scalar[SCALE, place + i])
+        for i in range(rows):
+            mass, scale = zeros(steps), out.scalar[SCALE, place + i]
+            for p in range(groups):
+                mass += decay((by_path[_FACTOR + axis, p] - steps[start + i, p]) - scale)
+            out.scalar[MASS, place + i] = total(mass)
         for q in range(changed):
-            term = if_equal(changes[axis, q], number, changes[_LARGER, q] + penalty, -math.inf)
-            changes[_TERM, q], top = term, maximum(term, top)
-        top = most(top)
-        for p in range(groups):
-            mass += decay(steps[entry, p] - top)
-        for q in range(changed):
-            mass += changes[_CHANGE, q] * decay(changes[_TERM, q] - top)
-        masses.marginals.scalar[v, MASS, first + entry] = total(mass)
-        masses.marginals.scalar[v, SCALE, first + entry] = first_lane(top)
+            scale_of = pick(out[SCALE], changes[axis, q] + place)
+            changes[_TERM, q] = changes[_CHANGE, q] * decay(changes[_TERM, q] - scale_of)
+        for n in range(step.kept_count + step.dropped_count):
+            q = _place(step, n)
+            out.scalar[MASS, place + int(changes.scalar[axis, q])] += changes.scalar[_TERM, q]
 
 
 @helper
