@@ -30,7 +30,8 @@ class Sphere(Detector):
     No level lowers a metric, so a node that is no better than the best leaf is closed. If the
     search ends within its budget, the result's ``certified`` is set: the decision is the most
     probable vector. Otherwise it is the best that was found, and no worse than the beam's. The
-    soft output is that of a beam which keeps the decision among its paths, and is not exact.
+    soft output is that of a beam which keeps the decision among its paths, and widens where it may
+    have lost the decision's rivals. It is not exact.
 
     Args:
         max_nodes: the most nodes that are visited for one vector.
@@ -102,18 +103,16 @@ class Sphere(Detector):
     def detect_compiled(self, problem: Problem) -> Estimate | None:
         call, statistics = compiled.Call.of(problem, self.constellation), problem.statistics
         vectors = vectors_for(problem, self.constellation)(statistics, call.prior)
-        beam, out = (
-            self.start.compiled_beam(problem),
-            Output.of(["symbols"], call.job.count, statistics.users, call.alphabet),
-        )
-        beam.queue(call.job, vectors, out)
+        start, holding = (self.start.compiled_beam(problem, holds) for holds in (False, True))
+        out = Output.of(["symbols"], call.job.count, statistics.users, call.alphabet)
+        start.queue(call.job, vectors, out)
         exact = user_alphabets(self.constellation, statistics.users, np.float64)
         certified = kernel.improve(call.job, vectors, exact, self.max_nodes, out.symbols)
         if not call.job.run():
             return None
         return Estimate(
             torch.tensor(out.symbols).reshape(call.shape),
-            call.later(lambda job, soft: beam.queue(job, vectors, soft, out.symbols)),
+            call.later(lambda job, soft: holding.queue(job, vectors, soft, out.symbols)),
             certified=torch.from_numpy(certified).reshape(call.shape[:2]),
         )
 

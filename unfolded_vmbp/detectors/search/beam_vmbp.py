@@ -182,8 +182,11 @@ class BeamVMBP(TreeSearch):
         return costs.tree.by_user(fitting.best_path(levels)[1].unsqueeze(-1)).squeeze(-1)
 
     def holding(self, problem: Problem, held: Tensor | None) -> Estimate:
-        """``detect``, with the path of the symbols ``held`` kept in the beam, and no look-ahead."""
-        widening, length = self._widening(problem), problem.y.shape[1]
+        """``detect``, with the path of the symbols ``held`` kept in the beam, and no look-ahead.
+
+        Such a beam may widen even if its width is fixed, to find the rivals of ``held``.
+        """
+        widening, length = self._widening(problem, held is not None), problem.y.shape[1]
         tested = widening.applies and not problem.y.is_meta
         symbols, logits, fit = self._search(problem, widening.paths, held, tested)
 
@@ -257,12 +260,13 @@ class BeamVMBP(TreeSearch):
         both, most = self.constellation.of_users(2), min(self.max_paths or self.paths, MOST_POINTS)
         return all(map(has_axes, both)) and min(own.order for own in both) <= most
 
-    def _widening(self, problem: Problem) -> Widening:
+    def _widening(self, problem: Problem, holds: bool) -> Widening:
         antennas, users = problem.h.shape[-2:]
         paths, room = self.width(users), leaves(self.constellation, users)
-        widest = min(self.max_paths or paths, room, _MOST_CHILDREN // self.order)
+        widest = self.max_paths or (MAX_PATHS if holds else paths)
+        widest = min(widest, room, _MOST_CHILDREN // self.order)
         widest = paths if self._is_exact(problem) else max(paths, widest)
-        return Widening(antennas, users, paths, widest, self.cautious, rounding_of(problem))
+        return Widening(antennas, users, paths, widest, self.cautious, rounding_of(problem), holds)
 
     def compiled_search(self, problem: Problem) -> compiled.Search:
         beam, vectors = (
@@ -271,9 +275,10 @@ class BeamVMBP(TreeSearch):
         )
         return lambda job, statistics, prior, out: beam.queue(job, vectors(statistics, prior), out)
 
-    def compiled_beam(self, problem: Problem) -> CompiledBeam:
+    def compiled_beam(self, problem: Problem, holds: bool = False) -> CompiledBeam:
         """The kernels' settings for the size and the precision of ``problem``."""
-        dtype, layer, widening = problem.y.dtype.to_real(), self.layer, self._widening(problem)
+        dtype, layer = problem.y.dtype.to_real(), self.layer
+        widening = self._widening(problem, holds)
         if widening.paths * self.order > _MOST_CHILDREN:
             raise checks.InputError(
                 f"paths={self.paths} is too wide for {self.order} points: a layer takes at most "

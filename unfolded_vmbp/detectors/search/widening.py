@@ -20,6 +20,8 @@ GROWTH = 4
 """Each search is this many times wider than the last."""
 _TAIL, _TAIL_STEP, _LOST_WEIGHT, _MOST_TAIL = 4.0, 0.4, 0.7, 0.4
 """Of ``_may_gain``. They were chosen on validation draws from 2×3 to 64×64."""
+_LEAST_LOST = -12.0
+"""A beam that holds an answer widens above this ``Fit.lost``. Lower gains nothing."""
 _RARE, _IMPOSSIBLE = 3e-3, 1e-6
 """An energy that the stated noise reaches this rarely hints, or shows, that the noise is higher."""
 
@@ -68,6 +70,7 @@ class Widening(NamedTuple):
         paths, max_paths: the first width and the widest.
         cautious: whether the soft output allows for a noise above the one that was stated.
         rounding: the relative error of G.
+        holds: whether the beam holds another search's answer, and is run for its soft output.
     """
 
     antennas: int
@@ -76,6 +79,7 @@ class Widening(NamedTuple):
     max_paths: int
     cautious: bool
     rounding: float
+    holds: bool = False
 
     @property
     def applies(self) -> bool:
@@ -117,8 +121,14 @@ class Widening(NamedTuple):
         The share also falls with the mass that was lost, and with the load. With more users than
         antennas a wrong leaf can fit well, so there it may be the whole law. Nothing is gained
         where more leaves fit by chance than the widest search has paths.
+
+        An answer that is held fits well even if the beam has lost all its rivals. So with more
+        users than antennas, the mass that was lost decides alone.
         """
         fit, load = _finite(fit), self.users / self.antennas
+        within_reach = fit.volume < np.log(self.max_paths)
+        if self.holds and load > 1:
+            return np.logical_and(fit.lost > _LEAST_LOST, within_reach)
         # A noise that was understated is no reason to search on.
         unexplained = self._unexplained(fit)
         shown = (unexplained - fit.rank) / np.maximum(self.antennas - fit.rank, 1)
@@ -128,7 +138,7 @@ class Widening(NamedTuple):
         share = _TAIL * min(load, 1) * np.exp(_LOST_WEIGHT * lost)
         share = share if load > 1 else np.minimum(share, _MOST_TAIL)
         poor = gammaincc(self.users, fit.misfit / noise) < share * _TAIL_STEP**step
-        return np.logical_and(poor, fit.volume < np.log(self.max_paths))
+        return np.logical_and(poor, within_reach)
 
     def _noise_factor(self, fit: Fit) -> tuple[Floats, NDArray[np.bool_]]:
         """How many times higher to take the noise, and whether the leaf proves how high it is.
