@@ -7,6 +7,7 @@ from scipy.special import logsumexp
 
 import unfolded_vmbp as uv
 from tests.detectors.test_learned import LargestTensor
+from tests.detectors.test_widening import BEAM, gmi, single
 from tests.support import (
     CONSTELLATIONS,
     assert_same_beliefs,
@@ -196,3 +197,20 @@ def test_a_compiled_search_keeps_no_list(name):
     with uv.use_compiled(True), LargestTensor() as largest:
         llr = frozen(name, "8psk", paths=1024)(y, h, 0.5).llr
     assert largest.elements <= llr.numel()
+
+
+def test_an_overloaded_spheres_llrs_allow_for_the_rivals_of_its_answer():
+    points = uv.constellation("16qam")
+    y, h, noise_var, sent = single(3, 6, points, 25, 100)
+    out = frozen("sphere", points)(y, h, noise_var)
+    beam = uv.load(BEAM, constellation=points)(y, h, noise_var)
+    assert out.certified.all() and (out.symbols != sent).any()
+    assert gmi(out.llr, points, sent) > gmi(beam.llr, points, sent)
+
+
+def test_the_spheres_evidence_is_bounded_but_overrules_a_prior():
+    y, h, sent = link(order=CONSTELLATIONS["16qam"], noise_var=1e-5)
+    detector = frozen("sphere", "16qam")
+    signs = known(detector.constellation, sent).sign()
+    assert detector(y, h, 1e-5).llr.abs().max() < 40
+    assert torch.equal(detector(y, h, 1e-5, prior=-100 * signs).llr.sign(), signs)

@@ -54,6 +54,7 @@ class Sphere(Detector):
             paths=16,
             weighing=False,
             cautious=True,
+            by_axis=True,
             shared_gain=True,
             constellation=self.constellation,
         )
@@ -61,7 +62,7 @@ class Sphere(Detector):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        for name in ("cautious", "shared_gain"):  # a pickle of 0.2.0 lacks them
+        for name in ("cautious", "by_axis", "shared_gain"):  # a pickle of 0.2.0 lacks them
             vars(self.start).setdefault(name, True)
 
     def solve(self, problem: Problem) -> Estimate:
@@ -102,7 +103,9 @@ class Sphere(Detector):
 
     def detect_compiled(self, problem: Problem) -> Estimate | None:
         call, statistics = compiled.Call.of(problem, self.constellation), problem.statistics
-        vectors = vectors_for(problem, self.constellation)(statistics, call.prior)
+        vectors = vectors_for(problem, self.constellation, self.start.by_axis)(
+            statistics, call.prior
+        )
         start, holding = (self.start.compiled_beam(problem, holds) for holds in (False, True))
         out = Output.of(["symbols"], call.job.count, statistics.users, call.alphabet)
         start.queue(call.job, vectors, out)
