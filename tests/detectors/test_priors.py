@@ -9,6 +9,8 @@ import torch
 from scipy.special import log_expit, logsumexp
 
 import unfolded_vmbp as uv
+from tests.detectors.test_per_user import mixed_link
+from tests.detectors.test_widening import BEAM, gmi
 from tests.support import (
     CONSTELLATIONS,
     assert_same_beliefs,
@@ -307,3 +309,56 @@ def test_a_checkpoint_keeps_its_constellation(kind, tmp_path):
     for change, name in (({"order": 32}, "32psk"), ({"constellation": "64qam"}, "64qam")):
         with pytest.warns(uv.MismatchWarning, match="was trained on"):
             assert uv.load(path, **change).constellation.name == name
+
+
+def partly_wrong(points, sent, size, share):
+    """LLRs of ±size on this share of the bits, of which 5% have the wrong sign; and the signs."""
+    signs, rng = 2.0 * points.bits_at(sent).double() - 1, np.random.default_rng(0)
+    flipped, given = (torch.from_numpy(rng.random(signs.shape) < p) for p in (0.05, share))
+    return size * torch.where(flipped, -signs, signs) * given, signs
+
+
+@pytest.mark.parametrize(
+    ("antennas", "users", "name"), [(8, 4, "16qam"), (4, 2, "64qam"), (64, 16, "16qam")]
+)
+@pytest.mark.parametrize(("size", "share"), [(50, 1.0), (200, 0.5)])
+def test_a_clear_channel_overrules_a_wrong_prior(antennas, users, name, size, share, either_path):
+    points = uv.constellation(name)
+    y, h, sent = link(60, 1, antennas, users, points, noise_var=1e-5)
+    prior, signs = partly_wrong(points, sent, size, share)
+    out = uv.load(BEAM, constellation=points)(y.cfloat(), h.cfloat(), 1e-5, prior=prior)
+    assert torch.equal(out.symbols, sent) and (out.llr * signs > 0).all()
+
+
+@pytest.mark.parametrize(
+    ("antennas", "names"),
+    [
+        (8, ["16qam"] * 4),
+        (4, ["256qam"] * 4),
+        (3, ["256qam", "qpsk"]),
+        (6, ["qpsk", "8psk", "64qam", "16apsk", "16qam"]),
+    ],
+)
+@pytest.mark.parametrize("size", [0, 50, 200, torch.inf])
+def test_the_beams_kernel_and_gradients_hold_under_wrong_priors(antennas, names, size):
+    detector = uv.load(BEAM, constellation=names)
+    y, h, sent, _ = mixed_link(uv.constellation(names), 40, 1, antennas, 0.005)
+    prior = partly_wrong(detector.constellation, sent, size, 0.7)[0].nan_to_num(0, np.inf, -np.inf)
+    quick = detector(y, h, 0.005, prior=prior if size else None).extrinsic
+    expected = detector(y, h, 0.005, prior=prior.requires_grad_()).extrinsic
+    torch.testing.assert_close(quick, expected, rtol=1e-5, atol=1e-6)
+    assert torch.autograd.grad(expected.sum(), prior)[0].isfinite().all()
+
+
+def test_with_the_others_known_the_beam_is_as_good_as_cancelling_them(either_path):
+    points = uv.constellation("256qam")
+    y, h, sent = link(300, 1, antennas=4, users=4, order=points, noise_var=0.003)
+    prior = decoder_prior(points, sent, 50.0)
+    beam, linear = (
+        gmi(detector(y, h, 0.003, prior=prior).extrinsic, points, sent)
+        for detector in (
+            uv.load(BEAM, constellation=points),
+            uv.detector("lmmse", constellation=points),
+        )
+    )
+    assert beam == pytest.approx(linear, abs=1e-3)

@@ -56,7 +56,8 @@ from unfolded_vmbp.kernels.symbols.user_alphabets import (
 )
 
 KNOWN_RATE = 4.0
-"""The closing layer's share falls by e^this with each σ² of interference that the priors leave."""
+"""The closing layer's share falls by e^this with each σ² of interference that the priors leave.
+With less, ``extrinsic`` knows more than is possible: that layer echoes the prior."""
 FEATURES, HIDDEN, OUTPUTS = 14, 24, 7
 (
     _ENTROPY, _MEAN_ENTROPY, _REACHED, _LEAST_REACHED, _OWN_VARIANCE,
