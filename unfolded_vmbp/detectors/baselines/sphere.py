@@ -30,7 +30,8 @@ class Sphere(Detector):
     No level lowers a metric, so a node that is no better than the best leaf is closed. If the
     search ends within its budget, the result's ``certified`` is set: the decision is the most
     probable vector. Otherwise it is the best that was found, and no worse than the beam's. The
-    soft output is that of a beam which keeps the decision among its paths, and is not exact.
+    soft output is that of a beam which keeps the decision among its paths, and widens where it may
+    have lost the decision's rivals. It is not exact.
 
     Args:
         max_nodes: the most nodes that are visited for one vector.
@@ -53,6 +54,7 @@ class Sphere(Detector):
             paths=16,
             weighing=False,
             cautious=True,
+            by_axis=True,
             shared_gain=True,
             constellation=self.constellation,
         )
@@ -60,7 +62,7 @@ class Sphere(Detector):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        for name in ("cautious", "shared_gain"):  # a pickle of 0.2.0 lacks them
+        for name in ("cautious", "by_axis", "shared_gain"):  # a pickle of 0.2.0 lacks them
             vars(self.start).setdefault(name, True)
 
     def solve(self, problem: Problem) -> Estimate:
@@ -101,19 +103,19 @@ class Sphere(Detector):
 
     def detect_compiled(self, problem: Problem) -> Estimate | None:
         call, statistics = compiled.Call.of(problem, self.constellation), problem.statistics
-        vectors = vectors_for(problem, self.constellation)(statistics, call.prior)
-        beam, out = (
-            self.start.compiled_beam(problem),
-            Output.of(["symbols"], call.job.count, statistics.users, call.alphabet),
+        vectors = vectors_for(problem, self.constellation, self.start.by_axis)(
+            statistics, call.prior
         )
-        beam.queue(call.job, vectors, out)
+        start, holding = (self.start.compiled_beam(problem, holds) for holds in (False, True))
+        out = Output.of(["symbols"], call.job.count, statistics.users, call.alphabet)
+        start.queue(call.job, vectors, out)
         exact = user_alphabets(self.constellation, statistics.users, np.float64)
         certified = kernel.improve(call.job, vectors, exact, self.max_nodes, out.symbols)
         if not call.job.run():
             return None
         return Estimate(
             torch.tensor(out.symbols).reshape(call.shape),
-            call.later(lambda job, soft: beam.queue(job, vectors, soft, out.symbols)),
+            call.later(lambda job, soft: holding.queue(job, vectors, soft, out.symbols)),
             certified=torch.from_numpy(certified).reshape(call.shape[:2]),
         )
 
