@@ -100,3 +100,24 @@ def test_a_vector_does_not_depend_on_its_neighbours():
     together = detector(y, h, noise_var).llr
     assert torch.equal(detector(y[order], h[order], noise_var[order]).llr, together[order])
     assert torch.equal(detector(y[20], h[20], noise_var[20]).llr, together[20])
+
+
+@pytest.mark.parametrize(("antennas", "snr_db", "paths"), [(32, 5, 12), (6, 18, 16)])
+def test_only_crowded_channels_take_all_paths(antennas, snr_db, paths):
+    given = drawn("16qam", antennas, 8, snr_db)
+    found, fixed = beam("16qam", max_paths=16)(*given), beam("16qam", paths=paths)(*given)
+    assert torch.equal(found.llr, fixed.llr)
+    assert not torch.equal(found.llr, beam("16qam", paths=28 - paths)(*given).llr)
+
+
+@pytest.mark.parametrize("spread", [0.0, 3.0])
+@pytest.mark.parametrize(("antennas", "users"), [(8, 4), (10, 8), (60, 19)])
+def test_a_mix_of_easy_and_crowded_channels_matches_torch_with_priors(antennas, users, spread):
+    y, h, noise_var = drawn("16qam", antennas, users, 16)
+    h[::2, :, 0] = h[::2, :, 1] + 0.02 * h[::2, :, 0]
+    generator = torch.Generator().manual_seed(0)
+    prior = spread * torch.randn(len(y), users, 4, dtype=torch.float64, generator=generator)
+    got, expected = both_paths(beam("16qam"), y, h, noise_var, prior=prior)
+    assert close(got.extrinsic, expected.extrinsic, 1e-7).all()
+    if not spread:
+        assert close(got.llr, beam("16qam")(y, h, noise_var).llr, 1e-7).all()

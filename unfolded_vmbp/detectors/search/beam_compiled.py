@@ -36,12 +36,14 @@ class CompiledBeam(NamedTuple):
     Attributes:
         network: ``Weighing.snapshot``, or None to take the tree's marginals as they are.
         exact: whether all leaves are summed, as for two users.
+        fewer_paths: the first search's width on channels that are not crowded, if they have one.
     """
 
     settings: Settings
     network: Floats | None
     widening: Widening
     exact: bool
+    fewer_paths: int | None
 
     def queue(self, job: Job, vectors: Vectors, out: Output, held: Indices | None = None) -> None:
         """Have ``job`` fill in ``out``. ``held [V, K]`` is as in ``BeamVMBP.holding``."""
@@ -77,27 +79,25 @@ class CompiledBeam(NamedTuple):
     def _search(self, vectors: Vectors, paths: int, out: Output, held: Indices | None) -> Fit:
         settings, alphabets = self.settings._replace(paths=paths), vectors.alphabets
         statistics, dtype = vectors.statistics, vectors.prior.dtype
+        fewer = min(self.fewer_paths or paths, paths) if paths == self.settings.paths else paths
         fit = Fit(*np.empty((len(Fit._fields), len(statistics.noise)), dtype))
         for some, chunk in vectors.chunks():
             stand_ins, own = chunk.stand_ins(), out.part(some)
-            trees, path = (
-                chunk.trees(stand_ins.moments, dtype),
-                None if held is None else held[some],
-            )
+            trees = chunk.trees(stand_ins.moments, dtype)
+            if self.widening.applies:  # now, while the table is in the cache
+                for name, total in _TOTALS.items():
+                    getattr(fit, name)[some] = trees.total(total)
             if self.exact:
                 given = (trees.table, chunk.statistics, stand_ins, alphabets, chunk.prior)
                 fit.misfit[some], fit.surprise[some] = pairs.search(*given, own)
                 fit.lost[some] = -np.inf
-            else:
-                found = Found.empty(trees, alphabets, own)
-                _find(trees, stand_ins, alphabets, settings, found, path)
-                fit.misfit[some], fit.lost[some] = found.misfit, found.lost
-                fit.surprise[some] = found.surprise
-                if out.is_soft:
-                    self._read_out(found.marginals, trees, stand_ins, chunk, own)
-            if self.widening.applies:
-                for name, total in _TOTALS.items():
-                    getattr(fit, name)[some] = trees.total(total)
+                continue
+            found, path = Found.empty(trees, alphabets, own), None if held is None else held[some]
+            _find(trees, stand_ins, alphabets, settings, fewer, found, path)
+            fit.misfit[some], fit.lost[some] = found.misfit, found.lost
+            fit.surprise[some] = found.surprise
+            if out.is_soft:
+                self._read_out(found.marginals, trees, stand_ins, chunk, own)
         with np.errstate(over="ignore"):
             fit.received[:] = statistics.energy / statistics.noise
         return fit
@@ -117,20 +117,22 @@ def _find(
     stand_ins: StandIns,
     alphabets: UserAlphabets,
     settings: Settings,
+    fewer_paths: int,
     out: Found,
     held: Indices | None,
 ) -> None:
-    """Search with the narrow kernel, and with the general one the vectors that need more.
+    """Search the crowded channels, and the others with ``fewer_paths``.
 
-    Those are the crowded ones, and any that filled the narrow beam but may be wider or look ahead.
+    Those take the narrow kernel if they can. A vector that fills its beam is searched again by the
+    general kernel if it may be wider or look ahead.
     """
-    given, soft = (trees, stand_ins, alphabets, settings), len(out.marginals) > 0
-    rest = np.ones(len(trees.table), np.bool_)
-    if held is None and narrow.serves(alphabets, stand_ins, settings.margin, soft):
-        rest = trees.total(table.DEFECT) > CROWDED
-        if not rest.all():
-            narrow.search(*given, np.flatnonzero(~rest), out)
-        if settings.paths > MOST_PATHS or settings.least_defect < CROWDED:
-            rest[~rest] = out.lost[~rest] > 0
-    if rest.any():
-        kernel.search(*given, np.flatnonzero(rest), out, held)
+    given, fewer = (trees, stand_ins, alphabets), settings._replace(paths=fewer_paths)
+    crowded = trees.total(table.DEFECT) > CROWDED
+    others, soft = np.flatnonzero(~crowded), len(out.marginals) > 0
+    if len(others) and held is None and narrow.serves(alphabets, stand_ins, fewer.margin, soft):
+        narrow.search(*given, fewer, others, out)
+        may_differ = fewer_paths > MOST_PATHS or settings.least_defect < CROWDED
+        others = others[out.lost[others] > 0] if may_differ else others[:0]
+    for own, vectors in ((settings, np.flatnonzero(crowded)), (fewer, others)):
+        if len(vectors):
+            kernel.search(*given, own, vectors, out, held)

@@ -51,6 +51,7 @@ class Costs(NamedTuple):
         rarity: -log prior of each level's likeliest point, ``[B, L, K]``.
         inflation: 1, or by how much the load against rounding overstates a stand-in's precision.
         looking: the vectors that look ahead, ``[B, L or 1, 1]``; None for all.
+        fewer_paths: the most paths of the other vectors, if they have a limit of their own.
     """
 
     tree: Tree
@@ -61,6 +62,7 @@ class Costs(NamedTuple):
     rarity: Tensor
     inflation: Tensor
     looking: Tensor | None = None
+    fewer_paths: int | None = None
 
     @classmethod
     def of(
@@ -180,6 +182,9 @@ class BeamLayer(nn.Module):
         rank = torch.where(running, rank.clamp_max(INFINITE_COST / 2), INFINITE_COST)
         chosen = rank.topk(min(paths, count), largest=False).indices
         kept, alive = candidates.gather(2, chosen), running.gather(2, chosen)
+        if costs.looking is not None and costs.fewer_paths is not None:
+            slots = torch.arange(kept.shape[-1], device=kept.device)
+            alive = alive & (costs.looking | (slots < costs.fewer_paths))
         metric = torch.where(alive, children.gather(2, kept), INFINITE_COST)
         after = Beam(metric, self.moved(beam, costs, level, kept))
         return Level(beam, steps, children, candidates, rank, kept, after)

@@ -40,6 +40,8 @@ PATHS, MAX_PATHS = 16, 4096
 _MOST_CHILDREN = 2**24
 """The kernel numbers a layer's children in floats."""
 _CHUNK_ELEMENTS = 2**22
+_FEWER_PATHS = 12
+"""See ``look_ahead``. They save a sixth of the time for about 0.001 of GMI; 8 would cost 0.008."""
 
 
 class _Answer(NamedTuple):
@@ -61,7 +63,8 @@ class BeamVMBP(TreeSearch):
         margin: a child that is e^margin times less probable than the best is dropped, so an easy
             vector takes few paths.
         look_ahead: whether the undecided users help to choose the survivors. With "crowded" they do
-            so only on channels that are far from orthogonal, where it pays.
+            so only on channels that are far from orthogonal, where it pays. Unless ``paths`` is
+            given, the other channels then take 12 paths.
         way_back: whether a backward pass refines each user's marginal with the later layers.
         weighing: whether the network weighs the tree's marginals with two Gaussian beliefs.
         training_paths: the width at which the look-ahead is trained and validated. A narrow beam
@@ -81,7 +84,7 @@ class BeamVMBP(TreeSearch):
     training_objective = "pruning"
     revision = 1  # 0 never searched again, and ignored σ_e²
     # What a pickle of 0.2.0 lacks.
-    cautious = by_axis = shared_gain = crowded_only = False
+    cautious = by_axis = shared_gain = crowded_only = sparing = False
 
     def __init__(
         self,
@@ -111,6 +114,7 @@ class BeamVMBP(TreeSearch):
         self.training_paths = checks.integer("training_paths", training_paths)
         if isinstance(look_ahead, str):
             self.crowded_only = bool(checks.choice("look_ahead", look_ahead, ["crowded"]))
+        self.sparing = self.crowded_only and paths is None
         self.layer = BeamLayer(
             self.constellation,
             checks.number("margin", margin, 1, 1e12),
@@ -177,7 +181,7 @@ class BeamVMBP(TreeSearch):
 
     def decide(self, problem: Problem) -> Tensor:
         """The decisions of the first search alone, ``[B, L, K]``."""
-        costs = self.costs(problem)
+        costs = self.costs(problem)._replace(fewer_paths=self._fewer_paths(problem))
         levels = list(self.descend(costs, self.width(problem.h.shape[-1])))
         return costs.tree.by_user(fitting.best_path(levels)[1].unsqueeze(-1)).squeeze(-1)
 
@@ -221,6 +225,8 @@ class BeamVMBP(TreeSearch):
             paths = self.order
         if held is not None:
             costs = costs._replace(looking=torch.zeros_like(held[..., :1], dtype=torch.bool))
+        elif paths <= PATHS:
+            costs = costs._replace(fewer_paths=self._fewer_paths(problem))
         levels = list(
             self.descend(costs, paths) if held is None else self.descend(costs, paths, held)
         )
@@ -237,10 +243,8 @@ class BeamVMBP(TreeSearch):
         shares = gain_shares(problem, self.constellation, tree) if self.shared_gain else None
         searched = marginals(levels, costs, self.way_back, None if exact else by_axis, shares)
         if self.weighing and not exact:
-            weights, opinions = (
-                self.calibration.snapshot(),
-                Opinions.of_kinds(problem, kinds, costs, searched),
-            )
+            weights = self.calibration.snapshot()
+            opinions = Opinions.of_kinds(problem, kinds, costs, searched)
             weighed = [self.calibration(own, weights) for own in opinions]
             parts = [
                 x.unflatten(2, (len(k.users), -1)) for k, x in zip(kinds, weighed, strict=True)
@@ -259,6 +263,10 @@ class BeamVMBP(TreeSearch):
             return False
         both, most = self.constellation.of_users(2), min(self.max_paths or self.paths, MOST_POINTS)
         return all(map(has_axes, both)) and min(own.order for own in both) <= most
+
+    def _fewer_paths(self, problem: Problem) -> int | None:
+        """The first search's width on a channel that is not crowded, if it has its own."""
+        return _FEWER_PATHS if self.sparing and not self._is_exact(problem) else None
 
     def _widening(self, problem: Problem, holds: bool) -> Widening:
         antennas, users = problem.h.shape[-2:]
@@ -302,4 +310,5 @@ class BeamVMBP(TreeSearch):
             trend,
         )
         network = network if self.weighing else None
-        return CompiledBeam(settings, network, widening, self._is_exact(problem))
+        fewer_paths = None if holds else self._fewer_paths(problem)
+        return CompiledBeam(settings, network, widening, self._is_exact(problem), fewer_paths)

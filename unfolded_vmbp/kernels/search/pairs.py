@@ -226,7 +226,7 @@ def _search_all(
         for i in range(2 * own.size):
             entry = entries_of(alphabets, user).scalar[i]
             sums.levels[own.first + i] = entry.real + entry.imag
-    for first in range(np.int64(0), len(table), WIDTH):
+    for first in range(0, len(table), WIDTH):
         count = read(statistics, stand_ins.moments, first, len(table), given)
         read_rows(table, given.vectors, 2 * PRECISION + 2, sums.table)
         if with_prior:

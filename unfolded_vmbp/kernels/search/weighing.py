@@ -6,8 +6,6 @@ The lanes hold vectors. A user's marginal has one factor, or one for each axis.
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from unfolded_vmbp.kernels.few_users.inversion import Given, given_for, gram_at, mean_of, read
 from unfolded_vmbp.kernels.linalg.statistics import SILENT, Statistics
 from unfolded_vmbp.kernels.runtime.arrays import Floats
@@ -244,10 +242,10 @@ def _network(x: Grid, weights: Floats, units: Grid) -> None:
     hidden = (len(weights) - OUTPUTS) // (FEATURES + 1 + OUTPUTS)
     for i in range(FEATURES):
         x[i] = 4.0 * tanh(x[i] * 0.25)
-    _dense(x, np.int64(FEATURES), weights, np.int64(0), hidden, units)
+    _dense(x, FEATURES, weights, 0, hidden, units)
     for unit in range(hidden):
         units[unit] = units[unit] / (1.0 + exp(-units[unit]))
-    _dense(units, hidden, weights, hidden * (FEATURES + 1), np.int64(OUTPUTS), x)
+    _dense(units, hidden, weights, hidden * (FEATURES + 1), OUTPUTS, x)
     for i in range(OUTPUTS):
         x[i] = 4.0 * tanh(x[i] * 0.25)
 
@@ -325,7 +323,7 @@ def _weigh_all(
     tile: Tile,
     opinions: _Opinions,
 ) -> None:
-    for first in range(np.int64(0), len(marginals), WIDTH):
+    for first in range(0, len(marginals), WIDTH):
         count = output.read_marginals(marginals, stand_ins.penalties, alphabets, first, tile)
         read(statistics, stand_ins.moments, first, len(marginals), given)
         read_rows(table, tile.vectors, table.shape[1], opinions.table)

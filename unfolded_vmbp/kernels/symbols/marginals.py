@@ -151,7 +151,7 @@ def _write(
     marginals: Floats, penalties: Floats, alphabets: UserAlphabets, prior: Floats, out: Output
 ) -> bool:
     tile = tile_for(alphabets, marginals)
-    for first in range(np.int64(0), len(marginals), WIDTH):
+    for first in range(0, len(marginals), WIDTH):
         count = read_marginals(marginals, penalties, alphabets, first, tile)
         write_soft_output(alphabets, prior, tile.vectors, count, tile, out)
     return True
