@@ -86,6 +86,8 @@ def _write_children(points: Points, tile: Tile, level: int, paths: int, work: Wo
     while count < paths and below(kept[count], bound):
         count += 1
     tile.alive[level + 1] = count
+    for q in range(count, WIDTH):  # empty slots pick a parent too
+        work.turned[_PARENT, q] = 0.0
     for q in range(count):
         child = tile.children[level + 1, q] = tag_of(kept[q], tags(points))
         work.turned[_PARENT, q], row, column = split(points, child)
