@@ -402,8 +402,8 @@ def test_the_beam_searches_once_for_llrs_and_the_decisions_after_them(with_prior
     y, h, sent = link(50, 4, antennas=8, users=8, order=detector.constellation, noise_var=0.05)
     given = (y.to(torch.complex64), h.to(torch.complex64), 0.05, None)
     given += (decoder_prior(detector.constellation, sent).float() if with_prior else None,)
-    queue = CompiledBeam.queue
-    monkeypatch.setattr(CompiledBeam, "queue", lambda *a: searches.append(1) or queue(*a))
+    fill = CompiledBeam.fill
+    monkeypatch.setattr(CompiledBeam, "fill", lambda *a: searches.append(1) or fill(*a))
     for count in (1, 2, 3):
         soft_first = detector(*given)
         llr, symbols = soft_first.extrinsic, soft_first.symbols

@@ -108,14 +108,14 @@ class Sphere(Detector):
         )
         start, holding = (self.start.compiled_beam(problem, holds) for holds in (False, True))
         out = Output.of(["symbols"], call.job.count, statistics.users, call.alphabet)
-        start.queue(call.job, vectors, out)
+        start.fill(call.job, vectors, out)
         exact = user_alphabets(self.constellation, statistics.users, np.float64)
         certified = kernel.improve(call.job, vectors, exact, self.max_nodes, out.symbols)
         if not call.job.run():
             return None
         return Estimate(
             torch.tensor(out.symbols).reshape(call.shape),
-            call.later(lambda job, soft: holding.queue(job, vectors, soft, out.symbols)),
+            call.later(lambda job, soft: holding.fill(job, vectors, soft, out.symbols)),
             certified=torch.from_numpy(certified).reshape(call.shape[:2]),
         )
 

@@ -45,42 +45,52 @@ class CompiledBeam(NamedTuple):
     exact: bool
     fewer_paths: int | None
 
-    def queue(self, job: Job, vectors: Vectors, out: Output, held: Indices | None = None) -> None:
-        """Have ``job`` fill in ``out``. ``held [V, K]`` is as in ``BeamVMBP.holding``."""
+    def fill(self, job: Job, vectors: Vectors, out: Output, held: Indices | None = None) -> None:
+        """Run ``job``, and then fill in ``out``. ``held [V, K]`` is as in ``BeamVMBP.holding``."""
 
-        beam = self
-        if held is not None:
-            beam = self._replace(settings=self.settings._replace(least_defect=np.inf))
-
-        def run(start: int, stop: int) -> bool:
-            some = slice(start, stop)
-            beam._run(vectors.picked(some), out.part(some), None if held is None else held[some])
-            return True
-
-        users, paths = vectors.statistics.users, max(self.settings.paths, WIDTH)
-        job.add(run, users * (12 * users * users + paths * (4 * users + 300)))
-
-    def _run(self, vectors: Vectors, out: Output, held: Indices | None) -> None:
         def again(some: Indices, paths: int, noise_factor: Floats | None) -> Fit:
             picked, found = vectors.picked(some), out.like(len(some))
             if noise_factor is not None:
                 picked.statistics.noise[:] *= noise_factor
                 found = found._replace(symbols=found.symbols[:0])
-            fit = self._search(picked, paths, found, None if held is None else held[some])
+            own, path = Job(len(some), job.threads), None if held is None else held[some]
+            fit = self._queue(own, picked, paths, found, path)
+            own.run()
             for whole, part in zip(out, found, strict=True):
                 if len(part):
                     whole[some] = part
             return fit
 
-        fit = self._search(vectors, self.settings.paths, out, held)
-        if self.widening.applies:
+        fit = self._queue(job, vectors, self.settings.paths, out, held)
+        # Once for the call: each round has a fixed cost in Python, which threads cannot share.
+        if job.run() and self.widening.applies:
             self.widening._replace(cautious=self.widening.cautious and out.is_soft).run(fit, again)
 
-    def _search(self, vectors: Vectors, paths: int, out: Output, held: Indices | None) -> Fit:
+    def _queue(
+        self, job: Job, vectors: Vectors, paths: int, out: Output, held: Indices | None
+    ) -> Fit:
+        """Have ``job`` search at this width, and fill in ``out`` and the result."""
+        fit = np.empty((len(Fit._fields), job.count), vectors.prior.dtype)
+
+        def run(start: int, stop: int) -> bool:
+            some = slice(start, stop)
+            path = None if held is None else held[some]
+            self._search(vectors.picked(some), paths, out.part(some), path, Fit(*fit[:, some]))
+            return True
+
+        users = vectors.statistics.users
+        work = users * (12 * users * users + max(paths, WIDTH) * (4 * users + 300))
+        job.add(run, work // (4 if self.exact else 1))
+        return Fit(*fit)
+
+    def _search(
+        self, vectors: Vectors, paths: int, out: Output, held: Indices | None, fit: Fit
+    ) -> None:
         settings, alphabets = self.settings._replace(paths=paths), vectors.alphabets
+        if held is not None:
+            settings = settings._replace(least_defect=np.inf)
         statistics, dtype = vectors.statistics, vectors.prior.dtype
         fewer = min(self.fewer_paths or paths, paths) if paths == self.settings.paths else paths
-        fit = Fit(*np.empty((len(Fit._fields), len(statistics.noise)), dtype))
         for some, chunk in vectors.chunks():
             stand_ins, own = chunk.stand_ins(), out.part(some)
             trees = chunk.trees(stand_ins.moments, dtype)
@@ -100,7 +110,6 @@ class CompiledBeam(NamedTuple):
                 self._read_out(found.marginals, trees, stand_ins, chunk, own)
         with np.errstate(over="ignore"):
             fit.received[:] = statistics.energy / statistics.noise
-        return fit
 
     def _read_out(
         self, found: Floats, trees: Trees, stand_ins: StandIns, vectors: Vectors, out: Output

@@ -281,7 +281,7 @@ class BeamVMBP(TreeSearch):
             self.compiled_beam(problem),
             vectors_for(problem, self.constellation, self.by_axis),
         )
-        return lambda job, statistics, prior, out: beam.queue(job, vectors(statistics, prior), out)
+        return lambda job, statistics, prior, out: beam.fill(job, vectors(statistics, prior), out)
 
     def compiled_beam(self, problem: Problem, holds: bool = False) -> CompiledBeam:
         """The kernels' settings for the size and the precision of ``problem``."""
