@@ -151,3 +151,16 @@ def test_a_call_without_gradients_leaves_tensors_that_serve_gradients():
     y = sent.y.requires_grad_()
     rx(y, sent.grid).llr.square().sum().backward()
     assert y.grad.any()
+
+
+def test_a_transform_of_torch_gets_the_gradient_of_backward():
+    sent, rx = send(1, distortion=0.02, snr_db=12), shipped()
+
+    def loss(y):
+        return rx(y, sent.grid).llr.tanh().square().sum()
+
+    y = sent.y.clone().requires_grad_()
+    loss(y).backward()
+    torch.testing.assert_close(
+        torch.func.grad(loss)(sent.y), y.grad, rtol=0, atol=0.01 * y.grad.abs().max().item()
+    )

@@ -84,6 +84,14 @@ def test_distortion_is_measured_for_each_stream_and_not_taken_for_interference()
     assert out.noise_var.mean() < 2 * sent.noise_var
 
 
+@pytest.mark.parametrize("snr_db", [50, 80])
+def test_distortion_far_above_the_noise_is_not_whitened_away(snr_db):
+    grid = comb_grid(np.random.default_rng(0), 1, pilot_symbols=(2,))
+    sent = send(12, 16, 1, snr_db, grid=grid, distortion=0.02)
+    out, plain = (shipped(interference=x)(sent.y, grid) for x in (True, False))
+    assert sent.gmi(out.llr) > sent.gmi(plain.llr) - 0.002 and out.noise_var.max() < 0.01
+
+
 def test_interference_counts_in_the_noise_and_is_not_taken_for_distortion():
     sent = send(4, 8, 2, 15, interferers=2)
     out = shipped()(sent.y, sent.grid)

@@ -7,7 +7,6 @@ Here it stays LLVM IR until a kernel links it in.
 
 import dis
 import inspect
-from types import SimpleNamespace
 from typing import Any
 
 from llvmlite import binding, ir
@@ -28,13 +27,7 @@ class _LinkOnlyLibrary(JITCodeLibrary):
     def is_supported(plain: Any) -> bool:
         """Whether Numba's own library, ``plain``, has the private members that this relies on."""
         known = all(hasattr(plain, name) for name in _PRIVATE_MEMBERS)
-        return known and all(hasattr(plain.codegen, x) for x in ("_add_module", "_data_layout"))
-
-    def _optimize_functions(self, module: Any) -> None:
-        # Numba would build a pass manager for each function that is only declared, too.
-        module.data_layout = self.codegen._data_layout
-        defined = [each for each in module.functions if not each.is_declaration]
-        super()._optimize_functions(SimpleNamespace(functions=defined))
+        return known and hasattr(plain.codegen, "_add_module")
 
     def _optimize_final_module(self) -> None:
         # Kernels are optimised for size. A loop that is not must be vectorised before it joins one.

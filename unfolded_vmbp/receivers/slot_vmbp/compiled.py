@@ -13,11 +13,17 @@ _SINGLE = (torch.float32, torch.complex64)
 
 def takes(*inputs: Tensor | None) -> bool:
     """Whether a kernel may stand in: on the CPU, in single precision, and for no gradient."""
-    tracked = torch.is_grad_enabled()
-    return kernels_enabled() and all(
-        x is None or (x.is_cpu and x.dtype in _SINGLE and not (tracked and x.requires_grad))
-        for x in inputs
-    )
+    return kernels_enabled() and all(x is None or _is_plain(x) for x in inputs)
+
+
+def _is_plain(x: Tensor) -> bool:
+    if not x.is_cpu or x.dtype not in _SINGLE or (x.requires_grad and torch.is_grad_enabled()):
+        return False
+    try:
+        x.data_ptr()
+    except RuntimeError:  # within a transform of torch.func, a tensor has no memory of its own
+        return False
+    return True
 
 
 def run(kernel: Any, count: int, work: int, *arguments: Any) -> None:

@@ -22,6 +22,9 @@ _POOLED = 8.0
 _SIGNIFICANT = 4.0
 """A distortion counts once its estimate is so many standard deviations above zero."""
 _MOST_DISTORTION = 0.3
+_RESOLUTION, _MODEL_ERROR = 1e-5, 0.05
+"""σ² is at least these shares of the whole residual, and of the distortion at one antenna. Below
+that, rounding and the error of H·D·Hᴴ would pass for interference, and whiten a stream away."""
 _LEAST_SPREAD = 0.04
 """Of the logarithms of the antennas' noise: within about 1 dB, they count as equal."""
 
@@ -121,6 +124,10 @@ def noise_of(
     variance, rank = _flattened(sample, live, count, edge, before)
     if not rank.any():
         return Noise(variance)
+    floor = _RESOLUTION * algebra.diagonal(sample).sum(dim=-1)
+    if explained is not None:
+        floor = floor.maximum(_MODEL_ERROR * algebra.diagonal(explained).mean(dim=-1))
+    variance = torch.where(rank > 0, variance.maximum(floor.detach()), variance)
     return Noise(variance, _interference(sample, variance, explained, edge, live / count))
 
 
