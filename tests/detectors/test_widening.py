@@ -104,6 +104,45 @@ def test_the_gmi_is_not_negative_with_an_understated_noise(
     assert gmi(llr, detector.constellation, sent) >= 0
 
 
+def nearly_parallel(points, apart, snr_db, count):
+    """Two users on four antennas, whose channels differ by this share."""
+    generator, noise_var = torch.Generator().manual_seed(0), 10 ** (-snr_db / 10)
+    h, noise = (
+        torch.randn(count, 4, n, dtype=torch.complex64, generator=generator) for n in (2, 1)
+    )
+    h[..., 0] = h[..., 1] * noise[:, :1, 0].roll(1, 0) + apart * h[..., 0]
+    sent = torch.randint(points.order, (count, 2), generator=generator)
+    y = h / 2 @ points.points[sent].cfloat()[..., None] + noise_var**0.5 * noise
+    return y[..., 0], h / 2, noise_var, sent
+
+
+@pytest.mark.parametrize("compiled", [True, False])
+def test_caution_does_not_lose_the_answer(compiled):
+    detector = uv.load(BEAM, constellation="256qam")
+    y, h, noise_var, sent = single(1, 2, detector.constellation, 80, 200)
+    with uv.use_compiled(compiled):
+        assert gmi(detector(y, h, noise_var).llr, detector.constellation, sent) > 0.6
+
+
+@pytest.mark.parametrize("compiled", [True, False])
+def test_the_network_cannot_make_a_lost_vector_sure(compiled):
+    detector = uv.load(BEAM, constellation="256qam")
+    y, h, noise_var, sent = nearly_parallel(detector.constellation, 0.01, 55, 1000)
+    with uv.use_compiled(compiled):
+        llr = detector(y, h, noise_var).llr
+    assert llr.abs().max() < 45 and gmi(llr, detector.constellation, sent) > 0.8
+
+
+def test_the_spheres_llrs_beat_lmmses_on_close_users_of_dense_qam():
+    points = uv.constellation("256qam")
+    y, h, noise_var, sent = nearly_parallel(points, 0.01, 35, 300)
+    sphere, linear = (
+        gmi(uv.detector(name, constellation=points)(y, h, noise_var).llr, points, sent)
+        for name in ("sphere", "lmmse")
+    )
+    assert sphere > linear
+
+
 def test_a_noise_that_is_understated_by_3_db_costs_little():
     detector = uv.load(BEAM, constellation="16qam")
     y, h, noise_var, sent = single(8, 8, detector.constellation, 20, 1000)

@@ -48,13 +48,13 @@ class CompiledBeam(NamedTuple):
     def fill(self, job: Job, vectors: Vectors, out: Output, held: Indices | None = None) -> None:
         """Run ``job``, and then fill in ``out``. ``held [V, K]`` is as in ``BeamVMBP.holding``."""
 
-        def again(some: Indices, paths: int, noise_factor: Floats | None) -> Fit:
+        def again(some: Indices, paths: int, noise_factor: Floats | None, hold: bool) -> Fit:
             picked, found = vectors.picked(some), out.like(len(some))
             if noise_factor is not None:
                 picked.statistics.noise[:] *= noise_factor
                 found = found._replace(symbols=found.symbols[:0])
-            own, path = Job(len(some), job.threads), None if held is None else held[some]
-            fit = self._queue(own, picked, paths, found, path)
+            own, path = Job(len(some), job.threads), out.symbols if hold and held is None else held
+            fit = self._queue(own, picked, paths, found, None if path is None else path[some])
             own.run()
             for whole, part in zip(out, found, strict=True):
                 if len(part):
@@ -90,7 +90,8 @@ class CompiledBeam(NamedTuple):
         if held is not None:
             settings = settings._replace(least_defect=np.inf)
         statistics, dtype = vectors.statistics, vectors.prior.dtype
-        fewer = min(self.fewer_paths or paths, paths) if paths == self.settings.paths else paths
+        is_first = held is None and paths == self.settings.paths
+        fewer = min(self.fewer_paths or paths, paths) if is_first else paths
         for some, chunk in vectors.chunks():
             stand_ins, own = chunk.stand_ins(), out.part(some)
             trees = chunk.trees(stand_ins.moments, dtype)

@@ -179,6 +179,7 @@ class Opinions(NamedTuple):
     logits: Tensor  # the tree's, the closing layer's and L-MMSE's, [B, L, K, M, 3]
     features: Tensor  # [B, L, K, FEATURES]
     known: Tensor | None = None  # by axis and with priors, ``_others_known``, [B, L, K, 1]
+    lowest: float = -math.inf  # the floor of the weighed logits
 
     @classmethod
     def of(
@@ -290,6 +291,7 @@ class _Posterior(NamedTuple):
             kind.of(known).repeat_interleave(2, dim=2).unsqueeze(-1)
             if kind.by_axis and known is not None
             else None,
+            -AXIS_RANGE if kind.by_axis else -math.inf,
         )
 
 
@@ -328,11 +330,14 @@ class Weighing(nn.Module):
         the closing layer, which is then exact, takes over: the tree still has their stand-ins.
         """
         if opinions.known is None:
-            return self._mixed(opinions.logits, opinions.features, weights)
+            return self._mixed(opinions.logits, opinions.features, weights).clamp_min(
+                opinions.lowest
+            )
         searched, closing, linear = opinions.logits.unbind(dim=-1)
         within = searched.maximum(searched.amax(dim=-1, keepdim=True) - AXIS_RANGE)
         logits = torch.stack([within, closing, linear], dim=-1)
-        mixed = self._mixed(logits, opinions.features, weights) + (searched - within)
+        mixed = self._mixed(logits, opinions.features, weights).clamp_min(opinions.lowest)
+        mixed = mixed + (searched - within)
         return mixed + opinions.known * (closing - mixed)
 
     def _mixed(self, logits: Tensor, features: Tensor, weights: Tensor) -> Tensor:

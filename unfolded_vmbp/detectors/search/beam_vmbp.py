@@ -84,7 +84,8 @@ class BeamVMBP(TreeSearch):
     training_objective = "pruning"
     revision = 1  # 0 never searched again, and ignored σ_e²
     # What a pickle of 0.2.0 lacks.
-    cautious = by_axis = shared_gain = crowded_only = sparing = False
+    cautious = by_axis = shared_gain = crowded_only = False
+    fewer_paths: int | None = None
 
     def __init__(
         self,
@@ -114,7 +115,7 @@ class BeamVMBP(TreeSearch):
         self.training_paths = checks.integer("training_paths", training_paths)
         if isinstance(look_ahead, str):
             self.crowded_only = bool(checks.choice("look_ahead", look_ahead, ["crowded"]))
-        self.sparing = self.crowded_only and paths is None
+        self.fewer_paths = _FEWER_PATHS if self.crowded_only and paths is None else None
         self.layer = BeamLayer(
             self.constellation,
             checks.number("margin", margin, 1, 1e12),
@@ -194,16 +195,17 @@ class BeamVMBP(TreeSearch):
         tested = widening.applies and not problem.y.is_meta
         symbols, logits, fit = self._search(problem, widening.paths, held, tested)
 
-        def again(some: Indices, paths: int, noise_factor: Floats | None) -> Fit:
+        def again(some: Indices, paths: int, noise_factor: Floats | None, hold: bool) -> Fit:
             nonlocal symbols, logits
             vectors, fits = torch.from_numpy(some).to(symbols.device), []
+            path = symbols if hold and held is None else held
             size = max(1, _CHUNK_ELEMENTS // (paths * widening.users * self.order))
             for part in torch.arange(len(some)).split(size):
                 at = (vectors[part] // length, vectors[part] % length)
                 own = problem.picked(at[0], at[1].unsqueeze(1))
                 if noise_factor is not None:
                     own = fitting.noisier(own, torch.from_numpy(noise_factor)[part])
-                found = self._search(own, paths, None if held is None else held[at][:, None], True)
+                found = self._search(own, paths, None if path is None else path[at][:, None], True)
                 logits = logits.index_put(at, found.logits[:, 0])
                 if noise_factor is None:
                     symbols = symbols.index_put(at, found.symbols[:, 0])
@@ -225,7 +227,7 @@ class BeamVMBP(TreeSearch):
             paths = self.order
         if held is not None:
             costs = costs._replace(looking=torch.zeros_like(held[..., :1], dtype=torch.bool))
-        elif paths <= PATHS:
+        elif paths == self.width(problem.h.shape[-1]):
             costs = costs._replace(fewer_paths=self._fewer_paths(problem))
         levels = list(
             self.descend(costs, paths) if held is None else self.descend(costs, paths, held)
@@ -266,7 +268,7 @@ class BeamVMBP(TreeSearch):
 
     def _fewer_paths(self, problem: Problem) -> int | None:
         """The first search's width on a channel that is not crowded, if it has its own."""
-        return _FEWER_PATHS if self.sparing and not self._is_exact(problem) else None
+        return None if self._is_exact(problem) else self.fewer_paths
 
     def _widening(self, problem: Problem, holds: bool) -> Widening:
         antennas, users = problem.h.shape[-2:]
@@ -310,5 +312,4 @@ class BeamVMBP(TreeSearch):
             trend,
         )
         network = network if self.weighing else None
-        fewer_paths = None if holds else self._fewer_paths(problem)
-        return CompiledBeam(settings, network, widening, self._is_exact(problem), fewer_paths)
+        return CompiledBeam(settings, network, widening, self._is_exact(problem), self.fewer_paths)

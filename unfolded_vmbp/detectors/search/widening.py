@@ -15,7 +15,7 @@ from unfolded_vmbp.detectors.core.problem import NOISE_FLOOR
 from unfolded_vmbp.kernels.runtime.arrays import Floats, Indices
 
 CROWDED = 3.5
-"""A channel is crowded above this ``Fit.defect``. On any other, 16 paths find the best leaf."""
+"""A channel is crowded above this ``Fit.defect``. On any other, a dozen paths are enough."""
 GROWTH = 4
 """Each search is this many times wider than the last."""
 _TAIL, _TAIL_STEP, _LOST_WEIGHT, _MOST_TAIL = 4.0, 0.4, 0.7, 0.4
@@ -58,9 +58,9 @@ class Fit(NamedTuple):
         return Fit(*(values[vectors] for values in self))
 
 
-Search = Callable[[Indices, int, Floats | None], Fit]
+Search = Callable[[Indices, int, Floats | None, bool], Fit]
 """Searches these vectors again at this width, and replaces their results. Given factors on their
-noise, it replaces the soft output alone."""
+noise, it replaces the soft output alone. With the flag, it holds their decisions."""
 
 
 class Widening(NamedTuple):
@@ -96,7 +96,7 @@ class Widening(NamedTuple):
             width, step = min(GROWTH * width, self.max_paths), step + 1
             if len(again):
                 widths[again] = width
-                for values, new in zip(fit, search(again, width, None), strict=True):
+                for values, new in zip(fit, search(again, width, None, False), strict=True):
                     values[again] = new
         if not self.cautious:
             return
@@ -107,8 +107,11 @@ class Widening(NamedTuple):
         if len(vectors := np.flatnonzero(misfits)):
             factor, proven = self._noise_factor(fit.picked(vectors))
             widths = np.where(proven, widths[vectors], self.paths)
-            for width in np.unique(widths).tolist():
-                search(vectors[widths == width], width, factor[widths == width])
+            # Another noise prunes otherwise, and could lose the answer on a crowded channel.
+            hold = (fit.defect[vectors] > CROWDED) & (self.max_paths > self.paths)
+            for width, holds in sorted(set(zip(widths.tolist(), hold.tolist(), strict=True))):
+                own = (widths == width) & (hold == holds)
+                search(vectors[own], width, factor[own], holds)
 
     def _unexplained(self, fit: Fit) -> Floats:
         """What rounding does not account for either."""
@@ -122,12 +125,12 @@ class Widening(NamedTuple):
         antennas a wrong leaf can fit well, so there it may be the whole law. Nothing is gained
         where more leaves fit by chance than the widest search has paths.
 
-        An answer that is held fits well even if the beam has lost all its rivals. So with more
-        users than antennas, the mass that was lost decides alone.
+        An answer that is held fits well even if the beam has lost all its rivals. So there the
+        mass that was lost decides alone.
         """
         fit, load = _finite(fit), self.users / self.antennas
         within_reach = fit.volume < np.log(self.max_paths)
-        if self.holds and load > 1:
+        if self.holds:
             return np.logical_and(fit.lost > _LEAST_LOST, within_reach)
         # A noise that was understated is no reason to search on.
         unexplained = self._unexplained(fit)

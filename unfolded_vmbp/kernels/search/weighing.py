@@ -271,8 +271,9 @@ def _mix(alphabets: UserAlphabets, user: int, tile: Tile, out: _Opinions) -> Non
                 summed[i] = (summed[i] - peak) * scale
         for i in range(3):
             raw[i] += raw[3 + i]
+    lowest = -AXIS_RANGE if factors == 2 else -math.inf
     for i in range(factors * size):
-        searched[i] = logaddexp(tile.buffer[i], out.terms[i] + odds)
+        searched[i] = maximum(logaddexp(tile.buffer[i], out.terms[i] + odds), lowest)
 
 
 @helper

@@ -1,7 +1,8 @@
 """The beam of up to 16 paths with no prior and no look-ahead, which is most searches.
 
 Here the lanes hold 16 vectors, so the code reads as if it were for one, and a level's fixed costs
-are shared. It finds what the general kernel in ``search/beam_vmbp.py`` finds.
+are shared. It finds the leaves and marginals of the general kernel, ``search/beam_vmbp.py``, which
+alone has priors, a look-ahead and wider beams.
 """
 
 MOST_PATHS = MOST_USERS = 16
