@@ -195,11 +195,8 @@ def _layout(y: tuple[int, ...], h: tuple[int, ...]) -> Layout:
 def _variance(name: str, value: Array, layout: Layout, y: Tensor) -> Tensor:
     """``[B, L or 1, 1]`` in double precision: a variance spans twice its signal's exponents."""
     if isinstance(value, float) and 0 <= value < math.inf:
-        # Not torch.full: on a large batch it would wake torch's threads, which then spin.
-        same = np.empty((y.shape[0], 1, 1))
-        same.fill(value)
-        variance = torch.from_numpy(same)
-        return variance if y.is_cpu else variance.to(widest(y.device)).to(y.device)
+        same = torch.from_numpy(np.array([[[value]]]))
+        return (same if y.is_cpu else same.to(widest(y.device)).to(y.device)).expand(len(y), 1, 1)
     x = as_tensor(name, value, CPU)
     if not layout.takes(x.shape):
         raise InputError(

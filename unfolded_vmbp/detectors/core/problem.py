@@ -102,7 +102,9 @@ class Problem:
     def arrays(self) -> KernelInput:
         """The problem as the compiled kernels take it; contiguous tensors are not copied."""
         y, h = floats(_array(self.y)), floats(_array(self.h))
-        noise_var = np.ascontiguousarray(_array(self.noise_var)[..., 0], np.float64)
+        given = _array(self.noise_var)[..., 0]
+        is_one = given.strides[0] == 0 and given.shape[1] == 1
+        noise_var = np.ascontiguousarray(given[:1] if is_one else given, np.float64)
         return KernelInput(y, h, noise_var, NOISE_FLOOR, torch.get_num_threads())
 
     def normalised(self) -> tuple["Problem", Tensor]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from unfolded_vmbp.kernels.few_users import MOST_USERS
 from unfolded_vmbp.kernels.few_users.inversion import Given, given_for
-from unfolded_vmbp.kernels.linalg.statistics import Statistics, safe_gain
+from unfolded_vmbp.kernels.linalg.statistics import Statistics, noise_at, safe_gain
 from unfolded_vmbp.kernels.runtime.arrays import Floats
 from unfolded_vmbp.kernels.runtime.compiling import allocator, helper, kernel
 from unfolded_vmbp.kernels.runtime.job import Job, KernelInput
@@ -135,13 +135,15 @@ def _locate(inputs: KernelInput, first: int, stop: int, out: Given) -> int:
     count, length = consecutive(first, stop, out.vectors), inputs.y.shape[1]
     if length == 1:
         consecutive(first, stop, out.blocks)
-        out.noise[0] = load_first(inputs.noise_var, first, count)
+        if len(inputs.noise_var) > 1:
+            out.noise[0] = load_first(inputs.noise_var, first, count)
+        else:
+            out.noise[0] = at(inputs.noise_var, 0)
         return count
     block, position = first // length, first % length
     for lane in range(WIDTH):
         put(out.blocks, lane, block)
-        place = at(out.vectors, lane) if inputs.noise_var.shape[1] > 1 else block
-        out.noise.scalar[lane] = at(inputs.noise_var, place)
+        out.noise.scalar[lane] = noise_at(inputs.noise_var, block, position)
         if lane + 1 < count:
             block, position = (block + 1, 0) if position + 1 == length else (block, position + 1)
     return count

@@ -107,6 +107,13 @@ def safe_gain(h: Floats, block: int) -> float:
 
 
 @helper
+def noise_at(noise_var: Floats, block: int, position: int) -> float:
+    """A vector's entry of ``KernelInput.noise_var``."""
+    blocks, length = noise_var.shape
+    return at(noise_var, min(block, blocks - 1) * length + min(position, length - 1))
+
+
+@helper
 def bounded_noise(noise_var: float, noise_floor: float) -> float:
     """A normalised σ², kept from ``noise_floor`` to its inverse."""
     return min(max(noise_var, noise_floor), 1 / noise_floor)
@@ -236,7 +243,7 @@ def _measure_all(
             store_first(out.matched, first + users, users - g * WIDTH, z.imag, buffer)
             if below(absolute(z.real) + absolute(z.imag), math.inf) != EVERY_LANE:
                 return False
-        noise = noise_var[block, position if noise_var.shape[1] > 1 else 0]
+        noise = noise_at(noise_var, block, position)
         out.noise[vector] = bounded_noise(noise * gain * gain * scale, inputs.noise_floor)
         out.block[vector] = block
         block, position = (block + 1, 0) if position + 1 == length else (block, position + 1)

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from unfolded_vmbp.kernels.linalg.statistics import SILENT, bounded_noise, safe_gain
+from unfolded_vmbp.kernels.linalg.statistics import SILENT, bounded_noise, noise_at, safe_gain
 from unfolded_vmbp.kernels.message_passing.lane_points import (
     ROW,
     LanePoints,
@@ -233,7 +233,7 @@ def _detect_all(
         block, position = divmod(vector, inputs.y.shape[1])
         if position == 0 or vector == start:
             gain = _read_channel(inputs.h, block, graph.h)
-        noise = noise_var[block, position if noise_var.shape[1] > 1 else 0]
+        noise = noise_at(noise_var, block, position)
         noise = bounded_noise(noise * gain * gain, inputs.noise_floor) * scale * scale
         if len(prior):
             _read_prior(points, prior, vector, graph)

@@ -17,7 +17,7 @@ class KernelInput(NamedTuple):
 
     y: Floats  # [B, L, 2N]
     h: Floats  # [B, N, 2K]
-    noise_var: Floats  # [B, L or 1], double precision
+    noise_var: Floats  # [B, L or 1] or [1, 1], double precision
     noise_floor: float  # the least σ², as a share of the mean column power
     threads: int
 
