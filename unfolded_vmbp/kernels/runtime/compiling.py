@@ -14,7 +14,7 @@ from numba.core import event
 from unfolded_vmbp.kernels.runtime import notices
 from unfolded_vmbp.kernels.runtime.caching import KernelCache
 from unfolded_vmbp.kernels.runtime.digest import source_digest
-from unfolded_vmbp.kernels.runtime.pipeline import HelperCompiler, HelperDispatcher
+from unfolded_vmbp.kernels.runtime.pipeline import HelperCompiler, HelperDispatcher, KernelCompiler
 
 CHECKED = os.environ.get("VMBP_CHECK_KERNELS", "") not in ("", "0")
 """Whether kernels check their indices."""
@@ -59,10 +59,11 @@ def kernel(function: Callable[..., bool]) -> Any:
     digest = source_digest(Path(inspect.getfile(function)))
     function.__qualname__ += f"_{digest}_checked" if CHECKED else f"_{digest}"
     _kernels.add(function)
+    options = _OPTIONS | {"nogil": True, "pipeline_class": KernelCompiler}
     try:
-        compiled = numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
+        compiled = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # neither the package nor the user's cache folder can be written
-        return numba.njit(nogil=True, **_OPTIONS)(function)
+        return numba.njit(**options)(function)
     with suppress(AttributeError):  # a Numba with other internals keeps its own cache
         compiled._cache = KernelCache(function)
     return compiled

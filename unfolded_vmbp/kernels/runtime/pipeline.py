@@ -46,6 +46,29 @@ class _LinkOnlyLibrary(JITCodeLibrary):
         self._finalized = True
 
 
+class _KernelLibrary(JITCodeLibrary):
+    """A kernel with all that it calls."""
+
+    def _optimize_final_module(self) -> None:
+        # A routine gets every field of its tuples, often a hundred numbers. Once LLVM knows that it
+        # has no other callers, it passes only those that are read.
+        for each in self._final_module.functions:
+            if each.linkage == binding.Linkage.linkonce_odr:
+                each.linkage = binding.Linkage.internal
+        super()._optimize_final_module()
+
+
+class KernelCompiler(Compiler):
+    """Numba's ``pipeline_class`` for a function that Python calls."""
+
+    def define_pipelines(self) -> list[Any]:
+        name, codegen = self.state.func_id.func_qualname, self.state.targetctx.codegen()
+        if _LinkOnlyLibrary.is_supported(codegen.create_library(name)):
+            self.state.library = _KernelLibrary(codegen, name)
+            self.state.library.enable_object_caching()
+        return list(super().define_pipelines())
+
+
 class HelperCompiler(Compiler):
     """Numba's ``pipeline_class`` for a function that only compiled code calls.
 
