@@ -9,25 +9,16 @@ from unfolded_vmbp.kernels.runtime.arrays import Floats, Indices
 from unfolded_vmbp.kernels.runtime.job import Job
 from unfolded_vmbp.kernels.search import beam_vmbp as kernel
 from unfolded_vmbp.kernels.search import pairs, weighing
-from unfolded_vmbp.kernels.search import trees as table
 from unfolded_vmbp.kernels.search.beam_state import Found, Settings
 from unfolded_vmbp.kernels.search.chunks import Vectors
 from unfolded_vmbp.kernels.search.narrow import MOST_PATHS
 from unfolded_vmbp.kernels.search.narrow import beam as narrow
-from unfolded_vmbp.kernels.search.trees import Trees
+from unfolded_vmbp.kernels.search.trees import DEFECT, TOTALS, Trees
 from unfolded_vmbp.kernels.simd.lanes import WIDTH
 from unfolded_vmbp.kernels.symbols import marginals
 from unfolded_vmbp.kernels.symbols.priors import StandIns
 from unfolded_vmbp.kernels.symbols.soft import Output
 from unfolded_vmbp.kernels.symbols.user_alphabets import UserAlphabets
-
-_TOTALS = {
-    "defect": table.DEFECT,
-    "volume": table.VOLUME,
-    "rank": table.RANK,
-    "unexplained": table.UNEXPLAINED,
-    "inflation": table.INFLATION,
-}
 
 
 class CompiledBeam(NamedTuple):
@@ -75,7 +66,7 @@ class CompiledBeam(NamedTuple):
         def run(start: int, stop: int) -> bool:
             some = slice(start, stop)
             path = None if held is None else held[some]
-            self._search(vectors.picked(some), paths, out.part(some), path, Fit(*fit[:, some]))
+            self._search(vectors.picked(some), paths, out.part(some), path, fit[:, some])
             return True
 
         users = vectors.statistics.users
@@ -84,33 +75,27 @@ class CompiledBeam(NamedTuple):
         return Fit(*fit)
 
     def _search(
-        self, vectors: Vectors, paths: int, out: Output, held: Indices | None, fit: Fit
+        self, vectors: Vectors, paths: int, out: Output, held: Indices | None, fit: Floats
     ) -> None:
+        """``fit`` has a row for each field of ``Fit``."""
+        if self.exact:
+            return _sum_exactly(vectors, out, fit)
         settings, alphabets = self.settings._replace(paths=paths), vectors.alphabets
         if held is not None:
             settings = settings._replace(least_defect=np.inf)
-        statistics, dtype = vectors.statistics, vectors.prior.dtype
-        is_first = held is None and paths == self.settings.paths
-        fewer = min(self.fewer_paths or paths, paths) if is_first else paths
+        fewer = settings
+        if held is None and paths == self.settings.paths:
+            fewer = settings._replace(paths=min(self.fewer_paths or paths, paths))
+        is_narrow = held is None and narrow.serves(vectors, settings.margin, out.is_soft)
         for some, chunk in vectors.chunks():
             stand_ins, own = chunk.stand_ins(), out.part(some)
-            trees = chunk.trees(stand_ins.moments, dtype)
-            if self.widening.applies:  # now, while the table is in the cache
-                for name, total in _TOTALS.items():
-                    getattr(fit, name)[some] = trees.total(total)
-            if self.exact:
-                given = (trees.table, chunk.statistics, stand_ins, alphabets, chunk.prior)
-                fit.misfit[some], fit.surprise[some] = pairs.search(*given, own)
-                fit.lost[some] = -np.inf
-                continue
-            found, path = Found.empty(trees, alphabets, own), None if held is None else held[some]
-            _find(trees, stand_ins, alphabets, settings, fewer, found, path)
-            fit.misfit[some], fit.lost[some] = found.misfit, found.lost
-            fit.surprise[some] = found.surprise
+            trees = chunk.trees(stand_ins.moments, fit.dtype)
+            fit[-TOTALS:, some] = trees.totals
+            found = Found.empty(fit[:, some], alphabets, own)
+            path = None if held is None else held[some]
+            _find(trees, stand_ins, alphabets, settings, fewer, is_narrow, found, path)
             if out.is_soft:
                 self._read_out(found.marginals, trees, stand_ins, chunk, own)
-        with np.errstate(over="ignore"):
-            fit.received[:] = statistics.energy / statistics.noise
 
     def _read_out(
         self, found: Floats, trees: Trees, stand_ins: StandIns, vectors: Vectors, out: Output
@@ -122,27 +107,34 @@ class CompiledBeam(NamedTuple):
             weighing.write(found, *given, self.network, vectors.prior, out)
 
 
+def _sum_exactly(vectors: Vectors, out: Output, fit: Floats) -> None:
+    for some, chunk in vectors.chunks():
+        own = Fit(*fit[:, some])
+        (own.misfit[:], own.surprise[:]), fit[-TOTALS:, some] = pairs.search(chunk, out.part(some))
+        own.lost[:] = -np.inf
+
+
 def _find(
     trees: Trees,
     stand_ins: StandIns,
     alphabets: UserAlphabets,
     settings: Settings,
-    fewer_paths: int,
+    fewer: Settings,
+    is_narrow: bool,
     out: Found,
     held: Indices | None,
 ) -> None:
-    """Search the crowded channels, and the others with ``fewer_paths``.
+    """Search the crowded channels, and the others with ``fewer`` paths.
 
-    Those take the narrow kernel if they can. A vector that fills its beam is searched again by the
+    Those take the narrow kernel if it serves. A vector that fills its beam is searched again by the
     general kernel if it may be wider or look ahead.
     """
-    given, fewer = (trees, stand_ins, alphabets), settings._replace(paths=fewer_paths)
-    crowded = trees.total(table.DEFECT) > CROWDED
-    others, soft = np.flatnonzero(~crowded), len(out.marginals) > 0
-    if len(others) and held is None and narrow.serves(alphabets, stand_ins, fewer.margin, soft):
+    given, crowded = (trees, stand_ins, alphabets), trees.totals[DEFECT] > CROWDED
+    (others,) = (~crowded).nonzero()
+    if is_narrow and len(others):
         narrow.search(*given, fewer, others, out)
-        may_differ = fewer_paths > MOST_PATHS or settings.least_defect < CROWDED
+        may_differ = fewer.paths > MOST_PATHS or settings.least_defect < CROWDED
         others = others[out.lost[others] > 0] if may_differ else others[:0]
-    for own, vectors in ((settings, np.flatnonzero(crowded)), (fewer, others)):
+    for own, vectors in ((settings, crowded.nonzero()[0]), (fewer, others)):
         if len(vectors):
             kernel.search(*given, own, vectors, out, held)

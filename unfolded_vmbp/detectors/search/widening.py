@@ -88,8 +88,8 @@ class Widening(NamedTuple):
 
     def run(self, fit: Fit, search: Search) -> None:
         """Search again where the first search's ``fit`` is poor, and bring that up to date."""
-        widths = np.full(len(fit.misfit), self.paths)
-        again = np.flatnonzero(fit.defect > CROWDED) if self.max_paths > self.paths else widths[:0]
+        widths = np.full(len(fit.misfit), self.paths, np.int32)
+        again = np.flatnonzero((fit.defect > CROWDED) & (fit.lost != -np.inf))
         width, step = self.paths, 0
         while width < self.max_paths and len(again):
             again = again[self._may_gain(fit.picked(again), step)]

@@ -49,6 +49,14 @@ class _LinkOnlyLibrary(JITCodeLibrary):
 class _KernelLibrary(JITCodeLibrary):
     """A kernel with all that it calls."""
 
+    def add_ir_module(self, module: ir.Module) -> None:
+        # The wrapper that unpacks Python's arguments is long, and runs once a call.
+        for each in module.functions:
+            if each.name.startswith("_ZN7cpython"):
+                each.attributes.add("noinline")
+                each.attributes.add("optnone")
+        super().add_ir_module(module)
+
     def _optimize_final_module(self) -> None:
         # A routine gets every field of its tuples, often a hundred numbers. Once LLVM knows that it
         # has no other callers, it passes only those that are read.

@@ -60,13 +60,15 @@ class Found(NamedTuple):
     marginals: Floats  # [V or 0, UserAlphabets.marginals in whole groups]
 
     @classmethod
-    def empty(cls, trees: Trees, alphabets: UserAlphabets, wanted: Output) -> "Found":
-        """Room for the ``wanted`` symbols, and for the marginals if it has soft output."""
-        (count, users), dtype = trees.users.shape, trees.table.dtype
-        size = -(-alphabets.marginals // WIDTH) * WIDTH
+    def empty(cls, fit: Floats, alphabets: UserAlphabets, wanted: Output) -> "Found":
+        """Room for the ``wanted`` symbols, and for the marginals if it has soft output.
+
+        The next three fields are the first rows of ``fit``.
+        """
+        count, users, size = fit.shape[1], len(alphabets.sizes), -(-alphabets.marginals // WIDTH)
         symbols = wanted.symbols if len(wanted.symbols) else np.empty((count, users), np.int64)
-        misfit, lost, surprise = np.empty((3, count), dtype)
-        return cls(symbols, misfit, lost, surprise, np.empty((count * wanted.is_soft, size), dtype))
+        marginals = np.empty((count * wanted.is_soft, size * WIDTH), fit.dtype)
+        return cls(symbols, fit[0], fit[1], fit[2], marginals)
 
 
 class Layer(NamedTuple):

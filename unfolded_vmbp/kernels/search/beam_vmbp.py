@@ -43,7 +43,6 @@ from unfolded_vmbp.kernels.search.trees import (
     CENTRE_REAL,
     COUPLING,
     DEFECT,
-    FIELDS,
     HALF_SHARE,
     INFLATION,
     RELAXED,
@@ -51,6 +50,7 @@ from unfolded_vmbp.kernels.search.trees import (
     Trees,
     field_of,
     threshold_of,
+    total_of,
     user_at,
 )
 from unfolded_vmbp.kernels.search.way_back import Masses, Step
@@ -100,7 +100,7 @@ class _Work(NamedTuple):
 
 @helper
 def _looks_ahead(trees: Trees, vector: int, settings: Settings) -> bool:
-    return field_of(trees, vector, FIELDS, DEFECT) > settings.least_defect
+    return total_of(trees, vector, DEFECT) > settings.least_defect
 
 
 @helper
@@ -200,9 +200,7 @@ def _descend(
             best, worst = expand(
                 layer, beams.costs, centres, metrics, before, beams.steps[v], beams.lowest[v]
             )
-            bound = threshold_of(
-                best, field_of(trees, at(vectors, v), FIELDS, INFLATION), level, margin
-            )
+            bound = threshold_of(best, total_of(trees, at(vectors, v), INFLATION), level, margin)
             if before >= paths and not _looks_ahead(trees, at(vectors, v), settings):
                 # The paths' best children alone would fill the beam.
                 bound = minimum(worst + 1e-5 * absolute(worst) + 1e-20, bound)
@@ -214,7 +212,7 @@ def _descend(
             )
             if is_root:
                 centre = beams.centres.scalar[v, 0, 0, 0]
-                inflation = field_of(trees, at(vectors, v), FIELDS, INFLATION)
+                inflation = total_of(trees, at(vectors, v), INFLATION)
                 found = list_root(layer, centre, penalties, inflation, margin, listed)
             else:
                 steps, lowest, before = beams.steps[v], beams.lowest[v], alive[v, level]

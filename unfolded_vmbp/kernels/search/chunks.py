@@ -58,7 +58,5 @@ class Vectors(NamedTuple):
         if dtype == np.float32 and doubtful.any():
             again = np.flatnonzero(doubtful)
             own = moments[again] if len(moments) > 1 else moments
-            for whole, exact in zip(trees, self.picked(again).trees(own, np.float64), strict=True):
-                with np.errstate(all="ignore"):  # the slopes of decided levels mean nothing
-                    whole[again] = exact
+            trees.replace(again, self.picked(again).trees(own, np.float64))
         return trees

@@ -14,7 +14,7 @@ from unfolded_vmbp.kernels.few_users.inversion import (
 )
 from unfolded_vmbp.kernels.linalg.statistics import Statistics
 from unfolded_vmbp.kernels.runtime.arrays import Floats
-from unfolded_vmbp.kernels.runtime.compiling import helper, kernel
+from unfolded_vmbp.kernels.runtime.compiling import allocator, helper, kernel
 from unfolded_vmbp.kernels.search.trees import (
     AT_ROOT,
     CENTRE_IMAG,
@@ -26,8 +26,10 @@ from unfolded_vmbp.kernels.search.trees import (
     INFLATION,
     PRECISION,
     RANK,
+    RECEIVED,
     RELAXED,
     TIE_BREAK,
+    TOTALS,
     UNEXPLAINED,
     VOLUME,
     WEIGHT,
@@ -49,11 +51,11 @@ from unfolded_vmbp.kernels.simd.lanes import (
     pair,
     zeros,
 )
-from unfolded_vmbp.kernels.simd.rows import load_first, write_rows
+from unfolded_vmbp.kernels.simd.rows import load_first, write_columns, write_rows
 from unfolded_vmbp.kernels.symbols.priors import RARITY, SPREAD
 
 
-class _Levels(NamedTuple):
+class Levels(NamedTuple):
     """Rows are ``[K]``, in the order of the users."""
 
     rank: Grid  # the ordering's bias, infinite for decided users
@@ -62,10 +64,26 @@ class _Levels(NamedTuple):
     slopes: Grid  # [K (level), K]
     users: Grid  # each level's
     table: Grid  # a row of ``Trees.table``
+    totals: Grid  # [TOTALS]
+
+
+@allocator
+def levels_for(statistics: Statistics, like: Floats) -> Levels:
+    """In a kernel: allocate ``Levels``, for trees in the precision of ``like``."""
+    users = statistics.users
+    return Levels(
+        rank=scratch((users,), statistics.noise),
+        chosen=scratch((users,), statistics.noise),
+        own=scratch((users,), like),
+        slopes=complex_scratch((users, users), like),
+        users=scratch((users,), like),
+        table=scratch((padded(FIELDS * users),), like),
+        totals=scratch((TOTALS,), like),
+    )
 
 
 @helper
-def _choose(matrix: Grid, level: int, out: _Levels) -> None:
+def _choose(matrix: Grid, level: int, out: Levels) -> None:
     """Choose the undecided user with the least variance left."""
     users, user = matrix.shape[0], zeros(matrix)
     lowest = user + math.inf
@@ -101,7 +119,7 @@ def _condition(matrix: Grid, column: Grid, chosen: Grid, slopes: Grid) -> None:
 
 
 @helper
-def _write_at_root(given: Given, found: Inverses, energy: Lanes, table: Grid) -> None:
+def _write_at_root(given: Given, found: Inverses, energy: Lanes, table: Grid, totals: Grid) -> None:
     users, unexplained = found.load.shape[0], zeros(found.load) + energy
     for k in range(users):
         mean, residual = mean_of(given, users, k), found.residual[k]
@@ -111,11 +129,12 @@ def _write_at_root(given: Given, found: Inverses, energy: Lanes, table: Grid) ->
         unexplained -= dot(centre, residual) + dot(
             pair(given.matched[k], given.matched[users + k]), mean
         )
-    table[FIELDS * users + UNEXPLAINED] = unexplained / given.noise[0]
+    totals[UNEXPLAINED] = unexplained / given.noise[0]
+    totals[RECEIVED] = energy / given.noise[0]
 
 
 @helper
-def _write_by_level(given: Given, load: Grid, own: Grid, table: Grid) -> None:
+def _write_by_level(given: Given, load: Grid, own: Grid, table: Grid, totals: Grid) -> None:
     users, zero = load.shape[0], zeros(table)
     inflation = defect = volume = rank = zero
     for k in range(users):
@@ -130,17 +149,27 @@ def _write_by_level(given: Given, load: Grid, own: Grid, table: Grid) -> None:
         inflation = maximum(inflation, precision * spread)
         defect, volume = defect + own_defect, volume + own_volume
         rank += 1.0 - table[AT_ROOT * users + k] * precision
-    first = FIELDS * users
-    table[first + RANK] = rank
-    table[first + INFLATION], table[first + DEFECT], table[first + VOLUME] = (
-        inflation,
-        defect,
-        volume,
-    )
+    totals[DEFECT], totals[VOLUME] = defect, volume
+    totals[RANK], totals[INFLATION] = rank, inflation
 
 
 @helper
-def _write_slopes(levels: _Levels, lane: int, vector: int, out: Trees) -> None:
+def order(given: Given, energy: Lanes, rounding: float, found: Inverses, out: Levels) -> None:
+    """Factorise the ``given`` vectors, whose ‖y‖² is ``energy``."""
+    users = found.load.shape[0]
+    invert(given, rounding, found)
+    _write_at_root(given, found, energy, out.table, out.totals)
+    for k in range(users):
+        out.rank[k] = 1.0 + TIE_BREAK * k
+    for level in range(users):
+        _choose(found.inverse, level, out)
+        if level + 1 < users:
+            _condition(found.inverse, found.column, out.chosen, out.slopes[level])
+    _write_by_level(given, found.load, out.own, out.table, out.totals)
+
+
+@helper
+def _write_slopes(levels: Levels, lane: int, vector: int, out: Trees) -> None:
     users = out.users.shape[1]
     for later in range(users):
         user = int(levels.users.scalar[later, lane])
@@ -162,20 +191,13 @@ def _factorise_all(
     out: Trees,
     given: Given,
     found: Inverses,
-    levels: _Levels,
+    levels: Levels,
 ) -> None:
-    (stop, users), size = out.users.shape, out.table.shape[1]
+    stop, size = out.table.shape
     for first in range(0, stop, WIDTH):
         count = read(statistics, moments, first, stop, given)
-        invert(given, rounding, found)
-        _write_at_root(given, found, load_first(statistics.energy, first, count), levels.table)
-        for k in range(users):
-            levels.rank[k] = 1.0 + TIE_BREAK * k
-        for level in range(users):
-            _choose(found.inverse, level, levels)
-            if level + 1 < users:
-                _condition(found.inverse, found.column, levels.chosen, levels.slopes[level])
-        _write_by_level(given, found.load, levels.own, levels.table)
+        order(given, load_first(statistics.energy, first, count), rounding, found, levels)
+        write_columns(levels.totals, first, count, out.totals)
         write_rows(levels.table, size, out.table, first * size, size, count)
         for lane in range(count):
             _write_slopes(levels, lane, first + lane, out)
@@ -183,15 +205,7 @@ def _factorise_all(
 
 @kernel
 def _factorise(statistics: Statistics, moments: Floats, rounding: float, out: Trees) -> bool:
-    users, like = statistics.users, out.table
-    levels = _Levels(
-        rank=scratch((users,), statistics.noise),
-        chosen=scratch((users,), statistics.noise),
-        own=scratch((users,), like),
-        slopes=complex_scratch((users, users), like),
-        users=scratch((users,), like),
-        table=scratch((padded(like.shape[1]),), like),
-    )
+    users, levels = statistics.users, levels_for(statistics, out.table)
     given, found = given_for(users, moments), inverses_for(users)
     _factorise_all(statistics, moments, rounding, out, given, found, levels)
     return True

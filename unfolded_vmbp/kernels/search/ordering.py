@@ -27,6 +27,7 @@ from unfolded_vmbp.kernels.search.trees import (
     INFLATION,
     PRECISION,
     RANK,
+    RECEIVED,
     RELAXED,
     TIE_BREAK,
     UNEXPLAINED,
@@ -154,6 +155,7 @@ def _write_table(
     vector: int,
     moments: Floats,
     table: Floats,
+    totals: Floats,
 ) -> None:
     slot, users, row = factors.slot[v], statistics.users, vector * table.shape[1]
     inflation = defect = volume = rank = zeros(table)
@@ -178,13 +180,14 @@ def _write_table(
         defect += if_less(lane_numbers(table), left, own_defect, 0.0)
         volume += if_less(lane_numbers(table), left, own_volume, 0.0)
         rank += if_less(lane_numbers(table), left, 1.0 - factors.at_root[slot, g] * load, 0.0)
-    row += FIELDS * users
-    put(table, row + RANK, total(rank))
-    put(table, row + INFLATION, greatest(inflation))
-    put(table, row + DEFECT, total(defect))
-    put(table, row + VOLUME, total(volume))
-    unexplained = statistics.energy[vector] - factors.explained[v]
-    put(table, row + UNEXPLAINED, unexplained / statistics.noise[vector])
+    size, energy = totals.shape[1], statistics.energy[vector]
+    put(totals, RANK * size + vector, total(rank))
+    put(totals, INFLATION * size + vector, greatest(inflation))
+    put(totals, DEFECT * size + vector, total(defect))
+    put(totals, VOLUME * size + vector, total(volume))
+    put(totals, RECEIVED * size + vector, energy / statistics.noise[vector])
+    unexplained = energy - factors.explained[v]
+    put(totals, UNEXPLAINED * size + vector, unexplained / statistics.noise[vector])
 
 
 @helper
@@ -205,7 +208,7 @@ def _factorise_all(
         for v in range(count):
             doubtful[first + v] = is_ill_conditioned(factors, factors.slot[v])
             _write_slopes(levels, factors.slot[v], first + v, out)
-            _write_table(factors, levels, v, statistics, first + v, moments, out.table)
+            _write_table(factors, levels, v, statistics, first + v, moments, out.table, out.totals)
 
 
 @kernel

@@ -1,7 +1,8 @@
 """The exact marginals of two users of square QAM, 16 vectors at a time.
 
 A beam that keeps every point of the first user prunes nothing. Given that point, the other user's
-axes are independent, so the sum over all leaves takes M·2√M terms, and needs no tree.
+axes are independent, so the sum over all leaves takes M·2√M terms, and the tree serves only
+to test the answer.
 """
 
 import math
@@ -9,11 +10,27 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unfolded_vmbp.kernels.few_users.inversion import Given, given_for, gram_at, mean_of, read
+from unfolded_vmbp.kernels.few_users.inversion import (
+    Given,
+    Inverses,
+    given_for,
+    gram_at,
+    inverses_for,
+    mean_of,
+    read,
+)
 from unfolded_vmbp.kernels.linalg.statistics import Statistics
 from unfolded_vmbp.kernels.runtime.arrays import Floats
 from unfolded_vmbp.kernels.runtime.compiling import helper, kernel, routine
-from unfolded_vmbp.kernels.search.trees import CENTRE_IMAG, CENTRE_REAL, PRECISION, USUAL_OFFSET
+from unfolded_vmbp.kernels.search.chunks import Vectors
+from unfolded_vmbp.kernels.search.few_ordering import Levels, levels_for, order
+from unfolded_vmbp.kernels.search.trees import (
+    CENTRE_IMAG,
+    CENTRE_REAL,
+    PRECISION,
+    TOTALS,
+    USUAL_OFFSET,
+)
 from unfolded_vmbp.kernels.simd.functions import decay, log
 from unfolded_vmbp.kernels.simd.grids import Grid, complex_scratch, put, scratch
 from unfolded_vmbp.kernels.simd.lanes import (
@@ -26,7 +43,7 @@ from unfolded_vmbp.kernels.simd.lanes import (
     pair,
     zeros,
 )
-from unfolded_vmbp.kernels.simd.rows import read_rows, store_first
+from unfolded_vmbp.kernels.simd.rows import load_first, read_rows, write_columns
 from unfolded_vmbp.kernels.simd.shuffles import pick
 from unfolded_vmbp.kernels.symbols import marginals as output
 from unfolded_vmbp.kernels.symbols.marginals import Tile
@@ -60,7 +77,7 @@ class _Sums(NamedTuple):
     metrics: Grid  # the best leaf below each point
     axes: Grid  # with priors, the log-mass of the other's rows and of its columns, [2, points]
     terms: Grid  # a buffer, [points or entries]
-    table: Grid  # a row of ``Trees.table``
+    fit: Grid  # the misfit and the surprise, [2]
 
 
 class _Axes(NamedTuple):
@@ -207,28 +224,32 @@ def _surprise(given: Given, user: int, point: Lanes) -> Lanes:
 
 @helper
 def _search_all(
-    table: Floats,
     statistics: Statistics,
     stand_ins: StandIns,
     alphabets: UserAlphabets,
     prior: Floats,
+    rounding: float,
     out: Output,
     fit: Floats,
+    totals: Floats,
     given: Given,
+    inverses: Inverses,
+    tree: Levels,
     tile: Tile,
     sums: _Sums,
 ) -> None:
     sparse = int(size_of(alphabets, 1, ROWS) < size_of(alphabets, 0, ROWS))
-    dense, zero, with_prior = 1 - sparse, zeros(table), len(prior) > 0
+    dense, zero, with_prior = 1 - sparse, zeros(fit), len(prior) > 0
     one = _Axes(size_of(alphabets, sparse, FIRST_PENALTY), size_of(alphabets, sparse, ROWS))
     other = _Axes(size_of(alphabets, dense, FIRST_PENALTY), size_of(alphabets, dense, ROWS))
     for user, own in ((sparse, one), (dense, other)):
         for i in range(2 * own.size):
             entry = entries_of(alphabets, user).scalar[i]
             sums.levels[own.first + i] = entry.real + entry.imag
-    for first in range(0, len(table), WIDTH):
-        count = read(statistics, stand_ins.moments, first, len(table), given)
-        read_rows(table, given.vectors, 2 * PRECISION + 2, sums.table)
+    for first in range(0, fit.shape[1], WIDTH):
+        count = read(statistics, stand_ins.moments, first, fit.shape[1], given)
+        order(given, load_first(statistics.energy, first, count), rounding, inverses, tree)
+        write_columns(tree.totals, first, count, totals)
         if with_prior:
             read_rows(stand_ins.penalties, given.vectors, alphabets.penalties, tile.penalties)
         coupling = gram_at(given.gram, 2, dense, sparse, zero) * (2.0 / (zero + given.noise[0]))
@@ -246,10 +267,9 @@ def _search_all(
                 index = index_of(alphabets, user, int(sums.weights.scalar[user, lane]))
                 put(out.symbols, 2 * (first + lane) + user, index)
         points = point, pick(points_of(alphabets, dense), second)
-        found = _misfit(given, sums.table, points[sparse], points[dense])
-        store_first(fit, first, count, found, sums.weights)
-        found = _surprise(given, sparse, points[0]) + _surprise(given, dense, points[1])
-        store_first(fit, len(table) + first, count, found, sums.weights)
+        sums.fit[0] = _misfit(given, tree.table, points[sparse], points[dense])
+        sums.fit[1] = _surprise(given, sparse, points[0]) + _surprise(given, dense, points[1])
+        write_columns(sums.fit, first, count, fit)
         if not (len(out.logits) or len(out.llr)):
             continue
         if with_prior:
@@ -264,45 +284,46 @@ def _search_all(
 
 @kernel
 def _search(
-    table: Floats,
     statistics: Statistics,
     stand_ins: StandIns,
     alphabets: UserAlphabets,
     prior: Floats,
+    rounding: float,
     out: Output,
     fit: Floats,
+    totals: Floats,
 ) -> bool:
     entries = (alphabets.penalties,)
     sums = _Sums(
-        levels=np.zeros(alphabets.penalties, table.dtype),
-        bare=scratch(entries, table),
-        costs=scratch(entries, table),
-        masses=scratch(entries, table),
-        weights=scratch(entries, table),
-        pulls=complex_scratch((MOST_POINTS,), table),
-        lowest=complex_scratch((MOST_POINTS,), table),
-        metrics=scratch((MOST_POINTS,), table),
-        axes=scratch((2, MOST_POINTS), table),
-        terms=scratch((max(MOST_POINTS, alphabets.penalties),), table),
-        table=scratch((WIDTH,), table),
+        levels=np.zeros(alphabets.penalties, fit.dtype),
+        bare=scratch(entries, fit),
+        costs=scratch(entries, fit),
+        masses=scratch(entries, fit),
+        weights=scratch(entries, fit),
+        pulls=complex_scratch((MOST_POINTS,), fit),
+        lowest=complex_scratch((MOST_POINTS,), fit),
+        metrics=scratch((MOST_POINTS,), fit),
+        axes=scratch((2, MOST_POINTS), fit),
+        terms=scratch((max(MOST_POINTS, alphabets.penalties),), fit),
+        fit=scratch((2,), fit),
     )
-    given, tile = given_for(statistics.users, stand_ins.moments), output.tile_for(alphabets, table)
-    _search_all(table, statistics, stand_ins, alphabets, prior, out, fit, given, tile, sums)
+    given, inverses = given_for(2, stand_ins.moments), inverses_for(2)
+    tree, tile = levels_for(statistics, fit), output.tile_for(alphabets, fit)
+    _search_all(
+        statistics, stand_ins, alphabets, prior, rounding, out, fit, totals,
+        given, inverses, tree, tile, sums,
+    )  # fmt: skip
     return True
 
 
-def search(
-    table: Floats,
-    statistics: Statistics,
-    stand_ins: StandIns,
-    alphabets: UserAlphabets,
-    prior: Floats,
-    out: Output,
-) -> Floats:
-    """Fill in ``out``, by axis. Return ``Fit.misfit`` and ``Fit.surprise``, ``[2, V]``.
+def search(vectors: Vectors, out: Output) -> tuple[Floats, Floats]:
+    """Fill in ``out``, by axis.
 
-    ``table`` is that of ``Trees``.
+    Returns:
+        ``Fit.misfit`` and ``Fit.surprise``, ``[2, V]``, and ``Trees.totals``.
     """
-    fit = np.empty((2, len(table)), table.dtype)
-    _search(table, statistics, stand_ins, alphabets, output.by_vector(prior), out, fit)
-    return fit
+    count, prior = len(vectors.statistics.noise), output.by_vector(vectors.prior)
+    fit, totals = np.empty((2, count), prior.dtype), np.empty((TOTALS, count), prior.dtype)
+    given = (vectors.statistics, vectors.stand_ins(), vectors.alphabets, prior, vectors.rounding)
+    _search(*given, out, fit, totals)
+    return fit, totals

@@ -31,9 +31,9 @@ FIELDS = 8
 CENTRE_REAL, CENTRE_IMAG, PRECISION, WEIGHT, AT_ROOT, DEPTH, RELAXED, COUPLING = range(FIELDS)
 """Of each user: c at the root; λ; 1/(σ²v) at its own level; σ²v at the root; that level; and
 ``Costs.relaxed``; and the coupling of ``gain_shares``."""
-TOTALS = 5
-INFLATION, DEFECT, VOLUME, UNEXPLAINED, RANK = range(TOTALS)
-"""Of each vector: see ``Costs`` and ``Fit``."""
+TOTALS = 6
+DEFECT, VOLUME, RANK, UNEXPLAINED, RECEIVED, INFLATION = range(TOTALS)
+"""Of each vector: the last fields of ``Fit``, in their order."""
 
 
 class Trees(NamedTuple):
@@ -41,7 +41,8 @@ class Trees(NamedTuple):
 
     users: Indices  # of each level, [V, K]
     slopes: Floats  # [V, K (level), 2 (real, imaginary), K (later level)]
-    table: Floats  # each field of every user, and then the totals, [V, FIELDS·K + TOTALS]
+    table: Floats  # each field of every user, [V, FIELDS·K]
+    totals: Floats  # [TOTALS, V]
 
     @classmethod
     def empty(cls, count: int, users: int, dtype: Any) -> "Trees":
@@ -49,12 +50,15 @@ class Trees(NamedTuple):
         return cls(
             np.empty((count, users), np.int64),
             np.empty((count, users, 2, users), dtype),
-            np.empty((count, FIELDS * users + TOTALS), dtype),
+            np.empty((count, FIELDS * users), dtype),
+            np.empty((TOTALS, count), dtype),
         )
 
-    def total(self, which: int) -> Floats:
-        """One of the totals, ``[V]``."""
-        return self.table[:, which - TOTALS]
+    def replace(self, vectors: Indices, new: "Trees") -> None:
+        """Overwrite the trees of these ``vectors``."""
+        with np.errstate(all="ignore"):  # the slopes of decided levels mean nothing
+            self.users[vectors], self.slopes[vectors] = new.users, new.slopes
+            self.table[vectors], self.totals[:, vectors] = new.table, new.totals
 
 
 @helper
@@ -65,8 +69,14 @@ def user_at(trees: Trees, vector: int, level: int) -> int:
 
 @helper
 def field_of(trees: Trees, vector: int, field: int, user: int) -> float:
-    """A user's entry of the table. With the field ``FIELDS``, ``user`` picks a total."""
+    """A user's entry of the table."""
     return at(trees.table, vector * trees.table.shape[1] + field * trees.users.shape[1] + user)
+
+
+@helper
+def total_of(trees: Trees, vector: int, which: int) -> float:
+    """One of a vector's totals."""
+    return at(trees.totals, which * trees.totals.shape[1] + vector)
 
 
 @helper

@@ -36,7 +36,7 @@ _ratio = approximation(_scaled_ratio)
 _arctan = approximation(lambda t: np.arctan(np.sqrt((t + 1) / 2)) / np.sqrt((t + 1) / 2) / math.tau)
 _cosine = approximation(lambda t: np.cos(np.pi * np.sqrt((t + 1) / 2)))
 _sine = approximation(lambda t: math.tau * np.sinc(np.sqrt((t + 1) / 2)))
-_power = approximation(lambda t: special.exprel(t * math.log(2)) * math.log(2), 0.5)
+_exprel = approximation(special.exprel, math.log(2) / 2)
 _artanh = approximation(lambda t: 6 * np.arctanh(np.sqrt((t + 1) / 18)) / np.sqrt((t + 1) / 2))
 _logarithm = approximation(lambda t: np.log1p((t + 1) / 2) / ((t + 1) / 2))
 
@@ -44,20 +44,20 @@ _logarithm = approximation(lambda t: np.log1p((t + 1) / 2) / ((t + 1) / 2))
 @helper
 def exp(x: Lanes) -> Lanes:
     """eˣ, with x kept within ±87."""
-    return _two_to(minimum(maximum(x, -87.0), 87.0) * (1 / math.log(2)))
+    return _exp(minimum(maximum(x, -87.0), 87.0))
 
 
 @helper
 def decay(x: Lanes) -> Lanes:
     """eˣ for a term x ≤ 0 of a sum that holds a one. Below e⁻⁶⁰ it is lost in rounding anyway."""
-    return _two_to(maximum(x, -60.0) * (1 / math.log(2)))
+    return _exp(maximum(x, -60.0))
 
 
 @helper
-def _two_to(exponent: Lanes) -> Lanes:
+def _exp(exponent: Lanes) -> Lanes:
     parts = split_exponent(exponent)
     scale, rest = parts.real, parts.imag
-    return rest * scale * _power(rest) + scale
+    return rest * scale * _exprel(rest) + scale
 
 
 @helper
@@ -130,10 +130,10 @@ def midway(x: Lanes, order: int) -> Lanes:
 @helper
 def _expm1_of_decay(x: Lanes) -> Lanes:
     """exp(-2|x|) - 1, with no cancellation near zero."""
-    exponent = minimum(absolute(x), 20.0) * (-2 / math.log(2))
+    exponent = minimum(absolute(x), 20.0) * -2.0
     parts = split_exponent(exponent)
     scale, rest = parts.real, parts.imag
-    return rest * scale * _power(rest) + (scale - 1.0)
+    return rest * scale * _exprel(rest) + (scale - 1.0)
 
 
 @helper

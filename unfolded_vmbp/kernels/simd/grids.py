@@ -11,7 +11,7 @@ Indices are checked only in the checked mode, ``VMBP_CHECK_KERNELS=1``, which ra
 import math
 import operator
 from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
@@ -98,6 +98,19 @@ class GridType(types.Type):
         return self.lanes.number if self.by_number else self.lanes
 
 
+class View(NamedTuple):
+    """The members of a grid. Numba's proxy would give the same, in three times the code."""
+
+    meminfo: Any
+    data: Any
+    shape: Any
+
+    @classmethod
+    def of(cls, builder: Any, value: Any) -> "View":
+        """Those of an LLVM value."""
+        return cls(*cgutils.unpack_tuple(builder, value))
+
+
 @register_model(GridType)
 class _GridModel(models.StructModel):
     def __init__(self, manager: Any, kind: GridType) -> None:
@@ -120,15 +133,16 @@ def _require(context: Any, builder: Any, index: Any, size: Any) -> None:
 def _make_grid(
     context: Any, builder: Any, kind: GridType, owner: Any, data: Any, shape: Any
 ) -> Any:
-    result = cgutils.create_struct_proxy(kind)(context, builder)
-    result.meminfo, result.data, result.shape = owner, data, cgutils.pack_array(builder, shape)
-    return impl_ret_borrowed(context, builder, kind, result._getvalue())
+    result = cgutils.make_anonymous_struct(
+        builder, [owner, data, cgutils.pack_array(builder, shape)]
+    )
+    return impl_ret_borrowed(context, builder, kind, result)
 
 
 def locate(context: Any, builder: Any, signature: Any, args: Any) -> tuple[Any, Any, list[Any]]:
     """The grid, the address that the index picks, and the sizes of the axes that are left."""
     kind, index = signature.args[:2]
-    view = cgutils.create_struct_proxy(kind)(context, builder, args[0])
+    view = View.of(builder, args[0])
     shape, several = kind.sizes(builder, view), isinstance(index, types.BaseTuple)
     values = cgutils.unpack_tuple(builder, args[1]) if several else [args[1]]
     subscripts = [
@@ -223,7 +237,7 @@ def _scalar(context: Any, builder: Any, kind: GridType, value: Any) -> Any:
 
 @lower_getattr(GridType, "shape")
 def _shape(context: Any, builder: Any, kind: GridType, value: Any) -> Any:
-    view = cgutils.create_struct_proxy(kind)(context, builder, value)
+    view = View.of(builder, value)
     return cgutils.pack_array(builder, kind.sizes(builder, view))
 
 
@@ -297,10 +311,8 @@ def _allocate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     owner = context.nrt.meminfo_alloc_aligned(builder, size, 64)
     data = context.nrt.meminfo_data(builder, owner)
     cgutils.memset(builder, data, size, 0)
-    result = cgutils.create_struct_proxy(kind)(context, builder)
-    result.meminfo, result.data = owner, builder.bitcast(data, result.data.type)
-    result.shape = cgutils.pack_array(builder, sizes)
-    return result._getvalue()
+    data = builder.bitcast(data, context.get_value_type(kind.dtype).as_pointer())
+    return cgutils.make_anonymous_struct(builder, [owner, data, cgutils.pack_array(builder, sizes)])
 
 
 def aligned(shape: tuple[int, ...], dtype: Any) -> Floats:
@@ -379,7 +391,7 @@ def part(typing: Any, whole: Any, start: Any) -> Any:
     """``whole[start:]`` of a grid with one axis."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        view = cgutils.create_struct_proxy(whole)(context, builder, args[0])
+        view = View.of(builder, args[0])
         data = builder.gep(view.data, [builder.mul(args[1], INTP(whole.floats))], inbounds=True)
         left = builder.sub(whole.sizes(builder, view)[0], args[1])
         return _make_grid(context, builder, whole, view.meminfo, data, [left])

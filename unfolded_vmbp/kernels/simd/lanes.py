@@ -6,6 +6,7 @@ Arithmetic works between lanes, or lanes and a number, and keeps the lanes' prec
 lanes are two registers, ``.real`` and ``.imag``.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from functools import partial, reduce
@@ -407,15 +408,19 @@ def as_integers(builder: Any, value: Any) -> tuple[Any, Callable[[int], Any], "n
 
 @intrinsic
 def split_exponent(typing: Any, exponent: Any) -> Any:
-    """2ˣ as 2ⁿ·2ʳ with a whole n from -126 to 127, and |r| ≤ ½: the lanes 2ⁿ + j·r."""
+    """eˣ as 2ⁿ·eʳ with a whole n from -126 to 127, and |r| ≤ ½ log 2: the lanes 2ⁿ + j·r."""
 
     def build(ir_: Any, x: Parts) -> Parts:
         _, constant, form = as_integers(ir_, x[0])
-        # Adding this rounds to n, and leaves the biased n in the lowest bits.
-        large = ir.Constant(x[0].type, [1.5 * 2.0**form.nmant + form.maxexp - 1] * WIDTH)
-        shifted = ir_.fadd(x[0], large)
+        # Adding `large` rounds to n, and leaves the biased n in the lowest bits.
+        large, log_2, its_inverse = (
+            [ir.Constant(x[0].type, [ir.Constant(x[0].type.element, number)] * WIDTH)]
+            for number in (1.5 * 2.0**form.nmant + form.maxexp - 1, math.log(2), 1 / math.log(2))
+        )
+        (shifted,) = _accumulate(ir_, large, x, its_inverse)
         power = ir_.shl(as_integers(ir_, shifted)[0], constant(form.nmant))
-        return [ir_.bitcast(power, x[0].type), ir_.fsub(x[0], ir_.fsub(shifted, large))]
+        rest = _accumulate(ir_, x, [ir_.fsub(shifted, *large)], log_2, -1)
+        return [ir_.bitcast(power, x[0].type), *rest]
 
     return LanesType(exponent.dtype, True)(exponent), _generator(build)
 
@@ -453,15 +458,14 @@ def approximation(function: Callable[[Any], Any], reach: float = 1.0) -> Any:
             def fused(a: Any, b: Any, c: Any) -> Any:
                 return ir_.fadd(ir_.fmul(a, b, flags=FLAGS), c, flags=FLAGS)
 
-            # Horner's rule takes half the operations, but is only safe if its terms do not cancel.
+            # Powers take half the operations, but are only safe if their terms do not cancel.
             if np.abs(powers).sum() < 4 * np.abs(terms).sum():
-                scaled = powers / reach ** np.arange(len(powers))
-                square = ir_.fmul(value, value)  # even and odd terms apart halve the latency
-                even, odd = (
-                    reduce(lambda acc, c: fused(acc, square, c), map(constant, own[::-1]))
-                    for own in (scaled[0::2], scaled[1::2])
-                )
-                return fused(odd, value, even)
+                sums = list(map(constant, powers / reach ** np.arange(len(powers))))
+                while len(sums) > 1:  # Estrin's scheme: the kernels wait on long chains
+                    pairs = zip_longest(sums[0::2], sums[1::2])
+                    sums = [low if high is None else fused(high, value, low) for low, high in pairs]
+                    value = ir_.fmul(value, value)
+                return sums[0]
             value = ir_.fmul(value, constant(1 / reach))
             twice, last, before = ir_.fadd(value, value), constant(0), constant(0)
             for degree, term in reversed(list(enumerate(terms))):

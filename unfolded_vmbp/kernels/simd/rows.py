@@ -203,6 +203,13 @@ def write_rows(rows: Grid, length: int, out: Floats, first: int, stride: int, co
 
 
 @helper
+def write_columns(rows: Grid, first: int, count: int, out: Floats) -> None:
+    """Write ``count`` lanes of each row to ``out[:, first:]``. The first row is overwritten."""
+    for i in range(rows.shape[0]):
+        store_first(out, i * out.shape[1] + first, count, rows[i], rows)
+
+
+@helper
 def consecutive(first: int, stop: int, out: Indices) -> int:
     """Write the 16 rows from ``first`` on, with the last repeated at ``stop``. Return how many."""
     for lane in range(WIDTH):

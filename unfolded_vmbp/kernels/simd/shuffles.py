@@ -11,11 +11,12 @@ from numba.core import cgutils, types
 from numba.extending import intrinsic
 
 from unfolded_vmbp.kernels.simd import grids, lanes
-from unfolded_vmbp.kernels.simd.grids import INTP, GridType
+from unfolded_vmbp.kernels.simd.grids import INTP, GridType, View
 from unfolded_vmbp.kernels.simd.lanes import INT32, WIDTH, LanesType
 
 _BIT = ir.IntType(1)
-
+_MOST_GROUPS = 8
+"""``pick`` permutes each group of a row up to this length. From a longer one it loads each lane."""
 
 _HALF = WIDTH // 2
 _SET_BITS = [
@@ -51,7 +52,8 @@ def _from_half(builder: Any, half: Any, places: Any) -> Any:
 def _permuted_by_halves(builder: Any, value: Any, places: Any) -> Any:
     sources, halves = _registers(builder, value, _HALF), []
     for some in _registers(builder, places, _HALF):
-        low = builder.icmp_signed("<", some, ir.Constant(some.type, [_HALF] * _HALF))
+        half = builder.and_(some, ir.Constant(some.type, [_HALF] * _HALF))
+        low = builder.icmp_signed("==", half, ir.Constant(some.type, None))
         halves.append(builder.select(low, *(_from_half(builder, x, some) for x in sources)))
     return builder.shuffle_vector(*halves, lanes.indices(range(WIDTH)))
 
@@ -104,15 +106,26 @@ def pick(typing: Any, row: Any, places: Any) -> Any:
         permute = _permuted_by_halves if _picks_by_halves(context, row.dtype) else _permuted
         if permute is _permuted and not _has_avx512(context):
             return _gathered(context, builder, row, args[0], whole)
-        view = cgutils.create_struct_proxy(row)(context, builder, args[0])
+        view = View.of(builder, args[0])
         result = cgutils.alloca_once(builder, context.get_value_type(row.lanes))
-        one_group = builder.icmp_signed("==", row.sizes(builder, view)[0], INTP(1))
-        with builder.if_else(one_group, likely=True) as (in_registers, in_memory):
+        groups = row.sizes(builder, view)[0]
+
+        def from_group(g: Any) -> list[Any]:
+            value = grids.get(context, builder, row.lanes(row, types.intp), (args[0], g))
+            parts = lanes.unpack(context, builder, value, row.lanes, row.dtype)
+            return [permute(builder, part, whole) for part in parts]
+
+        few = builder.icmp_signed("<=", groups, INTP(_MOST_GROUPS))
+        with builder.if_else(few, likely=True) as (in_registers, in_memory):
             with in_registers:
-                value = grids.get(context, builder, row.lanes(row, types.intp), (args[0], INTP(0)))
-                parts = lanes.unpack(context, builder, value, row.lanes, row.dtype)
-                permuted = [permute(builder, part, whole) for part in parts]
-                builder.store(lanes.pack(builder, permuted), result)
+                builder.store(lanes.pack(builder, from_group(INTP(0))), result)
+                with cgutils.for_range(builder, groups, INTP(1)) as loop:
+                    first = builder.mul(builder.trunc(loop.index, INT32), INT32(WIDTH))
+                    reached = builder.icmp_signed(">=", whole, lanes.broadcast(builder, first))
+                    old = lanes.unpack(context, builder, builder.load(result), row.lanes, row.dtype)
+                    both = zip(from_group(loop.index), old, strict=True)
+                    parts = [builder.select(reached, *each) for each in both]
+                    builder.store(lanes.pack(builder, parts), result)
             with in_memory:
                 builder.store(_gathered(context, builder, row, args[0], whole), result)
         return builder.load(result)

@@ -12,7 +12,7 @@ from unfolded_vmbp.bitwise import INFINITE_COST
 from unfolded_vmbp.kernels.runtime.arrays import Floats
 from unfolded_vmbp.kernels.runtime.compiling import allocator, helper, routine
 from unfolded_vmbp.kernels.search.narrow import MOST_PATHS
-from unfolded_vmbp.kernels.search.narrow.state import Points, Tile, enter, field_at, split, steps_at
+from unfolded_vmbp.kernels.search.narrow.state import Points, Tile, enter, split, steps_at
 from unfolded_vmbp.kernels.search.trees import COUPLING, DEPTH, HALF_SHARE, MOST_LOSS, RELAXED
 from unfolded_vmbp.kernels.simd.functions import decay, log
 from unfolded_vmbp.kernels.simd.grids import Grid, scratch
@@ -153,7 +153,7 @@ def ascend(
         peak, factor, share = zero, zero + 1.0, zero
         if kept and shared_gain:
             spacing = pick(points.spacing, tile.users[level])
-            coupling = maximum(field_at(tile.table, COUPLING, tile.users, level), 0.0)
+            coupling = maximum(tile.fields[level, COUPLING], 0.0)
             share = HALF_SHARE / (HALF_SHARE + coupling * spacing * spacing)
         if kept:
             peak, factor = _write_changes(points, tile, level, scale, share, masses)
@@ -166,7 +166,7 @@ def ascend(
             _add_changes(masses.changes, masses.places[0], kept, tile.alive[level], masses.below, 0)
         for i in range(2 * rows):
             masses.by_level[i, level] = log(maximum(masses.sums[i], _TINY)) + (peak + offset)
-        step = tile.best[level] + field_at(tile.table, RELAXED, tile.users, level)
+        step = tile.best[level] + tile.fields[level, RELAXED]
         scale, offset = peak - step, offset + step
     for user in range(users):
         first, own = size_of(alphabets, user, FIRST_MARGINAL), size_of(alphabets, user, ROWS)

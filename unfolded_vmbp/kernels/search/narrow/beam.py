@@ -6,6 +6,7 @@ from unfolded_vmbp.bitwise import INFINITE_COST
 from unfolded_vmbp.kernels.runtime.arrays import Floats, Indices
 from unfolded_vmbp.kernels.runtime.compiling import helper, kernel, routine
 from unfolded_vmbp.kernels.search.beam_state import Found, Settings
+from unfolded_vmbp.kernels.search.chunks import Vectors
 from unfolded_vmbp.kernels.search.narrow import MOST_MARGIN, MOST_PATHS, MOST_POINTS, MOST_USERS
 from unfolded_vmbp.kernels.search.narrow.ascent import Masses, ascend, masses_for
 from unfolded_vmbp.kernels.search.narrow.descent import Work, descend, work_for
@@ -13,18 +14,17 @@ from unfolded_vmbp.kernels.search.narrow.state import (
     Points,
     Tile,
     enter,
-    field_at,
     point_at,
     points_for,
+    read_trees,
     split,
     tile_for,
-    write_users,
 )
 from unfolded_vmbp.kernels.search.trees import PRECISION, USUAL_OFFSET, Trees
 from unfolded_vmbp.kernels.simd.grids import Grid, at, put
 from unfolded_vmbp.kernels.simd.keys import chosen
 from unfolded_vmbp.kernels.simd.lanes import WIDTH, Lanes, dot, if_less, maximum, zeros
-from unfolded_vmbp.kernels.simd.rows import read_rows, write_rows
+from unfolded_vmbp.kernels.simd.rows import write_rows
 from unfolded_vmbp.kernels.simd.shuffles import pick
 from unfolded_vmbp.kernels.symbols.priors import StandIns
 from unfolded_vmbp.kernels.symbols.user_alphabets import (
@@ -48,7 +48,7 @@ def _trace_back(
         enter(points, level, tile)
         point = point_at(points, tile, rows[level], columns[level])
         off, spread = point - pick(points.mean, user), pick(points.spread, user)
-        cost += field_at(tile.table, PRECISION, tile.users, level) * (spread - dot(off, off))
+        cost += tile.fields[level, PRECISION] * (spread - dot(off, off))
         surprise += maximum(dot(off, off) / spread - USUAL_OFFSET, 0.0)
         leaf = chosen(tile.children[level], tile.alive[level], parent)
     return cost, surprise
@@ -95,8 +95,7 @@ def _search_all(
         count = min(WIDTH, len(wanted) - first)
         for lane in range(WIDTH):
             put(tile.vectors, lane, at(wanted, first + min(lane, count - 1)))
-        read_rows(trees.table, tile.vectors, trees.table.shape[1], tile.table)
-        write_users(tile)
+        read_trees(trees, tile)
         leaf, metric, last_slot = descend(trees.slopes, points, paths, settings.margin, tile, work)
         cost, surprise = _trace_back(points, tile, leaf, rows, columns)
         _write_symbols(alphabets, tile, rows, columns, count, out)
@@ -127,11 +126,11 @@ def _search(
     return True
 
 
-def serves(alphabets: UserAlphabets, stand_ins: StandIns, margin: float, soft: bool) -> bool:
+def serves(vectors: Vectors, margin: float, soft: bool) -> bool:
     """Whether this kernel can search for such users."""
-    sizes = alphabets.sizes
+    alphabets, sizes = vectors.alphabets, vectors.alphabets.sizes
     square = sizes[:, COLUMNS] > 1
-    if len(stand_ins.penalties) or len(sizes) > MOST_USERS:
+    if len(vectors.prior) or len(sizes) > MOST_USERS:
         return False
     if alphabets.indices.shape[1] > MOST_POINTS or margin > MOST_MARGIN:
         return False

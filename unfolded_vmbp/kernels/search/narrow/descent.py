@@ -17,7 +17,6 @@ from unfolded_vmbp.kernels.search.narrow.state import (
     Points,
     Tile,
     enter,
-    field_at,
     point_at,
     point_step,
     split,
@@ -82,7 +81,7 @@ def _write_children(points: Points, tile: Tile, level: int, paths: int, work: Wo
     user, kept = tile.users[level], work.selection.kept
     bound, count = within_reach(points, zeros(kept)), 1
     mean, spread = pick(points.mean, user), pick(points.spread, user)
-    precision = field_at(tile.table, PRECISION, tile.users, level)
+    precision = tile.fields[level, PRECISION]
     while count < paths and below(kept[count], bound):
         count += 1
     tile.alive[level + 1] = count
@@ -144,8 +143,8 @@ def _advance(
 def _begin(tile: Tile, centres: Grid) -> None:
     """Write the root's centres."""
     for level in range(tile.users.shape[0] - 1, -1, -1):
-        real = field_at(tile.table, CENTRE_REAL, tile.users, level)
-        imag = field_at(tile.table, CENTRE_IMAG, tile.users, level)
+        real = tile.fields[level, CENTRE_REAL]
+        imag = tile.fields[level, CENTRE_IMAG]
         tile.centres[0, 0] = pair(real, imag)
         for v in range(WIDTH):
             centres[v, level, 0] = tile.centres.scalar[0, 0, v]

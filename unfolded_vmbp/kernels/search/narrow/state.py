@@ -8,11 +8,24 @@ from unfolded_vmbp.bitwise import INFINITE_COST
 from unfolded_vmbp.kernels.runtime.arrays import Floats, Indices
 from unfolded_vmbp.kernels.runtime.compiling import allocator, helper, routine
 from unfolded_vmbp.kernels.search.narrow import MOST_PATHS
-from unfolded_vmbp.kernels.search.trees import DEPTH, FIELDS, PRECISION, WEIGHT
+from unfolded_vmbp.kernels.search.trees import (
+    CENTRE_IMAG,
+    CENTRE_REAL,
+    COUPLING,
+    DEPTH,
+    FIELDS,
+    INFLATION,
+    PRECISION,
+    RELAXED,
+    WEIGHT,
+    Trees,
+    total_of,
+)
 from unfolded_vmbp.kernels.simd.grids import Grid, at, complex_scratch, part, scratch
 from unfolded_vmbp.kernels.simd.groups import padded
 from unfolded_vmbp.kernels.simd.keys import chosen
-from unfolded_vmbp.kernels.simd.lanes import Lanes, dot, floor, if_equal, pair, zeros
+from unfolded_vmbp.kernels.simd.lanes import WIDTH, Lanes, dot, floor, if_equal, pair, zeros
+from unfolded_vmbp.kernels.simd.rows import read_rows
 from unfolded_vmbp.kernels.simd.shuffles import pick
 from unfolded_vmbp.kernels.symbols.priors import MEAN_IMAG, MEAN_REAL, SPREAD
 from unfolded_vmbp.kernels.symbols.user_alphabets import (
@@ -47,6 +60,8 @@ class Tile(NamedTuple):
     vectors: Indices  # [16]
     table: Grid  # a row of ``Trees.table``
     users: Grid  # each level's, [K]
+    fields: Grid  # that user's, of those that a search reads, [K, FIELDS]
+    inflation: Grid  # [1]
     entries: Grid  # those of the level's user, [entries]
     costs: Grid  # what each adds beside its distance
     alive: Indices  # the most paths that any vector has before each level, [K]
@@ -104,6 +119,8 @@ def tile_for(users: int, points: Points, table: Floats) -> Tile:
         np.zeros(MOST_PATHS, np.int64),
         scratch((padded(table.shape[1]),), table),
         scratch((users,), table),
+        scratch((users, FIELDS), table),
+        scratch((1,), table),
         complex_scratch(entries, table),
         scratch(entries, table),
         np.ones(users, np.int64),
@@ -115,43 +132,38 @@ def tile_for(users: int, points: Points, table: Floats) -> Tile:
 
 
 @helper
-def write_users(tile: Tile) -> None:
-    """Find each level's user in the table."""
-    users = tile.users.shape[0]
+def read_trees(trees: Trees, tile: Tile) -> None:
+    """Read the table of the tile's vectors, and find each level's user and its fields."""
+    users, table = tile.users.shape[0], tile.table
+    read_rows(trees.table, tile.vectors, FIELDS * users, table)
+    for lane in range(WIDTH):
+        tile.inflation.scalar[lane] = total_of(trees, at(tile.vectors, lane), INFLATION)
     for level in range(users):
-        user = number = zeros(tile.table)
+        user = number = centre_real = centre_imag = zeros(table)
+        precision = weight = relaxed = coupling = zeros(table)
         for k in range(users):
-            user, number = (
-                if_equal(tile.table[DEPTH * users + k], level, number, user),
-                number + 1.0,
-            )
-        tile.users[level] = user
-
-
-@routine
-def field_at(table: Grid, field: int, users: Grid, level: int) -> Lanes:
-    """A field of the level's user."""
-    return chosen(part(table, field * users.shape[0]), users.shape[0], users[level])
-
-
-@helper
-def total_of(tile: Tile, which: int) -> Lanes:
-    """One of the table's totals."""
-    return tile.table[FIELDS * tile.users.shape[0] + which]
+            depth = table[DEPTH * users + k]
+            user, number = if_equal(depth, level, number, user), number + 1.0
+            centre_real = if_equal(depth, level, table[CENTRE_REAL * users + k], centre_real)
+            centre_imag = if_equal(depth, level, table[CENTRE_IMAG * users + k], centre_imag)
+            precision = if_equal(depth, level, table[PRECISION * users + k], precision)
+            weight = if_equal(depth, level, table[WEIGHT * users + k], weight)
+            relaxed = if_equal(depth, level, table[RELAXED * users + k], relaxed)
+            coupling = if_equal(depth, level, table[COUPLING * users + k], coupling)
+        tile.users[level], own = user, tile.fields[level]
+        own[CENTRE_REAL], own[CENTRE_IMAG], own[PRECISION] = centre_real, centre_imag, precision
+        own[WEIGHT], own[RELAXED], own[COUPLING] = weight, relaxed, coupling
 
 
 @routine
 def enter(points: Points, level: int, tile: Tile) -> Lanes:
     """Write the entries and costs of the level's user. Return its weight, 1/σ²v."""
-    user, precision = (
-        tile.users[level],
-        field_at(tile.table, PRECISION, tile.users, level),
-    )
+    user, precision = tile.users[level], tile.fields[level, PRECISION]
     for i in range(points.costs.shape[0]):
         cost = pick(points.costs[i], user)
         tile.entries[i] = pick(points.entries[i], user)
         tile.costs[i] = if_equal(cost, INFINITE_COST, cost, cost * precision)
-    return field_at(tile.table, WEIGHT, tile.users, level)
+    return tile.fields[level, WEIGHT]
 
 
 @helper
