@@ -1,4 +1,4 @@
-"""A cheaper way through Numba for the functions that only kernels call.
+"""A cheaper way through Numba for the functions that only kernels call, and cheaper calls of them.
 
 Numba optimises each function together with all that it calls, and emits machine code for the lot.
 So a helper three calls deep would pass through LLVM four times, and only the last would ever run.
@@ -48,14 +48,6 @@ class _LinkOnlyLibrary(JITCodeLibrary):
 
 class _KernelLibrary(JITCodeLibrary):
     """A kernel with all that it calls."""
-
-    def add_ir_module(self, module: ir.Module) -> None:
-        # The wrapper that unpacks Python's arguments is long, and runs once a call.
-        for each in module.functions:
-            if each.name.startswith("_ZN7cpython"):
-                each.attributes.add("noinline")
-                each.attributes.add("optnone")
-        super().add_ir_module(module)
 
     def _optimize_final_module(self) -> None:
         # A routine gets every field of its tuples, often a hundred numbers. Once LLVM knows that it

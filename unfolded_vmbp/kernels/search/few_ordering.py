@@ -36,7 +36,7 @@ from unfolded_vmbp.kernels.search.trees import (
     Trees,
     in_nats,
 )
-from unfolded_vmbp.kernels.simd.grids import Grid, complex_scratch, put, scratch
+from unfolded_vmbp.kernels.simd.grids import Grid, complex_scratch, keep_small, put, scratch
 from unfolded_vmbp.kernels.simd.groups import padded
 from unfolded_vmbp.kernels.simd.lanes import (
     WIDTH,
@@ -205,6 +205,7 @@ def _factorise_all(
 
 @kernel
 def _factorise(statistics: Statistics, moments: Floats, rounding: float, out: Trees) -> bool:
+    keep_small()
     users, levels = statistics.users, levels_for(statistics, out.table)
     given, found = given_for(users, moments), inverses_for(users)
     _factorise_all(statistics, moments, rounding, out, given, found, levels)

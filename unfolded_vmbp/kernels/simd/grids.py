@@ -99,7 +99,7 @@ class GridType(types.Type):
 
 
 class View(NamedTuple):
-    """The members of a grid. Numba's proxy would give the same, in three times the code."""
+    """The members of a grid. Numba's proxy takes them through memory, which compiles slower."""
 
     meminfo: Any
     data: Any

@@ -21,7 +21,7 @@ from unfolded_vmbp.kernels.search.narrow.state import (
     tile_for,
 )
 from unfolded_vmbp.kernels.search.trees import PRECISION, USUAL_OFFSET, Trees
-from unfolded_vmbp.kernels.simd.grids import Grid, at, put
+from unfolded_vmbp.kernels.simd.grids import Grid, at, keep_small, put
 from unfolded_vmbp.kernels.simd.keys import chosen
 from unfolded_vmbp.kernels.simd.lanes import WIDTH, Lanes, dot, if_less, maximum, zeros
 from unfolded_vmbp.kernels.simd.rows import write_rows
@@ -119,6 +119,7 @@ def _search(
     wanted: Indices,
     out: Found,
 ) -> bool:
+    keep_small()
     users, points = trees.users.shape[1], points_for(alphabets, moments)
     tile, work = tile_for(users, points, trees.table), work_for(users, points, moments)
     masses = masses_for(points, alphabets, moments)
