@@ -14,6 +14,7 @@ import pytest
 from rich.console import Console
 from rich.progress import Progress
 
+from tests.support import command
 from unfolded_vmbp.cli.console import messages
 from unfolded_vmbp.kernels.runtime import caching, notices, pipeline
 
@@ -211,3 +212,29 @@ def test_the_garbage_collector_is_left_as_it_was(start):
     with pytest.raises(numba.TypingError):
         module.sixfold(None)
     assert gc.get_threshold() == before
+
+
+def test_other_numba_code_does_not_get_a_kernels_own_form_of_a_routine(tmp_path):
+    # In a process of its own, since the wrong form would crash it.
+    (tmp_path / "both.py").write_text("""
+import numba
+import numpy as np
+from unfolded_vmbp.kernels.runtime.compiling import kernel, routine
+from unfolded_vmbp.kernels.simd.grids import at, keep_small
+
+@routine
+def second(unused, values, index):
+    keep_small()
+    return at(values, index)
+
+@kernel
+def ours(values, index):
+    return second(values, values, index) > 0
+
+@numba.njit
+def theirs(values, index):
+    return second(values + 1, values, index)
+
+print(ours(np.arange(5), 3), theirs(np.arange(5), 3))
+""")
+    assert command("both.py", cwd=tmp_path).stdout.split() == ["True", "3"]

@@ -86,7 +86,9 @@ class CompiledBeam(NamedTuple):
         fewer = settings
         if held is None and paths == self.settings.paths:
             fewer = settings._replace(paths=min(self.fewer_paths or paths, paths))
-        is_narrow = held is None and narrow.serves(vectors, settings.margin, out.is_soft)
+        is_narrow = held is None and narrow.serves(
+            alphabets, vectors.prior, fewer.margin, out.is_soft
+        )
         for some, chunk in vectors.chunks():
             stand_ins, own = chunk.stand_ins(), out.part(some)
             trees = chunk.trees(stand_ins.moments, fit.dtype)

@@ -51,10 +51,11 @@ class _KernelLibrary(JITCodeLibrary):
 
     def _optimize_final_module(self) -> None:
         # A routine gets every field of its tuples, often a hundred numbers. Once LLVM knows that it
-        # has no other callers, it passes only those that are read.
+        # has no other callers, it passes only those that are read. Not `internal`: that keeps the
+        # symbol, and the JIT would give the altered function to other code that asks for the name.
         for each in self._final_module.functions:
             if each.linkage == binding.Linkage.linkonce_odr:
-                each.linkage = binding.Linkage.internal
+                each.linkage = binding.Linkage.private
         super()._optimize_final_module()
 
 

@@ -6,7 +6,6 @@ from unfolded_vmbp.bitwise import INFINITE_COST
 from unfolded_vmbp.kernels.runtime.arrays import Floats, Indices
 from unfolded_vmbp.kernels.runtime.compiling import helper, kernel, routine
 from unfolded_vmbp.kernels.search.beam_state import Found, Settings
-from unfolded_vmbp.kernels.search.chunks import Vectors
 from unfolded_vmbp.kernels.search.narrow import MOST_MARGIN, MOST_PATHS, MOST_POINTS, MOST_USERS
 from unfolded_vmbp.kernels.search.narrow.ascent import Masses, ascend, masses_for
 from unfolded_vmbp.kernels.search.narrow.descent import Work, descend, work_for
@@ -127,11 +126,11 @@ def _search(
     return True
 
 
-def serves(vectors: Vectors, margin: float, soft: bool) -> bool:
+def serves(alphabets: UserAlphabets, prior: Floats, margin: float, soft: bool) -> bool:
     """Whether this kernel can search for such users."""
-    alphabets, sizes = vectors.alphabets, vectors.alphabets.sizes
+    sizes = alphabets.sizes
     square = sizes[:, COLUMNS] > 1
-    if len(vectors.prior) or len(sizes) > MOST_USERS:
+    if len(prior) or len(sizes) > MOST_USERS:
         return False
     if alphabets.indices.shape[1] > MOST_POINTS or margin > MOST_MARGIN:
         return False
