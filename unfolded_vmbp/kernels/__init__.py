@@ -1,7 +1,8 @@
 """The detectors' inner loops, compiled by Numba: NumPy arrays in, NumPy arrays out.
 
-Each kernel has a twin, torch code in ``detectors/`` that computes the same. The twin's docstring
-has the method, and the tests hold the kernel to it. Imports point one way:
+Each kernel has a twin, torch code in ``detectors/`` that computes the same, but for the size of
+LLRs far beyond ±20. The twin's docstring has the method, and the tests hold the kernel to it.
+Imports point one way:
 ``runtime`` < ``simd`` < ``symbols`` < ``linalg`` < ``few_users`` < ``message_passing`` and
 ``search``. ``ldpc`` and ``slots`` need only the first two. The twin of ``ldpc`` is Sionna's
 decoder, and those of ``slots`` are in ``receivers/``.

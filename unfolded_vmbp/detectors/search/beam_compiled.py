@@ -93,7 +93,7 @@ class CompiledBeam(NamedTuple):
             stand_ins, own = chunk.stand_ins(), out.part(some)
             trees = chunk.trees(stand_ins.moments, fit.dtype)
             fit[-TOTALS:, some] = trees.totals
-            found = Found.empty(fit[:, some], alphabets, own)
+            found = Found.empty(fit[:-TOTALS, some], alphabets, own)
             path = None if held is None else held[some]
             _find(trees, stand_ins, alphabets, settings, fewer, is_narrow, found, path)
             if out.is_soft:

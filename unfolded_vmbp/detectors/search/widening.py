@@ -18,7 +18,7 @@ CROWDED = 3.5
 """A channel is crowded above this ``Fit.defect``. On any other, a dozen paths are enough."""
 GROWTH = 4
 """Each search is this many times wider than the last."""
-_TAIL, _TAIL_STEP, _LOST_WEIGHT, _MOST_TAIL = 4.0, 0.4, 0.7, 0.4
+_TAIL, _TAIL_STEP, _LOST_WEIGHT, _MOST_TAIL, _DEFECT_PER_NAT = 4.0, 0.4, 0.7, 0.4, 6.0
 """Of ``_may_gain``. They were chosen on validation draws from 2×3 to 64×64."""
 _LEAST_LOST = -12.0
 """A beam that holds an answer widens above this ``Fit.lost``. Lower gains nothing."""
@@ -28,6 +28,8 @@ _RARE, _IMPOSSIBLE = 3e-3, 1e-6
 
 class Fit(NamedTuple):
     """How the best leaves x fit, with c and P those of ``Tree``. Energies are over σ².
+
+    The kernels fill it in by position: three fields from ``Found``, and then ``Trees.totals``.
 
     Attributes:
         misfit: (x - c)ᴴP⁻¹(x - c). Of the vector that was sent, it is about Gamma(K, 1).
@@ -89,6 +91,7 @@ class Widening(NamedTuple):
     def run(self, fit: Fit, search: Search) -> None:
         """Search again where the first search's ``fit`` is poor, and bring that up to date."""
         widths = np.full(len(fit.misfit), self.paths, np.int32)
+        # `_may_gain` too would reject a beam that never filled, but takes longer over it.
         again = np.flatnonzero((fit.defect > CROWDED) & (fit.lost != -np.inf))
         width, step = self.paths, 0
         while width < self.max_paths and len(again):
@@ -121,9 +124,10 @@ class Widening(NamedTuple):
     def _may_gain(self, fit: Fit, step: int) -> NDArray[np.bool_]:
         """Whether a misfit is in the tail of its law, beyond a share that falls with each step.
 
-        The share also falls with the mass that was lost, and with the load. With more users than
-        antennas a wrong leaf can fit well, so there it may be the whole law. Nothing is gained
-        where more leaves fit by chance than the widest search has paths.
+        The share also falls with the load, and with the mass that was lost. That estimate is
+        trusted less with more users and a higher defect. With more users than antennas a wrong
+        leaf can fit well, so there the share may be the whole law. Nothing is gained where more
+        leaves fit by chance than the widest search has paths.
 
         An answer that is held fits well even if the beam has lost all its rivals. So there the
         mass that was lost decides alone.
@@ -137,7 +141,7 @@ class Widening(NamedTuple):
         shown = (unexplained - fit.rank) / np.maximum(self.antennas - fit.rank, 1)
         noise = np.where(unexplained > _rare(self.antennas), shown, 1)
         noise = np.maximum(noise, fit.inflation)
-        lost = np.minimum(fit.lost, 0) / self.users**0.5
+        lost = np.minimum(fit.lost, 0) / np.minimum(fit.defect / _DEFECT_PER_NAT, self.users**0.5)
         share = _TAIL * min(load, 1) * np.exp(_LOST_WEIGHT * lost)
         share = share if load > 1 else np.minimum(share, _MOST_TAIL)
         poor = gammaincc(self.users, fit.misfit / noise) < share * _TAIL_STEP**step

@@ -51,9 +51,10 @@ def allocator(function: Callable[..., Any]) -> Any:
 
 
 def kernel(function: Callable[..., bool]) -> Any:
-    """Compile ``function(start, stop, ...)``, which Python calls, and cache it on disk.
+    """Compile a function that Python calls, and cache it on disk.
 
-    It works on the vectors from ``start`` to ``stop``, and returns False if they are not finite.
+    It returns False if its input is not finite. One that a ``Job`` runs takes the range of vectors
+    first, as ``start`` and ``stop``.
     """
     # The name is part of the cache's key, so an edit to anything that it imports recompiles it.
     digest = source_digest(Path(inspect.getfile(function)))

@@ -63,7 +63,7 @@ class Found(NamedTuple):
     def empty(cls, fit: Floats, alphabets: UserAlphabets, wanted: Output) -> "Found":
         """Room for the ``wanted`` symbols, and for the marginals if it has soft output.
 
-        The next three fields are the first rows of ``fit``.
+        ``fit [3, V]`` is the memory for ``misfit``, ``lost`` and ``surprise``.
         """
         count, users, size = fit.shape[1], len(alphabets.sizes), -(-alphabets.marginals // WIDTH)
         symbols = wanted.symbols if len(wanted.symbols) else np.empty((count, users), np.int64)

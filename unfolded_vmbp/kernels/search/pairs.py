@@ -77,7 +77,7 @@ class _Sums(NamedTuple):
     metrics: Grid  # the best leaf below each point
     axes: Grid  # with priors, the log-mass of the other's rows and of its columns, [2, points]
     terms: Grid  # a buffer, [points or entries]
-    fit: Grid  # the misfit and the surprise, [2]
+    leaf: Grid  # the best leaf's misfit and surprise, [2]
 
 
 class _Axes(NamedTuple):
@@ -230,7 +230,7 @@ def _search_all(
     prior: Floats,
     rounding: float,
     out: Output,
-    fit: Floats,
+    leaf: Floats,
     totals: Floats,
     given: Given,
     inverses: Inverses,
@@ -239,15 +239,15 @@ def _search_all(
     sums: _Sums,
 ) -> None:
     sparse = int(size_of(alphabets, 1, ROWS) < size_of(alphabets, 0, ROWS))
-    dense, zero, with_prior = 1 - sparse, zeros(fit), len(prior) > 0
+    dense, zero, with_prior = 1 - sparse, zeros(leaf), len(prior) > 0
     one = _Axes(size_of(alphabets, sparse, FIRST_PENALTY), size_of(alphabets, sparse, ROWS))
     other = _Axes(size_of(alphabets, dense, FIRST_PENALTY), size_of(alphabets, dense, ROWS))
     for user, own in ((sparse, one), (dense, other)):
         for i in range(2 * own.size):
             entry = entries_of(alphabets, user).scalar[i]
             sums.levels[own.first + i] = entry.real + entry.imag
-    for first in range(0, fit.shape[1], WIDTH):
-        count = read(statistics, stand_ins.moments, first, fit.shape[1], given)
+    for first in range(0, leaf.shape[1], WIDTH):
+        count = read(statistics, stand_ins.moments, first, leaf.shape[1], given)
         order(given, load_first(statistics.energy, first, count), rounding, inverses, tree)
         write_columns(tree.totals, first, count, totals)
         if with_prior:
@@ -267,9 +267,9 @@ def _search_all(
                 index = index_of(alphabets, user, int(sums.weights.scalar[user, lane]))
                 put(out.symbols, 2 * (first + lane) + user, index)
         points = point, pick(points_of(alphabets, dense), second)
-        sums.fit[0] = _misfit(given, tree.table, points[sparse], points[dense])
-        sums.fit[1] = _surprise(given, sparse, points[0]) + _surprise(given, dense, points[1])
-        write_columns(sums.fit, first, count, fit)
+        sums.leaf[0] = _misfit(given, tree.table, points[sparse], points[dense])
+        sums.leaf[1] = _surprise(given, sparse, points[0]) + _surprise(given, dense, points[1])
+        write_columns(sums.leaf, first, count, leaf)
         if not (len(out.logits) or len(out.llr)):
             continue
         if with_prior:
@@ -290,27 +290,27 @@ def _search(
     prior: Floats,
     rounding: float,
     out: Output,
-    fit: Floats,
+    leaf: Floats,
     totals: Floats,
 ) -> bool:
     entries = (alphabets.penalties,)
     sums = _Sums(
-        levels=np.zeros(alphabets.penalties, fit.dtype),
-        bare=scratch(entries, fit),
-        costs=scratch(entries, fit),
-        masses=scratch(entries, fit),
-        weights=scratch(entries, fit),
-        pulls=complex_scratch((MOST_POINTS,), fit),
-        lowest=complex_scratch((MOST_POINTS,), fit),
-        metrics=scratch((MOST_POINTS,), fit),
-        axes=scratch((2, MOST_POINTS), fit),
-        terms=scratch((max(MOST_POINTS, alphabets.penalties),), fit),
-        fit=scratch((2,), fit),
+        levels=np.zeros(alphabets.penalties, leaf.dtype),
+        bare=scratch(entries, leaf),
+        costs=scratch(entries, leaf),
+        masses=scratch(entries, leaf),
+        weights=scratch(entries, leaf),
+        pulls=complex_scratch((MOST_POINTS,), leaf),
+        lowest=complex_scratch((MOST_POINTS,), leaf),
+        metrics=scratch((MOST_POINTS,), leaf),
+        axes=scratch((2, MOST_POINTS), leaf),
+        terms=scratch((max(MOST_POINTS, alphabets.penalties),), leaf),
+        leaf=scratch((2,), leaf),
     )
     given, inverses = given_for(2, stand_ins.moments), inverses_for(2)
-    tree, tile = levels_for(statistics, fit), output.tile_for(alphabets, fit)
+    tree, tile = levels_for(statistics, leaf), output.tile_for(alphabets, leaf)
     _search_all(
-        statistics, stand_ins, alphabets, prior, rounding, out, fit, totals,
+        statistics, stand_ins, alphabets, prior, rounding, out, leaf, totals,
         given, inverses, tree, tile, sums,
     )  # fmt: skip
     return True
@@ -323,7 +323,7 @@ def search(vectors: Vectors, out: Output) -> tuple[Floats, Floats]:
         ``Fit.misfit`` and ``Fit.surprise``, ``[2, V]``, and ``Trees.totals``.
     """
     count, prior = len(vectors.statistics.noise), output.by_vector(vectors.prior)
-    fit, totals = np.empty((2, count), prior.dtype), np.empty((TOTALS, count), prior.dtype)
+    leaf, totals = np.empty((2, count), prior.dtype), np.empty((TOTALS, count), prior.dtype)
     given = (vectors.statistics, vectors.stand_ins(), vectors.alphabets, prior, vectors.rounding)
-    _search(*given, out, fit, totals)
-    return fit, totals
+    _search(*given, out, leaf, totals)
+    return leaf, totals

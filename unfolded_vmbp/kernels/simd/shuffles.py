@@ -99,7 +99,10 @@ def _gathered(context: Any, builder: Any, kind: GridType, row: Any, places: Any)
 
 @intrinsic
 def pick(typing: Any, row: Any, places: Any) -> Any:
-    """``row.scalar[place]`` for the whole number in each lane of ``places``."""
+    """``row.scalar[place]`` for the whole number in each lane of ``places``.
+
+    They must lie within the row. The checked mode tests that only where it would leave its memory.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         whole = builder.fptosi(args[1], ir.VectorType(INT32, WIDTH))

@@ -60,7 +60,7 @@ class Tile(NamedTuple):
     vectors: Indices  # [16]
     table: Grid  # a row of ``Trees.table``
     users: Grid  # each level's, [K]
-    fields: Grid  # that user's, of those that a search reads, [K, FIELDS]
+    fields: Grid  # that user's, but for ``AT_ROOT`` and ``DEPTH``, [K, FIELDS]
     inflation: Grid  # [1]
     entries: Grid  # those of the level's user, [entries]
     costs: Grid  # what each adds beside its distance
