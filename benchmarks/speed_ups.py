@@ -72,7 +72,8 @@ def _large_calls() -> Iterator[tuple[str, str, Input, bool, dict[str, Any]]]:
     given = Input.draw(4096)
     for name in (BEAM, GRAM, "lmmse", "vep", "vmbp", "kbest", "rayleigh/cascade"):
         yield "", name, given, False, {}
-    yield "LLRs", GRAM, given, True, {}
+    for name in (BEAM, GRAM):
+        yield "LLRs", name, given, True, {}
     yield "64 vectors a channel", GRAM, Input.draw(4096, 64), False, {}
     yield "aoa_random", BEAM, Input.draw(4096, channel="aoa_random"), False, {}
     close = Input.draw(2048, channel="aoa_high")
@@ -90,6 +91,9 @@ def _large_calls() -> Iterator[tuple[str, str, Input, bool, dict[str, Any]]]:
         yield points, BEAM, given, False, {}
         yield f"{points}, LLRs", BEAM, given, True, {}
         yield f"{points}, LLRs", GRAM, given, True, {}
+    for users, points, snr_db in ((8, "16qam", 15), (12, "qpsk", 9), (16, "16qam", 15)):
+        given = Input.draw(2048, 1, points, users, "iid", users, snr_db)
+        yield f"{users}×{users}, {points}, {snr_db} dB, LLRs", BEAM, given, True, {}
     yield "one 256×64 block", "rayleigh/cascade", Input.draw(20_000, 20_000, users=64), False, {}
 
 

@@ -12,6 +12,7 @@ from torch.nn.functional import softplus
 import unfolded_vmbp as uv
 from tests.detectors.test_per_user import mixed_link
 from tests.support import decoder_prior, gaussian, link
+from unfolded_vmbp.detectors.search.widening import Widening
 
 BEAM = "general/beam_vmbp"
 
@@ -159,6 +160,19 @@ def test_a_wrong_prior_is_not_taken_for_noise(users, compiled):
     with uv.use_compiled(compiled):
         llr = detector(y, h, noise_var, prior=20.0 * (bits ^ wrong) - 10).llr
     assert torch.equal((llr > 0).to(bits), bits)
+
+
+def test_few_vectors_widen_on_square_channels_where_that_gains_nothing(monkeypatch):
+    y, h, noise_var, _ = single(12, 12, uv.constellation("qpsk"), 9, 2000)
+    wide = uv.load(BEAM, constellation="qpsk", paths=256)(y, h, noise_var).symbols
+    counts, run = [], Widening.run
+
+    def counting(widening, fit, search):
+        run(widening, fit, lambda some, *rest: counts.append(len(some)) or search(some, *rest))
+
+    monkeypatch.setattr(Widening, "run", counting)
+    assert torch.equal(uv.load(BEAM, constellation="qpsk")(y, h, noise_var).symbols, wide)
+    assert 0 < sum(counts) < 0.15 * len(y)
 
 
 def test_no_vector_widens_where_very_many_leaves_fit():
