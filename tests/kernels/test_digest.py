@@ -11,14 +11,13 @@ from unfolded_vmbp.kernels.runtime.digest import imported_files
 
 PACKAGE = ROOT / "unfolded_vmbp"
 INVERTING = {"linalg/linear", "linalg/residual", "message_passing/vep"}
-INVERTING |= {"search/ordering", "search/kbest", "search/sphere"}
+INVERTING |= {"search/ordering", "search/kbest", "search/sphere", "search/narrow/beam"}
 DEMAPPING = INVERTING | {
-    "symbols/soft",
+    "symbols/demap",
     "few_users/linear",
     "few_users/statistics",
     "search/beam_vmbp",
-    "search/narrow/beam",
-    "search/weighing",
+    "search/readout/kernel",
     "message_passing/calibration",
     "message_passing/gram_vmbp",
     "message_passing/vmbp",

@@ -8,6 +8,7 @@ from tests.kernels.test_twins import assert_agreement, both_paths, close
 from unfolded_vmbp.detectors.search import beam_compiled
 
 MIX = ["qpsk", "256qam", "16qam", "64qam", "16qam"]
+CIRCLES = ["8psk", "bpsk", "16apsk", "8psk", "32psk"]
 
 
 @pytest.fixture
@@ -15,16 +16,17 @@ def searched(monkeypatch):
     """How many vectors each kernel has been given."""
     counts = {"narrow": 0, "kernel": 0}
 
-    def count(name, search):
+    def count(name, size):
+        search = getattr(beam_compiled, name).search
+
         def counted(*given):
-            counts[name] += len(given[4])
+            counts[name] += size(given)
             return search(*given)
 
-        return counted
+        monkeypatch.setattr(getattr(beam_compiled, name), "search", counted)
 
-    for name in counts:
-        module = getattr(beam_compiled, name)
-        monkeypatch.setattr(module, "search", count(name, module.search))
+    count("narrow", lambda given: given[0].count)
+    count("kernel", lambda given: len(given[4]))
     return counts
 
 
@@ -35,7 +37,10 @@ def beam(points, **arguments):
 def drawn(points, antennas, users, snr_db, seed=0, count=53, dtype=torch.complex128):
     generator, noise_var = torch.Generator().manual_seed(seed), 10 ** (-snr_db / 10)
     h = torch.randn(count, antennas, users, dtype=dtype, generator=generator) / antennas**0.5
-    each = [uv.constellation(name) for name in (points if points is MIX else [points] * users)]
+    each = [
+        uv.constellation(name)
+        for name in (points if isinstance(points, list) else [points] * users)
+    ]
     x = [c.points[torch.randint(c.order, (count,), generator=generator)] for c in each]
     noise = torch.randn(count, antennas, dtype=dtype, generator=generator)
     return (h @ torch.stack(x, -1).to(h)[..., None])[..., 0] + noise_var**0.5 * noise, h, noise_var
@@ -54,6 +59,11 @@ def drawn(points, antennas, users, snr_db, seed=0, count=53, dtype=torch.complex
         ("64qam", 24, 7, 16),
         ("1024qam", 16, 5, 27),
         (MIX, 16, 5, 14),
+        ("bpsk", 12, 3, -3),
+        ("8psk", 64, 16, 8),
+        ("8psk", 40, 9, 40),
+        ("32apsk", 24, 7, 16),
+        (CIRCLES, 16, 5, 10),
     ],
 )
 def test_its_llrs_match_torch(points, antennas, users, snr_db, dtype, tolerance, searched):
@@ -121,3 +131,33 @@ def test_a_mix_of_easy_and_crowded_channels_matches_torch_with_priors(antennas, 
     assert close(got.extrinsic, expected.extrinsic, 1e-7).all()
     if not spread:
         assert close(got.llr, beam("16qam")(y, h, noise_var).llr, 1e-7).all()
+
+
+def partly_crowded(points, antennas, users, every, dtype=torch.complex128):
+    """Two users of each ``every``-th channel are nearly alike."""
+    y, h, _ = drawn(points, antennas, users, 25, count=100, dtype=dtype)
+    sent = torch.linalg.lstsq(h, y[..., None]).solution
+    h[::every, :, 0] = h[::every, :, 1] + 0.02 * h[::every, :, 0]
+    return (h @ sent)[..., 0], h, 0.003
+
+
+@pytest.mark.parametrize("points", ["16qam", "8psk"])
+@pytest.mark.parametrize(("every", "postponed"), [(1, 0), (2, 48), (9, 0)])
+def test_the_easy_channels_among_crowded_ones_stay_with_it(points, every, postponed, searched):
+    detector = beam(points, max_paths=16, cautious=False)
+    got, expected = both_paths(detector, *partly_crowded(points, 40, 10, every))
+    assert close(got.llr, expected.llr, 1e-7).all() and torch.equal(got.symbols, expected.symbols)
+    assert searched == {"narrow": 100 + postponed, "kernel": len(range(0, 100, every))}
+
+
+@pytest.mark.parametrize("name", ["general/beam_vmbp", "lmmse", "kbest"])
+@pytest.mark.parametrize(("users", "every"), [(3, 2), (8, 5), (13, 3), (16, 20)])
+def test_a_vector_does_not_depend_on_ill_conditioned_neighbours(name, users, every):
+    y, h, _ = partly_crowded("16qam", 4 * users, users, every, torch.complex64)
+    h[::every, :, 0] = h[::every, :, 1]
+    detector = beam("16qam") if "/" in name else uv.detector(name, constellation="16qam")
+    noise_var = torch.logspace(-8, 0, len(y))
+    together = detector(y, h, noise_var).llr
+    assert together.isfinite().all()
+    for some in (torch.arange(len(y)) % every > 0, slice(0, None, every), slice(41, 42)):
+        assert torch.equal(detector(y[some], h[some], noise_var[some]).llr, together[some])

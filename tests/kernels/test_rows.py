@@ -2,6 +2,7 @@
 
 import numba
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -34,10 +35,11 @@ def test_each_lane_gets_its_row(length, offset, seed):
     np.testing.assert_array_equal(lanes[:length], array[rows, offset:].T)
 
 
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
 @given(length=st.integers(1, 40), gap=st.sampled_from([0, 0, 3]), count=st.integers(1, 16))
-def test_only_the_rows_are_written(length, gap, count):
-    values = np.random.default_rng(0).random((48, 16), "f4")
-    out, expected = np.zeros((2, 20, length + gap), "f4")
+def test_only_the_rows_are_written(dtype, length, gap, count):
+    values = np.random.default_rng(0).random((48, 16), dtype)
+    out, expected = np.zeros((2, 20, length + gap), dtype)
     expected[1 : 1 + count, :length] = values[:length, :count].T
     write(aligned_lanes(values), length, out, length + gap, length + gap, count)
     np.testing.assert_array_equal(out, expected)

@@ -23,6 +23,7 @@ from tests.support import (
     perturbed,
     takes,
 )
+from unfolded_vmbp.algebra import rounding_load
 from unfolded_vmbp.detectors.search.beam_compiled import CompiledBeam
 
 ARGUMENTS = {
@@ -410,3 +411,21 @@ def test_the_beam_searches_once_for_llrs_and_the_decisions_after_them(with_prior
         assert len(searches) == count
     hard_first = detector(*given)
     assert torch.equal(hard_first.symbols, symbols) and torch.equal(hard_first.extrinsic, llr)
+
+
+@pytest.mark.parametrize("users", [2, 5, 12])
+def test_lmmse_inverts_in_double_precision_where_single_would_not_do(users):
+    """Entries of ±1 ± j leave G and z exact, so only the inverse can err."""
+    generator, detector = torch.Generator().manual_seed(0), uv.detector("lmmse", order=8)
+    signs = torch.randint(2, (40, 4096, users + 1, 2), generator=generator) * 2.0 - 1
+    columns = torch.view_as_complex(signs)
+    columns[::3, 1:, 0] = columns[::3, 1:, 1]  # two users differ at one antenna
+    columns[::3, 0, 0] = columns[::3, 0, 1] * 1j
+    y, h = columns.sum(-1), columns[..., :users]
+    gram, matched = h.cdouble().mH @ h.cdouble(), h.cdouble().mH @ y.cdouble()[..., None]
+    load = 1e-3 + rounding_load(torch.float32, users) * 8192
+    inverse = torch.linalg.inv(gram + load * torch.eye(users))
+    eta = 2 * (inverse @ matched) / (load * inverse.diagonal(dim1=-2, dim2=-1).real[..., None])
+    expected = (eta.conj() * uv.psk.points(8).to(eta)).real
+    error = (detector(y, h, 1e-3).logits - expected).abs().amax(-1) / expected.amax(-1)
+    assert error.max() < 1e-5

@@ -7,9 +7,9 @@ Imports point one way:
 ``search``. ``ldpc`` and ``slots`` need only the first two. The twin of ``ldpc`` is Sionna's
 decoder, and those of ``slots`` are in ``receivers/``.
 
-Each step puts into the SIMD lanes what fills them. Linear algebra and message passing keep a
+Each step puts into the SIMD lanes what fills them. Message passing and large matrices keep a
 vector's users there, and a search its paths. The searches' priors and soft output keep 16 vectors
-there, as do the linear algebra of up to eight users and the beam of most calls (``search/narrow``).
+there, as do the linear algebra of ``few_users`` and the beam of most calls (``search/narrow``).
 The terms used throughout:
 
 - lanes: 16 numbers that one instruction works on. A group is the 16 users, points or paths in

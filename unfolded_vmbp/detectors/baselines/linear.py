@@ -15,7 +15,7 @@ from unfolded_vmbp.detectors.core.base import Detector
 from unfolded_vmbp.detectors.core.channel_prior import channel_posterior
 from unfolded_vmbp.detectors.core.detection import Estimate
 from unfolded_vmbp.detectors.core.problem import Problem
-from unfolded_vmbp.kernels.few_users import MOST_USERS
+from unfolded_vmbp.kernels.few_users import MOST_INVERTED, MOST_USERS
 from unfolded_vmbp.kernels.few_users import linear as few_users
 from unfolded_vmbp.kernels.few_users.statistics import serves
 from unfolded_vmbp.kernels.linalg import linear as kernel
@@ -50,9 +50,12 @@ class LMMSE(Detector):
         moments = uniform_stand_ins(points, users, dtype).moments
         if len(call.prior):
             alphabets = user_alphabets(points, users, dtype)
-            moments = priors.moments_of(call.job, call.prior, alphabets, gaussian.LEAST_VARIANCE)
+            known = (call.prior, alphabets, gaussian.LEAST_VARIANCE)
+            moments = priors.describe(call.job, *known, penalties=False).moments
         given = (moments, algebra.rounding_load(problem.y.dtype, users))
-        if users > MOST_USERS:
+        # With the users in the lanes, the vectors of a block can share their inverse.
+        shares = call.shape[1] > 1 and not len(call.prior)
+        if users > (MOST_USERS if shares else MOST_INVERTED):
             return call.demapped(kernel.detect(call.job, problem.statistics, *given))
         if serves(inputs := problem.arrays()):
             return call.demapped(few_users.equalise(call.job, inputs, *given), few_users.demap)

@@ -23,9 +23,9 @@ from unfolded_vmbp.kernels.message_passing import calibration
 from unfolded_vmbp.kernels.message_passing.conversion import lane_points
 from unfolded_vmbp.kernels.runtime.arrays import Floats, Indices
 from unfolded_vmbp.kernels.runtime.job import Job
-from unfolded_vmbp.kernels.symbols import soft
 from unfolded_vmbp.kernels.symbols.alphabet import Alphabet
 from unfolded_vmbp.kernels.symbols.conversion import alphabet_of
+from unfolded_vmbp.kernels.symbols.demap import demap as demap_beliefs
 from unfolded_vmbp.kernels.symbols.soft import Output
 
 Fill = Callable[[Job, Output], None]
@@ -122,7 +122,7 @@ class Call:
 
         return self.estimate(fill, fill)
 
-    def demapped(self, beliefs: Floats, demap: Demap = soft.demap) -> Estimate | None:
+    def demapped(self, beliefs: Floats, demap: Demap = demap_beliefs) -> Estimate | None:
         """Likewise, with the decisions too computed when they are read, by this ``demap``."""
 
         def fill(job: Job, out: Output) -> None:
@@ -135,7 +135,7 @@ class Call:
             return None
         return DeferredEstimate(cast(Tensor, lambda: read("symbols")), self._soft(read))
 
-    def demap(self, job: Job, beliefs: Floats, out: Output, demap: Demap = soft.demap) -> None:
+    def demap(self, job: Job, beliefs: Floats, out: Output, demap: Demap = demap_beliefs) -> None:
         """Have ``job`` fill in ``out`` from ``beliefs``, once for each distinct constellation."""
         if not isinstance(self.points, PerUser):
             return demap(job, beliefs, self.alphabet, self.prior, out)

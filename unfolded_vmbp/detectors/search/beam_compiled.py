@@ -1,5 +1,8 @@
 """The compiled path of ``beam_vmbp``: its kernels in their order, and again where they must."""
 
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
@@ -8,17 +11,21 @@ from unfolded_vmbp.detectors.search.widening import CROWDED, Fit, Widening
 from unfolded_vmbp.kernels.runtime.arrays import Floats, Indices
 from unfolded_vmbp.kernels.runtime.job import Job
 from unfolded_vmbp.kernels.search import beam_vmbp as kernel
-from unfolded_vmbp.kernels.search import pairs, weighing
+from unfolded_vmbp.kernels.search import pairs
 from unfolded_vmbp.kernels.search.beam_state import Found, Settings
 from unfolded_vmbp.kernels.search.chunks import Vectors
 from unfolded_vmbp.kernels.search.narrow import MOST_PATHS
 from unfolded_vmbp.kernels.search.narrow import beam as narrow
-from unfolded_vmbp.kernels.search.trees import DEFECT, TOTALS, Trees
+from unfolded_vmbp.kernels.search.narrow.state import Settings as NarrowSettings
+from unfolded_vmbp.kernels.search.readout import kernel as readout
+from unfolded_vmbp.kernels.search.trees import DEFECT, Trees
 from unfolded_vmbp.kernels.simd.lanes import WIDTH
 from unfolded_vmbp.kernels.symbols import marginals
 from unfolded_vmbp.kernels.symbols.priors import StandIns
 from unfolded_vmbp.kernels.symbols.soft import Output
-from unfolded_vmbp.kernels.symbols.user_alphabets import UserAlphabets
+
+_MOST_LEFT = 3
+"""If more of a tile's channels are crowded, its others wait to be searched in fuller tiles."""
 
 
 class CompiledBeam(NamedTuple):
@@ -40,64 +47,101 @@ class CompiledBeam(NamedTuple):
         """Run ``job``, and then fill in ``out``. ``held [V, K]`` is as in ``BeamVMBP.holding``."""
 
         def again(some: Indices, paths: int, noise_factor: Floats | None, hold: bool) -> Fit:
-            picked, found = vectors.picked(some), out.like(len(some))
+            picked, own = vectors.picked(some), out
+            path = out.symbols if hold and held is None else held
             if noise_factor is not None:
                 picked.statistics.noise[:] *= noise_factor
-                found = found._replace(symbols=found.symbols[:0])
-            own, path = Job(len(some), job.threads), out.symbols if hold and held is None else held
-            fit = self._queue(own, picked, paths, found, None if path is None else path[some])
-            own.run()
-            for whole, part in zip(out, found, strict=True):
-                if len(part):
-                    whole[some] = part
-            return fit
+                own = out._replace(symbols=out.symbols[:0])
+            path = None if path is None else path[some]
+            with _part_of(own, some) as found:
+                return Fit(*self._search(Job(len(some), job.threads), picked, paths, found, path))
 
-        fit = self._queue(job, vectors, self.settings.paths, out, held)
+        fit = Fit(*self._search(job, vectors, self.settings.paths, out, held))
         # Once for the call: each round has a fixed cost in Python, which threads cannot share.
         if job.run() and self.widening.applies:
             self.widening._replace(cautious=self.widening.cautious and out.is_soft).run(fit, again)
 
-    def _queue(
+    def _search(
         self, job: Job, vectors: Vectors, paths: int, out: Output, held: Indices | None
-    ) -> Fit:
-        """Have ``job`` search at this width, and fill in ``out`` and the result."""
+    ) -> Floats:
+        """Run ``job``, search at this width and fill in ``out``. Return the rows of ``Fit``.
+
+        The narrow kernel takes the vectors that it can, and the general kernel the rest.
+        """
+        if self.exact:
+            fit = pairs.search(job, vectors, out)
+            job.run()
+            return fit
+        is_first = held is None and paths == self.settings.paths
+        if not (is_first and narrow.serves(vectors, self.settings.margin, out.is_soft)):
+            return self._search_general(job, vectors, paths, out, held)
+        fit, outcomes = self._search_narrow(job, vectors, out, _MOST_LEFT)
+        if not (job.run() and outcomes.any()):
+            return fit
+        if len(some := np.flatnonzero(outcomes == narrow.POSTPONED)):
+            with _part_of(out, some) as found:
+                own, picked = Job(len(some), job.threads), vectors.picked(some)
+                fit[:, some], outcomes[some] = self._search_narrow(own, picked, found, WIDTH - 1)
+        if len(some := np.flatnonzero(outcomes)):
+            with _part_of(out, some) as found:
+                own, picked = Job(len(some), job.threads), vectors.picked(some)
+                fit[:, some] = self._search_general(own, picked, paths, found, None)
+        return fit
+
+    def _search_narrow(
+        self, job: Job, vectors: Vectors, out: Output, most_left: int
+    ) -> narrow.Report:
+        """Search the channels that are not crowded."""
+        own = self.settings
+        paths = min(self.fewer_paths or own.paths, own.paths)
+        settings = NarrowSettings(
+            min(paths, MOST_PATHS),
+            own.margin,
+            own.way_back,
+            own.shared_gain,
+            vectors.rounding,
+            math.exp(-CROWDED),
+            most_left,
+            is_final=paths <= MOST_PATHS and own.least_defect >= CROWDED,
+        )
+        network = np.empty(0, vectors.prior.dtype) if self.network is None else self.network
+        found = narrow.search(job, _work(vectors, WIDTH), vectors, settings, network, out)
+        job.run()
+        return found
+
+    def _search_general(
+        self, job: Job, vectors: Vectors, paths: int, out: Output, held: Indices | None
+    ) -> Floats:
         fit = np.empty((len(Fit._fields), job.count), vectors.prior.dtype)
 
         def run(start: int, stop: int) -> bool:
-            some = slice(start, stop)
-            path = None if held is None else held[some]
-            self._search(vectors.picked(some), paths, out.part(some), path, fit[:, some])
+            for chunk_range, chunk in vectors.picked(slice(start, stop)).chunks():
+                some = slice(start + chunk_range.start, start + chunk_range.stop)
+                path = None if held is None else held[some]
+                fit[:, some] = self._search_chunk(chunk, paths, out.part(some), path)
             return True
 
-        users = vectors.statistics.users
-        work = users * (12 * users * users + max(paths, WIDTH) * (4 * users + 300))
-        job.add(run, work // (4 if self.exact else 1))
-        return Fit(*fit)
+        job.add(run, _work(vectors, paths))
+        job.run()
+        return fit
 
-    def _search(
-        self, vectors: Vectors, paths: int, out: Output, held: Indices | None, fit: Floats
-    ) -> None:
-        """``fit`` has a row for each field of ``Fit``."""
-        if self.exact:
-            return _sum_exactly(vectors, out, fit)
-        settings, alphabets = self.settings._replace(paths=paths), vectors.alphabets
+    def _search_chunk(
+        self, vectors: Vectors, paths: int, out: Output, held: Indices | None
+    ) -> Floats:
+        settings = fewer = self.settings._replace(paths=paths)
         if held is not None:
-            settings = settings._replace(least_defect=np.inf)
-        fewer = settings
-        if held is None and paths == self.settings.paths:
+            settings = fewer = settings._replace(least_defect=np.inf)
+        elif paths == self.settings.paths:
             fewer = settings._replace(paths=min(self.fewer_paths or paths, paths))
-        is_narrow = held is None and narrow.serves(
-            alphabets, vectors.prior, fewer.margin, out.is_soft
-        )
-        for some, chunk in vectors.chunks():
-            stand_ins, own = chunk.stand_ins(), out.part(some)
-            trees = chunk.trees(stand_ins.moments, fit.dtype)
-            fit[-TOTALS:, some] = trees.totals
-            found = Found.empty(fit[:-TOTALS, some], alphabets, own)
-            path = None if held is None else held[some]
-            _find(trees, stand_ins, alphabets, settings, fewer, is_narrow, found, path)
-            if out.is_soft:
-                self._read_out(found.marginals, trees, stand_ins, chunk, own)
+        stand_ins, alphabets = vectors.stand_ins(), vectors.alphabets
+        trees = vectors.trees(stand_ins.moments, vectors.prior.dtype)
+        crowded, found = trees.fit[DEFECT] > CROWDED, Found.empty(len(trees.users), alphabets, out)
+        for own, wanted in ((settings, crowded.nonzero()[0]), (fewer, (~crowded).nonzero()[0])):
+            if len(wanted):
+                kernel.search(trees, stand_ins, alphabets, own, wanted, found, held)
+        if out.is_soft:
+            self._read_out(found.marginals, trees, stand_ins, vectors, out)
+        return trees.fit
 
     def _read_out(
         self, found: Floats, trees: Trees, stand_ins: StandIns, vectors: Vectors, out: Output
@@ -106,37 +150,20 @@ class CompiledBeam(NamedTuple):
             marginals.write(found, stand_ins.penalties, vectors.alphabets, vectors.prior, out)
         else:
             given = (trees.table, vectors.statistics, stand_ins, vectors.alphabets)
-            weighing.write(found, *given, self.network, vectors.prior, out)
+            readout.write(found, *given, self.network, vectors.prior, out)
 
 
-def _sum_exactly(vectors: Vectors, out: Output, fit: Floats) -> None:
-    for some, chunk in vectors.chunks():
-        own = Fit(*fit[:, some])
-        (own.misfit[:], own.surprise[:]), fit[-TOTALS:, some] = pairs.search(chunk, out.part(some))
-        own.lost[:] = -np.inf
+def _work(vectors: Vectors, paths: int) -> int:
+    """For ``Job.add``."""
+    users = vectors.statistics.users
+    return users * (12 * users * users + max(paths, WIDTH) * (4 * users + 300))
 
 
-def _find(
-    trees: Trees,
-    stand_ins: StandIns,
-    alphabets: UserAlphabets,
-    settings: Settings,
-    fewer: Settings,
-    is_narrow: bool,
-    out: Found,
-    held: Indices | None,
-) -> None:
-    """Search the crowded channels, and the others with ``fewer`` paths.
-
-    Those take the narrow kernel if it serves. A vector that fills its beam is searched again by the
-    general kernel if it may be wider or look ahead.
-    """
-    given, crowded = (trees, stand_ins, alphabets), trees.totals[DEFECT] > CROWDED
-    (others,) = (~crowded).nonzero()
-    if is_narrow and len(others):
-        narrow.search(*given, fewer, others, out)
-        may_differ = fewer.paths > MOST_PATHS or settings.least_defect < CROWDED
-        others = others[out.lost[others] > 0] if may_differ else others[:0]
-    for own, vectors in ((settings, crowded.nonzero()[0]), (fewer, others)):
-        if len(vectors):
-            kernel.search(*given, own, vectors, out, held)
+@contextmanager
+def _part_of(out: Output, vectors: Indices) -> Iterator[Output]:
+    """Room for the results of these ``vectors``, which then replace theirs in ``out``."""
+    found = out.like(len(vectors))
+    yield found
+    for whole, part in zip(out, found, strict=True):
+        if len(part):
+            whole[vectors] = part

@@ -17,8 +17,10 @@ from unfolded_vmbp.detectors.core.problem import Problem
 from unfolded_vmbp.detectors.message_passing.gram_layer import SILENT, Coupling
 from unfolded_vmbp.detectors.search.beam_layer import Costs, Level
 from unfolded_vmbp.detectors.search.tree import Tree
+from unfolded_vmbp.kernels.search.readout.kernel import KNOWN_RATE
+from unfolded_vmbp.kernels.search.readout.opinions import FEATURES
+from unfolded_vmbp.kernels.search.readout.weighing import HIDDEN, OUTPUTS
 from unfolded_vmbp.kernels.search.trees import HALF_SHARE, MOST_LOSS
-from unfolded_vmbp.kernels.search.weighing import FEATURES, HIDDEN, KNOWN_RATE, OUTPUTS
 from unfolded_vmbp.kernels.symbols.conversion import has_axes
 from unfolded_vmbp.kernels.symbols.marginals import AXIS_RANGE
 

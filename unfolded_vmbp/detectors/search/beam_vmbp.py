@@ -32,7 +32,7 @@ from unfolded_vmbp.kernels.runtime.arrays import Floats, Indices
 from unfolded_vmbp.kernels.search.beam_state import Settings
 from unfolded_vmbp.kernels.search.look_ahead import LookAheadScalars
 from unfolded_vmbp.kernels.search.pairs import MOST_POINTS
-from unfolded_vmbp.kernels.search.weighing import HIDDEN
+from unfolded_vmbp.kernels.search.readout.weighing import HIDDEN
 from unfolded_vmbp.kernels.symbols.conversion import has_axes
 from unfolded_vmbp.models.weights import KERNEL_WEIGHTS
 

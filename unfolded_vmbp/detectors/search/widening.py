@@ -29,7 +29,7 @@ _RARE, _IMPOSSIBLE = 3e-3, 1e-6
 class Fit(NamedTuple):
     """How the best leaves x fit, with c and P those of ``Tree``. Energies are over σ².
 
-    The kernels fill it in by position: three fields from ``Found``, and then ``Trees.totals``.
+    The kernels fill it in by position, as ``Trees.fit``.
 
     Attributes:
         misfit: (x - c)ᴴP⁻¹(x - c). Of the vector that was sent, it is about Gamma(K, 1).

@@ -1,22 +1,21 @@
-"""Inverting the loaded G of 16 vectors at a time.
+"""Inverting the loaded G of 16 vectors at a time."""
 
-It is always in double precision. That costs little here, and no channel needs a second try.
-"""
-
+import math
 from typing import NamedTuple
 
-import numpy as np
-
-from unfolded_vmbp.kernels.linalg.statistics import Statistics
+from unfolded_vmbp.kernels.linalg.statistics import MAX_GROWTH, Statistics
 from unfolded_vmbp.kernels.runtime.arrays import Floats, Indices
 from unfolded_vmbp.kernels.runtime.compiling import allocator, helper, routine
-from unfolded_vmbp.kernels.simd.grids import Grid, at, complex_scratch, put, scratch
+from unfolded_vmbp.kernels.simd.grids import Grid, at, cleared, complex_scratch, put, scratch
 from unfolded_vmbp.kernels.simd.groups import padded
 from unfolded_vmbp.kernels.simd.lanes import (
+    EVERY_LANE,
     WIDTH,
     Lanes,
+    below,
     conj,
     dot,
+    if_less,
     minus_product,
     pair,
     plus_product,
@@ -39,9 +38,9 @@ class Given(NamedTuple):
 
 
 class Inverses(NamedTuple):
-    """What is computed from them."""
+    """What is computed from them, in either precision."""
 
-    inverse: Grid  # P = (G + diag load)⁻¹ on and below the diagonal, [K, K]
+    inverse: Grid  # P = (G + diag load)⁻¹ on and below the diagonal, [K, K or K + 1]
     load: Grid  # [K]
     residual: Grid  # z - Gμ
     offsets: Grid  # P(z - Gμ)
@@ -56,22 +55,21 @@ def given_for(users: int, moments: Floats) -> Given:
         own[i] = at(moments, i)
         centred &= i >= SPREAD * users or at(moments, i) == 0
     return Given(
-        np.zeros(WIDTH, np.int64),
-        np.zeros(WIDTH, np.int64),
+        cleared(WIDTH, 0),
+        cleared(WIDTH, 0),
         scratch((padded(users * users),), moments),
         scratch((padded(2 * users),), moments),
         own,
-        scratch((1,), np.zeros(1)),
+        scratch((1,), cleared(1, 0.0)),
         centred,
     )
 
 
 @allocator
-def inverses_for(users: int) -> Inverses:
+def inverses_for(users: int, like: Grid) -> Inverses:
     """In a kernel: allocate ``Inverses``."""
-    like = np.zeros(1)
     return Inverses(
-        complex_scratch((users, users), like),
+        complex_scratch((users, users | 1), like),  # odd, or a column would overfill a cache set
         scratch((users,), like),
         complex_scratch((users,), like),
         complex_scratch((users,), like),
@@ -115,12 +113,38 @@ def mean_of(given: Given, users: int, user: int) -> Lanes:
 
 
 @routine
-def invert(given: Given, rounding: float, out: Inverses) -> None:
-    """Sweep -(G + load) on every user, as ``linalg.inversion`` does, and find the offsets."""
+def subtract_outer(column: Grid, scale: Lanes, first: int, matrix: Grid) -> None:
+    """Subtract scale·column·columnᴴ from the lower triangle, from row and column ``first`` on."""
+    size = column.shape[0]
+    if (size - first) & 1:
+        entry = column[first]
+        matrix[first, first] -= dot(entry, entry) * scale
+    for i in range(first + ((size - first) & 1), size, 2):  # two rows share their loads
+        upper, lower, row, next_row = (
+            column[i] * scale,
+            column[i + 1] * scale,
+            matrix[i],
+            matrix[i + 1],
+        )
+        for j in range(first, i + 1):
+            entry = conj(column[j])
+            row[j] = minus_product(row[j], upper, entry)
+            next_row[j] = minus_product(next_row[j], lower, entry)
+        next_row[i + 1] -= dot(lower, column[i + 1])
+
+
+@routine
+def invert(given: Given, rounding: float, least_determinant: float, out: Inverses) -> Lanes:
+    """Sweep -(G + load) on every user, as ``linalg.inversion`` does, and find the offsets.
+
+    Returns:
+        The determinant of G + load at a unit diagonal. It is near zero if the sweeps broke down.
+        Once it is below ``least_determinant`` in every lane, the rest of the work is left undone.
+    """
     users, matrix, column, zero = out.load.shape[0], out.inverse, out.column, zeros(out.load)
     for i in range(users):
         power = zero + given.gram[i * users + i]
-        out.load[i] = given.noise[0] / given.moments[SPREAD * users + i] + rounding * power
+        out.load[i] = (zero + given.noise[0]) / given.moments[SPREAD * users + i] + rounding * power
         matrix[i, i] = -(power + out.load[i])
         for j in range(i):
             matrix[i, j] = -gram_at(given.gram, users, i, j, zero)
@@ -128,22 +152,33 @@ def invert(given: Given, rounding: float, out: Inverses) -> None:
         for j in range(0 if given.centred else users):
             entry = gram_at(given.gram, users, i, j, zero)
             out.residual[i] = minus_product(out.residual[i], entry, mean_of(given, users, j))
+    growth = zero + 1.0
     for p in range(users):
         pivot = 1.0 / matrix[p, p].real
+        own = -pivot * (out.load[p] + given.gram[p * users + p])
+        growth *= if_less(0.5, own, own, math.inf)
+        if below(1.0, growth * least_determinant) == EVERY_LANE:
+            return zero
         for i in range(p):
             column[i], matrix[p, i] = conj(matrix[p, i]), 0.0
         for i in range(p + 1, users):
             column[i], matrix[i, p] = matrix[i, p], 0.0
         column[p], matrix[p, p] = -1.0, 0.0
-        for i in range(users):
-            scaled = column[i] * pivot
-            for j in range(i):
-                matrix[i, j] = minus_product(matrix[i, j], scaled, conj(column[j]))
-            matrix[i, i] = matrix[i, i].real - dot(scaled, column[i])
+        subtract_outer(column, pivot, 0, matrix)
     for i in range(users):
         offset = matrix[i, i].real * out.residual[i]
         for j in range(i):
             offset = plus_product(offset, matrix[i, j], out.residual[j])
-        for j in range(i + 1, users):
-            offset = plus_product(offset, conj(matrix[j, i]), out.residual[j])
+            out.offsets[j] = plus_product(out.offsets[j], conj(matrix[i, j]), out.residual[i])
         out.offsets[i] = offset
+    return 1.0 / growth
+
+
+@helper
+def doubt_of(given: Given, found: Inverses) -> Lanes:
+    """One where single precision cannot be trusted with the inverse, and otherwise zero."""
+    users, doubt = found.load.shape[0], zeros(found.load)
+    for k in range(users):
+        growth = found.inverse[k, k].real * (found.load[k] + given.gram[k * users + k])
+        doubt = if_less(0.5, growth, if_less(growth, MAX_GROWTH, doubt, 1.0), 1.0)
+    return doubt

@@ -3,15 +3,13 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from unfolded_vmbp.kernels.few_users import MOST_USERS
 from unfolded_vmbp.kernels.few_users.inversion import Given, given_for
 from unfolded_vmbp.kernels.linalg.statistics import Statistics, noise_at, safe_gain
 from unfolded_vmbp.kernels.runtime.arrays import Floats
 from unfolded_vmbp.kernels.runtime.compiling import allocator, helper, kernel
 from unfolded_vmbp.kernels.runtime.job import Job, KernelInput
-from unfolded_vmbp.kernels.simd.grids import Grid, at, prefetch, put, scratch
+from unfolded_vmbp.kernels.simd.grids import Grid, at, cleared, prefetch, put, scratch
 from unfolded_vmbp.kernels.simd.lanes import (
     EVERY_LANE,
     WIDTH,
@@ -63,20 +61,33 @@ def _entry(h: Grid, place: int) -> Lanes:
 
 
 @helper
-def _add_to(gram: Grid, users: int, row: int, column: int, entry: Lanes) -> None:
-    gram[column * users + row] += entry.real + entry.imag
-    gram[row * users + column] += entry.real - entry.imag
+def _add_to(sums: Grid, one: int, other: int, first: Lanes, second: Lanes, anew: bool) -> None:
+    if not anew:
+        first, second = first + sums[one], second + sums[other]
+    sums[one], sums[other] = first, second
+
+
+@helper
+def _add_entry(gram: Grid, users: int, row: int, column: int, entry: Lanes, anew: bool) -> None:
+    own, mirrored = column * users + row, row * users + column
+    _add_to(gram, own, mirrored, entry.real + entry.imag, entry.real - entry.imag, anew)
 
 
 @helper
 def _accumulate(
-    buffers: Buffers, users: int, antennas: int, upcoming: Floats, ahead: int, out: Given
+    buffers: Buffers,
+    users: int,
+    antennas: int,
+    anew: bool,
+    upcoming: Floats,
+    ahead: int,
+    out: Given,
 ) -> None:
     """Add some antennas' part of G and z, and prefetch as much of ``upcoming`` from ``ahead``."""
     h, y, row, zero = buffers.h, buffers.y, 2 * users, zeros(buffers.h)
     for k in range(users):
         # Two sums at a time share their loads, and do not wait for each other.
-        z, odd, power = pair(zero, zero), pair(zero, zero), out.gram[k * users + k]
+        z, odd, power = pair(zero, zero), pair(zero, zero), zero
         for n in range(antennas):
             prefetch(upcoming, ahead)
             prefetch(upcoming, ahead + WIDTH)
@@ -85,29 +96,24 @@ def _accumulate(
             z, power = plus_product(z, own, _entry(y, 2 * n)), power + dot(own, own)
             if k & 1:
                 odd = plus_product(odd, own, _entry(h, n * row + 2 * k - 2))
-        out.matched[k] += z.real
-        out.matched[users + k] += z.imag
-        out.gram[k * users + k] = power
+        _add_to(out.matched, k, users + k, z.real, z.imag, anew)
+        _add_to(out.gram, k * users + k, k * users + k, power, power, anew)
         if k & 1:
-            _add_to(out.gram, users, k, k - 1, odd)
+            _add_entry(out.gram, users, k, k - 1, odd, anew)
         for j in range(0, k - 1, 2):
             even = odd = pair(zero, zero)
             for n in range(0, antennas * row, row):
                 own = conj(_entry(h, n + 2 * k))
                 even = plus_product(even, own, _entry(h, n + 2 * j))
                 odd = plus_product(odd, own, _entry(h, n + 2 * j + 2))
-            _add_to(out.gram, users, k, j, even)
-            _add_to(out.gram, users, k, j + 1, odd)
+            _add_entry(out.gram, users, k, j, even, anew)
+            _add_entry(out.gram, users, k, j + 1, odd, anew)
 
 
 @helper
 def _write_sums(y: Floats, h: Floats, rescaled: bool, buffers: Buffers, out: Given) -> Lanes:
     """Write G, z and ‖y‖², of the input times the gain if it is ``rescaled``. Return tr G."""
     users, energy, trace = h.shape[1] // y.shape[1], zeros(h), zeros(h)
-    for i in range(users * users):
-        out.gram[i] = 0.0
-    for i in range(2 * users):
-        out.matched[i] = 0.0
     for first in range(0, y.shape[1] // 2, _ANTENNAS):
         antennas = min(_ANTENNAS, y.shape[1] // 2 - first)
         read_parts(h, out.blocks, 2 * users * first, 2 * users * antennas, buffers.h)
@@ -122,7 +128,9 @@ def _write_sums(y: Floats, h: Floats, rescaled: bool, buffers: Buffers, out: Giv
             prefetch(y, following + 2 * (first + n) * WIDTH + WIDTH)
             energy += dot(_entry(buffers.y, 2 * n), _entry(buffers.y, 2 * n))
         following = (at(out.blocks, WIDTH - 1) + 1) * h.shape[1] + _AHEAD
-        _accumulate(buffers, users, antennas, h, following + 2 * users * first * WIDTH, out)
+        _accumulate(
+            buffers, users, antennas, first == 0, h, following + 2 * users * first * WIDTH, out
+        )
     for k in range(users):
         trace += out.gram[k * users + k]
     buffers.energy[0] = energy
@@ -213,7 +221,7 @@ def _measure_all(
 def _measure(
     start: int, stop: int, inputs: KernelInput, y: Floats, h: Floats, out: Statistics
 ) -> bool:
-    buffers, tile = buffers_for(out.users, h), given_for(out.users, np.zeros((0, 1), h.dtype))
+    buffers, tile = buffers_for(out.users, h), given_for(out.users, cleared((0, 1), h))
     return _measure_all(start, stop, inputs, y, h, out, buffers, tile)
 
 

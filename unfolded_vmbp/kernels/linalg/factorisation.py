@@ -6,13 +6,11 @@ channel, noise and stand-ins share a slot.
 
 from typing import NamedTuple
 
-import numpy as np
-
 from unfolded_vmbp.kernels.linalg.inversion import Systems, diagonal, identity_for, invert, product
-from unfolded_vmbp.kernels.linalg.statistics import Statistics, matched_of, unpack
+from unfolded_vmbp.kernels.linalg.statistics import MAX_GROWTH, Statistics, matched_of, unpack
 from unfolded_vmbp.kernels.runtime.arrays import Floats, Indices
 from unfolded_vmbp.kernels.runtime.compiling import allocator, helper, routine
-from unfolded_vmbp.kernels.simd.grids import Grid, complex_scratch, scratch
+from unfolded_vmbp.kernels.simd.grids import Grid, cleared, complex_scratch, scratch
 from unfolded_vmbp.kernels.simd.groups import groups_of
 from unfolded_vmbp.kernels.simd.lanes import (
     EVERY_LANE,
@@ -27,9 +25,6 @@ from unfolded_vmbp.kernels.simd.lanes import (
 )
 from unfolded_vmbp.kernels.simd.rows import load_first
 from unfolded_vmbp.kernels.symbols.priors import MEAN_IMAG, MEAN_REAL, SPREAD
-
-_MAX_GROWTH = 1e3
-"""Single precision is trusted while every P_kk·(G_kk + load_k) is below this."""
 
 
 class Factors(NamedTuple):
@@ -64,18 +59,18 @@ def factors_for(
         columns=complex_scratch((slots, 2, groups), like, group_count),
         identity=identity_for(like),
     )
-    last = np.zeros(3)
+    last = cleared(3, 0.0)
     last[1] = -1
     return Factors(
         systems=systems,
-        ill_conditioned=np.zeros(slots, np.int64),
+        ill_conditioned=cleared(slots, 0),
         power=scratch(each, like, group_count),
         mean=complex_scratch(each, like, group_count),
         variance=scratch(each, like, group_count),
         at_root=scratch(each, like, group_count),
-        slot=np.zeros(size, np.int64),
+        slot=cleared(size, 0),
         offsets=complex_scratch((size, groups), like, group_count),
-        explained=np.zeros(size),
+        explained=cleared(size, 0.0),
         last=last,
         square=scratch((WIDTH,), statistics.energy),
     )
@@ -89,7 +84,7 @@ def _check_conditioning(factors: Factors, slot: int) -> None:
         variance = factors.at_root[slot, g] = diagonal(systems, systems.inverse[slot], g)
         padding = below(systems.gram.shape[1] - 1 - g * WIDTH, lane_numbers(variance))
         growth = variance * (factors.power[slot, g] + systems.load[slot, g])
-        doubtful |= ~(below(0.5, growth) & below(growth, _MAX_GROWTH) | padding) & EVERY_LANE
+        doubtful |= ~(below(0.5, growth) & below(growth, MAX_GROWTH) | padding) & EVERY_LANE
     factors.ill_conditioned[slot] = doubtful != 0
 
 

@@ -12,7 +12,17 @@ import numpy as np
 from unfolded_vmbp.kernels.runtime.arrays import Floats, Indices
 from unfolded_vmbp.kernels.runtime.compiling import helper, kernel
 from unfolded_vmbp.kernels.runtime.job import Job, KernelInput
-from unfolded_vmbp.kernels.simd.grids import Grid, aligned, at, load, prefetch, put, scratch
+from unfolded_vmbp.kernels.simd.grids import (
+    Grid,
+    aligned,
+    at,
+    cleared,
+    load,
+    part,
+    prefetch,
+    put,
+    scratch,
+)
 from unfolded_vmbp.kernels.simd.groups import groups_or_none
 from unfolded_vmbp.kernels.simd.lanes import (
     EVERY_LANE,
@@ -26,11 +36,14 @@ from unfolded_vmbp.kernels.simd.lanes import (
     total,
     zeros,
 )
-from unfolded_vmbp.kernels.simd.rows import load_first, load_some, store_first, transpose
-from unfolded_vmbp.kernels.simd.shuffles import has_wide_registers
+from unfolded_vmbp.kernels.simd.rows import load_first, load_some, store_first
+from unfolded_vmbp.kernels.simd.strips import transpose
+from unfolded_vmbp.kernels.simd.sums import new_sums, plus_multiples, store_sums
 
 SILENT = 1e-20
 """Added to a column power before dividing by it, so that a silent user gives 0 and not 0/0."""
+MAX_GROWTH = 1e3
+"""Single precision is trusted with an inverse P while every P_kk·(G_kk + load_k) is below this."""
 _PREFETCH_DISTANCE = 4
 """A small G has left the cache before it is unpacked, so it is fetched this many channels early."""
 
@@ -83,7 +96,7 @@ def unpack(statistics: Statistics, block: int, square: Grid, out: Grid) -> None:
             for i in range(WIDTH):
                 place = start + (g * WIDTH + i) * users + first
                 square[i] = load_some(packed, place) if i < left else zeros(packed)
-            transpose(square, square, 0)
+            transpose(square, square)
             for j in range(first, min(users, first + WIDTH)):
                 own = load_first(packed, start + j * users + g * WIDTH, left)
                 out[j, g] = pair(own + square[j - first], own - square[j - first]) * 0.5
@@ -129,43 +142,28 @@ def _copy(h: Floats, block: int, gain: float, out: Floats) -> None:
 
 
 @helper
-def _term(h: Floats, entry: int, minus: Lanes, plus: Lanes, so_far: Lanes) -> Lanes:
-    return so_far + at(h, entry) * minus + at(h, entry + 1) * plus
-
-
-@helper
 def _gram(h: Floats, block: int, users: int, upcoming: Floats, ahead: int, out: Grid) -> float:
-    """Write Re G + Im G of a channel to ``out``, and return tr G.
+    """Write Re G + Im G of a channel to ``out [groups, K]``, and return tr G.
 
     Meanwhile the next channel is prefetched: the elements of ``upcoming`` from ``ahead`` on.
     """
-    antennas, row = h.shape[1], 2 * WIDTH * out.shape[1]
-    first, end = block * antennas * row, ahead + antennas * upcoming.shape[2]
-    at_once = 8 if has_wide_registers() else 4  # more sums would not stay in the registers
-    for g in range(out.shape[1]):
-        for j in range(0, users, at_once):
-            s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = zeros(out)
-            for i in range(first, first + antennas * row, row):
-                prefetch(upcoming, min(ahead, end))
-                ahead += WIDTH
+    antennas, groups, at_once = h.shape[1], out.shape[0], len(new_sums(out))
+    row, step = 2 * WIDTH * groups, 2 * at_once // groups
+    for g in range(groups):
+        for j in range(0, out.shape[1] if at_once == WIDTH else users, at_once):
+            sums, i = new_sums(out), block * antennas * row
+            for _ in range(antennas):
+                prefetch(upcoming, ahead)
+                prefetch(upcoming, ahead + at_once)
                 low, high = load(h, i + 2 * g * WIDTH), load(h, i + (2 * g + 1) * WIDTH)
                 re, im = evens(low, high), odds(low, high)
-                minus, plus = re - im, re + im
-                s0 = _term(h, i + 2 * j, minus, plus, s0)
-                s1 = _term(h, i + 2 * j + 2, minus, plus, s1)
-                s2 = _term(h, i + 2 * j + 4, minus, plus, s2)
-                s3 = _term(h, i + 2 * j + 6, minus, plus, s3)
-                if at_once == 8:
-                    s4 = _term(h, i + 2 * j + 8, minus, plus, s4)
-                    s5 = _term(h, i + 2 * j + 10, minus, plus, s5)
-                    s6 = _term(h, i + 2 * j + 12, minus, plus, s6)
-                    s7 = _term(h, i + 2 * j + 14, minus, plus, s7)
-            out[j, g], out[j + 1, g], out[j + 2, g], out[j + 3, g] = s0, s1, s2, s3
-            if at_once == 8:
-                out[j + 4, g], out[j + 5, g], out[j + 6, g], out[j + 7, g] = s4, s5, s6, s7
+                sums = plus_multiples(sums, re - im, h, i + 2 * j, 2)
+                sums = plus_multiples(sums, re + im, h, i + 2 * j + 1, 2)
+                i, ahead = i + row, ahead + step
+            store_sums(part(out[g], j), sums)
     trace = 0.0
     for k in range(users):
-        trace += out.scalar[k, k]
+        trace += out.scalar[k // WIDTH, k, k % WIDTH]
     return trace
 
 
@@ -209,7 +207,7 @@ def _measure_all(
     buffer: Grid,
 ) -> bool:
     y, h, noise_var, users = inputs.y, inputs.h, inputs.noise_var, out.users
-    length, groups, size = y.shape[1], sums.shape[1], h.shape[1] * h.shape[2]
+    length, groups, size = y.shape[1], sums.shape[0], h.shape[1] * h.shape[2]
     block, position = divmod(start, length)
     source, place, gain, scale = h, block, 1.0, 1.0
     for vector in range(start, stop):
@@ -229,7 +227,7 @@ def _measure_all(
             for j in range(users):
                 for g in range(groups):
                     first = (block * users + j) * users + g * WIDTH
-                    store_first(out.gram, first, users - g * WIDTH, sums[j, g] * scale, buffer)
+                    store_first(out.gram, first, users - g * WIDTH, sums[g, j] * scale, buffer)
         energy = zeros(y)
         for i in range(0, y.shape[2], WIDTH):
             prefetch(y, (vector + 2) * y.shape[2] + i)
@@ -255,8 +253,8 @@ def _measure(
     start: int, stop: int, inputs: KernelInput, out: Statistics, group_count: int | None
 ) -> bool:
     groups, like = 1 if group_count is None else group_count, inputs.h
-    padded = np.zeros((1, inputs.h.shape[1], 2 * groups * WIDTH), like.dtype)
-    sums = scratch((groups * WIDTH, groups), like)
+    padded = cleared((1, inputs.h.shape[1], 2 * groups * WIDTH), like)
+    sums = scratch((groups, groups * WIDTH), like)
     return _measure_all(start, stop, inputs, out, padded, sums, scratch((1,), like))
 
 

@@ -24,7 +24,14 @@ from unfolded_vmbp.kernels.runtime.arrays import Floats, Indices
 from unfolded_vmbp.kernels.runtime.compiling import helper, kernel, routine
 from unfolded_vmbp.kernels.runtime.job import Job
 from unfolded_vmbp.kernels.simd.functions import midway, phasor, tanh, tanh_ratio
-from unfolded_vmbp.kernels.simd.grids import Grid, complex_grid, complex_scratch, empty, scratch
+from unfolded_vmbp.kernels.simd.grids import (
+    Grid,
+    cleared,
+    complex_grid,
+    complex_scratch,
+    empty,
+    scratch,
+)
 from unfolded_vmbp.kernels.simd.groups import groups_or_none
 from unfolded_vmbp.kernels.simd.lanes import (
     WIDTH,
@@ -416,7 +423,7 @@ def _detect(
         scratch(each, like),
         scratch(each, like),
         scratch((size,), like),
-        np.zeros(size, np.int64),
+        cleared(size, 0),
     )
     factors, entries = points.entries.shape[1:3]
     tile = Tile(
@@ -433,7 +440,7 @@ def _detect(
         pulled=complex_scratch(each, like),
         uncertainty=scratch(each, like),
         priors=scratch((size, groups, factors, entries * min(len(prior), 1)), like),
-        misfit=np.zeros(size, like.dtype),
+        misfit=cleared(size, like),
     )
     workspace = demap_workspace(alphabet, entries, like)
     out = LayerOutput(beliefs, diagnostics, symbols)

@@ -16,6 +16,10 @@ from numba.core.compiler import Compiler
 from numba.core.registry import CPUDispatcher
 
 _PRIVATE_MEMBERS = "_optimize_final_module", "_finalize_final_module", "_final_module", "_finalized"
+_CLOSURE_PASSES = {"inline_closure_likes", "make_function_op_code_to_jit_function"}
+_IDLE_PASSES = {"nopython_rewrites", "with_lifting", "inline_inlinables"}
+_IDLE_PASSES |= {"find_literally", "literal_unroll", "LiteralPropagation"}
+"""They serve arithmetic on whole arrays, ``with``, Numba's own inlining and its literal values."""
 
 
 class _LinkOnlyLibrary(JITCodeLibrary):
@@ -73,7 +77,7 @@ class KernelCompiler(Compiler):
 class HelperCompiler(Compiler):
     """Numba's ``pipeline_class`` for a function that only compiled code calls.
 
-    It also leaves out two slow passes that have nothing to do.
+    It also leaves out the passes that have nothing to do.
     """
 
     def define_pipelines(self) -> list[Any]:
@@ -83,9 +87,8 @@ class HelperCompiler(Compiler):
             library = self.state.library = _LinkOnlyLibrary(codegen, name)
             library.has_loops = any("BACKWARD" in op.opname for op in dis.get_instructions(code))
 
-        idle = {"nopython_rewrites"}  # it fuses arithmetic on whole arrays
-        if not any(map(inspect.iscode, code.co_consts)):
-            idle.add("inline_closure_likes")
+        has_closures = any(map(inspect.iscode, code.co_consts))
+        idle = _IDLE_PASSES if has_closures else _IDLE_PASSES | _CLOSURE_PASSES
         pipelines = super().define_pipelines()
         for pipeline in pipelines:
             pipeline.passes = [each for each in pipeline.passes if each[0].name() not in idle]

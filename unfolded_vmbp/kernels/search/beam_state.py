@@ -7,7 +7,7 @@ import numpy as np
 from unfolded_vmbp.kernels.runtime.arrays import Floats, Indices
 from unfolded_vmbp.kernels.runtime.compiling import allocator, helper
 from unfolded_vmbp.kernels.search.trees import PRECISION, WEIGHT, Trees, field_of, user_at
-from unfolded_vmbp.kernels.simd.grids import Grid, at, complex_scratch, scratch
+from unfolded_vmbp.kernels.simd.grids import Grid, at, cleared, complex_scratch, scratch
 from unfolded_vmbp.kernels.simd.groups import groups_of
 from unfolded_vmbp.kernels.simd.lanes import (
     WIDTH,
@@ -51,24 +51,17 @@ class Settings(NamedTuple):
 
 
 class Found(NamedTuple):
-    """What a search of V vectors finds."""
+    """What a search of V vectors finds, beside its part of ``Trees.fit``."""
 
     symbols: Indices  # the best leaves, [V, K]
-    misfit: Floats  # see ``Fit``, [V]
-    lost: Floats
-    surprise: Floats
     marginals: Floats  # [V or 0, UserAlphabets.marginals in whole groups]
 
     @classmethod
-    def empty(cls, fit: Floats, alphabets: UserAlphabets, wanted: Output) -> "Found":
-        """Room for the ``wanted`` symbols, and for the marginals if it has soft output.
-
-        ``fit [3, V]`` is the memory for ``misfit``, ``lost`` and ``surprise``.
-        """
-        count, users, size = fit.shape[1], len(alphabets.sizes), -(-alphabets.marginals // WIDTH)
+    def empty(cls, count: int, alphabets: UserAlphabets, wanted: Output) -> "Found":
+        """Room for the ``wanted`` symbols, and for the marginals if it has soft output."""
+        users, size = len(alphabets.sizes), -(-alphabets.marginals // WIDTH)
         symbols = wanted.symbols if len(wanted.symbols) else np.empty((count, users), np.int64)
-        marginals = np.empty((count * wanted.is_soft, size * WIDTH), fit.dtype)
-        return cls(symbols, fit[0], fit[1], fit[2], marginals)
+        return cls(symbols, np.empty((count * wanted.is_soft, size * WIDTH), wanted.llr.dtype))
 
 
 class Layer(NamedTuple):
@@ -118,9 +111,9 @@ def beams_for(
     return Beams(
         centres=complex_scratch((size, 2, users, groups), like, group_count),
         paths=scratch((size, users + 1, 2, groups), like, group_count),
-        alive=np.zeros((size, users + 1), np.int64),
+        alive=cleared((size, users + 1), 0),
         dropped=scratch((size, users, 3, CANDIDATES * groups + 1), like),
-        dropped_count=np.zeros((size, users), np.int64),
+        dropped_count=cleared((size, users), 0),
         steps=scratch((size, entries * WIDTH + 1, groups), like, group_count),
         lowest=scratch((size, 2, groups), like, group_count),
         listed=scratch((size, 2, groups * alphabets.indices.shape[1] + 2), like),

@@ -8,8 +8,6 @@ together, so that the processor can overlap their work.
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from unfolded_vmbp.bitwise import INFINITE_COST
 from unfolded_vmbp.kernels.runtime.arrays import Floats, Indices
 from unfolded_vmbp.kernels.runtime.compiling import helper, kernel, routine
@@ -45,16 +43,19 @@ from unfolded_vmbp.kernels.search.trees import (
     DEFECT,
     HALF_SHARE,
     INFLATION,
+    LOST,
+    MISFIT,
     RELAXED,
+    SURPRISE,
     USUAL_OFFSET,
     Trees,
     field_of,
+    fit_of,
     threshold_of,
-    total_of,
     user_at,
 )
 from unfolded_vmbp.kernels.search.way_back import Masses, Step
-from unfolded_vmbp.kernels.simd.grids import Grid, at, keep_small, put, scratch
+from unfolded_vmbp.kernels.simd.grids import Grid, at, cleared, keep_small, put, scratch
 from unfolded_vmbp.kernels.simd.groups import groups_of, groups_or_none
 from unfolded_vmbp.kernels.simd.lanes import (
     WIDTH,
@@ -100,7 +101,7 @@ class _Work(NamedTuple):
 
 @helper
 def _looks_ahead(trees: Trees, vector: int, settings: Settings) -> bool:
-    return total_of(trees, vector, DEFECT) > settings.least_defect
+    return fit_of(trees, vector, DEFECT) > settings.least_defect
 
 
 @helper
@@ -200,7 +201,7 @@ def _descend(
             best, worst = expand(
                 layer, beams.costs, centres, metrics, before, beams.steps[v], beams.lowest[v]
             )
-            bound = threshold_of(best, total_of(trees, at(vectors, v), INFLATION), level, margin)
+            bound = threshold_of(best, fit_of(trees, at(vectors, v), INFLATION), level, margin)
             if before >= paths and not _looks_ahead(trees, at(vectors, v), settings):
                 # The paths' best children alone would fill the beam.
                 bound = minimum(worst + 1e-5 * absolute(worst) + 1e-20, bound)
@@ -212,7 +213,7 @@ def _descend(
             )
             if is_root:
                 centre = beams.centres.scalar[v, 0, 0, 0]
-                inflation = total_of(trees, at(vectors, v), INFLATION)
+                inflation = fit_of(trees, at(vectors, v), INFLATION)
                 found = list_root(layer, centre, penalties, inflation, margin, listed)
             else:
                 steps, lowest, before = beams.steps[v], beams.lowest[v], alive[v, level]
@@ -287,7 +288,7 @@ def _trace_back(
         if level + 1 == users:
             child = best_leaf(layer, beams.steps[v], beams.lowest[v], beams.alive[v, level], best)
             relaxed = field_of(trees, vector, RELAXED, layer.user)
-            out.lost[vector] = first_lane(best - (work.escaped[v] - relaxed))
+            trees.fit[LOST, vector] = first_lane(best - (work.escaped[v] - relaxed))
         parent, number = child >> layer.bits, child & ((1 << layer.bits) - 1)
         put(out.symbols, vector * users + layer.user, index_of(alphabets, layer.user, number))
         point, centre = (
@@ -299,7 +300,7 @@ def _trace_back(
         across, up = point.real - layer.mean_real, point.imag - layer.mean_imag
         surprise += max((across * across + up * up) / layer.spread - USUAL_OFFSET, 0.0)
         child = int(beams.paths.scalar[v, level, CHILD, parent])
-    out.misfit[vector], out.surprise[vector] = misfit, surprise
+    trees.fit[MISFIT, vector], trees.fit[SURPRISE, vector] = misfit, surprise
 
 
 @routine
@@ -392,11 +393,11 @@ def _search(
     work = _Work(
         best=scratch((size,), like),
         outlooks=look_ahead.outlooks_for(size, users, like),
-        prepared=np.zeros(size, np.int64),
+        prepared=cleared(size, 0),
         ranks=scratch((CANDIDATES * groups_of(room) + 1,), like),
         buffer=scratch((1,), like),
-        running=np.zeros(alphabets.entries.shape[1] * WIDTH + 2, np.int64),
-        held=np.zeros(size, np.int64),
+        running=cleared(alphabets.entries.shape[1] * WIDTH + 2, 0),
+        held=cleared(size, 0),
         escaped=scratch((size,), like),
     )
     beams = beams_for(size, users, room, alphabets, like, group_count)

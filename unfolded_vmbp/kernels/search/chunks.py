@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from unfolded_vmbp.kernels.few_users import MOST_USERS
+from unfolded_vmbp.kernels.few_users import MOST_INVERTED
 from unfolded_vmbp.kernels.linalg.statistics import Statistics
 from unfolded_vmbp.kernels.runtime.arrays import Floats, Indices
+from unfolded_vmbp.kernels.runtime.job import Job
 from unfolded_vmbp.kernels.search import few_ordering, ordering
 from unfolded_vmbp.kernels.search.trees import LEAST_STAND_IN, Trees
 from unfolded_vmbp.kernels.simd.lanes import WIDTH
@@ -15,7 +16,7 @@ from unfolded_vmbp.kernels.symbols import priors
 from unfolded_vmbp.kernels.symbols.priors import StandIns
 from unfolded_vmbp.kernels.symbols.user_alphabets import UserAlphabets
 
-_CHUNK_FLOATS = 2**18
+_CHUNK_FLOATS = 2**20
 
 
 class Vectors(NamedTuple):
@@ -38,23 +39,24 @@ class Vectors(NamedTuple):
         floats = users * (2 * users + 16) + alphabets.marginals + alphabets.penalties
         size = max(1, _CHUNK_FLOATS // floats // WIDTH) * WIDTH
         for start in range(0, count, size):
-            some = slice(start, start + size)
+            some = slice(start, min(start + size, count))
             yield some, self if size >= count else self.picked(some)
 
     def stand_ins(self) -> StandIns:
         """Each user's stand-in and penalties."""
         if not len(self.prior):
             return self.uniform
-        return priors.stand_ins(self.prior, self.alphabets, LEAST_STAND_IN)
+        job = Job(len(self.prior), threads=1)
+        found = priors.describe(job, self.prior, self.alphabets, LEAST_STAND_IN)
+        job.run()
+        return found
 
     def trees(self, moments: Floats, dtype: Any) -> Trees:
         """The trees in ``dtype``. Where single precision cannot factorise, double does it."""
         statistics = self.statistics
         trees = Trees.empty(len(statistics.noise), statistics.users, dtype)
-        if statistics.users <= MOST_USERS:
-            few_ordering.write_trees(statistics, moments, self.rounding, trees)
-            return trees
-        doubtful = ordering.write_trees(statistics, moments, self.rounding, trees)
+        layout = few_ordering if statistics.users <= MOST_INVERTED else ordering
+        doubtful = layout.write_trees(statistics, moments, self.rounding, trees)
         if dtype == np.float32 and doubtful.any():
             again = np.flatnonzero(doubtful)
             own = moments[again] if len(moments) > 1 else moments

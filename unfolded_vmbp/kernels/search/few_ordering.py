@@ -3,18 +3,22 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from unfolded_vmbp.kernels.few_users.inversion import (
     Given,
     Inverses,
+    doubt_of,
     given_for,
     inverses_for,
     invert,
     mean_of,
     read,
+    subtract_outer,
 )
 from unfolded_vmbp.kernels.linalg.statistics import Statistics
 from unfolded_vmbp.kernels.runtime.arrays import Floats
-from unfolded_vmbp.kernels.runtime.compiling import allocator, helper, kernel
+from unfolded_vmbp.kernels.runtime.compiling import allocator, helper, kernel, routine
 from unfolded_vmbp.kernels.search.trees import (
     AT_ROOT,
     CENTRE_IMAG,
@@ -23,164 +27,151 @@ from unfolded_vmbp.kernels.search.trees import (
     DEFECT,
     DEPTH,
     FIELDS,
+    FIT,
     INFLATION,
     PRECISION,
     RANK,
     RECEIVED,
     RELAXED,
     TIE_BREAK,
-    TOTALS,
     UNEXPLAINED,
     VOLUME,
     WEIGHT,
     Trees,
     in_nats,
 )
-from unfolded_vmbp.kernels.simd.grids import Grid, complex_scratch, keep_small, put, scratch
+from unfolded_vmbp.kernels.simd.grids import Grid, keep_small, put, scratch
 from unfolded_vmbp.kernels.simd.groups import padded
 from unfolded_vmbp.kernels.simd.lanes import (
     WIDTH,
     Lanes,
+    absolute,
+    below,
     conj,
     dot,
     if_equal,
     if_less,
     maximum,
     minimum,
-    minus_product,
     pair,
     zeros,
 )
-from unfolded_vmbp.kernels.simd.rows import load_first, write_columns, write_rows
+from unfolded_vmbp.kernels.simd.rows import load_first, store_first, write_columns, write_rows
 from unfolded_vmbp.kernels.symbols.priors import RARITY, SPREAD
 
 
 class Levels(NamedTuple):
-    """Rows are ``[K]``, in the order of the users."""
+    """The factorisations. Their slopes replace the inverse, ``[K (later level), K (level)]``."""
 
-    rank: Grid  # the ordering's bias, infinite for decided users
-    chosen: Grid  # 1 for the level's user, and otherwise 0
-    own: Grid  # the variance at the user's level; this and the rest in the trees' precision
-    slopes: Grid  # [K (level), K]
-    users: Grid  # each level's
+    users: Grid  # each level's, [K]
     table: Grid  # a row of ``Trees.table``
-    totals: Grid  # [TOTALS]
+    fit: Grid  # [FIT]
 
 
 @allocator
-def levels_for(statistics: Statistics, like: Floats) -> Levels:
+def levels_for(users: int, like: Floats) -> Levels:
     """In a kernel: allocate ``Levels``, for trees in the precision of ``like``."""
-    users = statistics.users
-    return Levels(
-        rank=scratch((users,), statistics.noise),
-        chosen=scratch((users,), statistics.noise),
-        own=scratch((users,), like),
-        slopes=complex_scratch((users, users), like),
-        users=scratch((users,), like),
-        table=scratch((padded(FIELDS * users),), like),
-        totals=scratch((TOTALS,), like),
-    )
+    table = scratch((padded(FIELDS * users),), like)
+    return Levels(scratch((users,), like), table, scratch((FIT,), like))
 
 
 @helper
-def _choose(matrix: Grid, level: int, out: Levels) -> None:
-    """Choose the undecided user with the least variance left."""
-    users, user = matrix.shape[0], zeros(matrix)
-    lowest = user + math.inf
-    for k in range(users):
-        # Bounded, so that even a broken-down factorisation names every user once.
-        key = minimum(maximum(matrix[k, k].real, 1e-37), 1e37) * out.rank[k]
-        user, lowest = if_less(key, lowest, k, user), minimum(key, lowest)
-    out.users[level] = user
-    for k in range(users):
-        out.chosen[k] = if_equal(user, k, 1.0, 0.0)
-        out.rank[k] = if_equal(user, k, math.inf, out.rank[k])
-        out.own[k] = if_equal(user, k, matrix[k, k].real, out.own[k])
-        out.table[DEPTH * users + k] = if_equal(user, k, level, out.table[DEPTH * users + k])
+def _most_reliable(matrix: Grid, users: Grid, level: int) -> Lanes:
+    """The place of the undecided user with the least variance left."""
+    zero = zeros(matrix)
+    place, lowest = zero + level, zero + math.inf
+    for k in range(level, users.shape[0]):
+        key = matrix[k, k].real * (1.0 + TIE_BREAK * (zero + users[k]))
+        place, lowest = if_less(key, lowest, k, place), minimum(key, lowest)
+    return place
 
 
 @helper
-def _condition(matrix: Grid, column: Grid, chosen: Grid, slopes: Grid) -> None:
-    """Condition the other users on the chosen one."""
-    users, variance = matrix.shape[0], zeros(matrix)
-    for i in range(users):
-        own = matrix[i, i].real * chosen[i]
-        entry, variance = pair(own, 0.0), variance + own
-        for k in range(i):
-            entry += matrix[i, k] * chosen[k]
-        for k in range(i + 1, users):
-            entry += conj(matrix[k, i]) * chosen[k]
-        column[i] = entry
-    inverse = 1.0 / variance
-    for i in range(users):
-        slope = slopes[i] = column[i] * inverse
-        for j in range(i + 1):
-            matrix[i, j] = minus_product(matrix[i, j], slope, conj(column[j]))
+def _exchanged(a: Lanes, b: Lanes, skip: Lanes) -> tuple[Lanes, Lanes]:
+    return if_equal(skip, 0.0, b, a), if_equal(skip, 0.0, a, b)
 
 
 @helper
-def _write_at_root(given: Given, found: Inverses, energy: Lanes, table: Grid, totals: Grid) -> None:
-    users, unexplained = found.load.shape[0], zeros(found.load) + energy
+def _exchange(matrix: Grid, low: int, high: int, skip: Lanes) -> None:
+    """Exchange two rows and columns of a Hermitian triangle, where ``skip`` is zero."""
+    upper, lower = matrix[low], matrix[high]
+    for j in range(low):
+        upper[j], lower[j] = _exchanged(upper[j], lower[j], skip)
+    for j in range(low + 1, high):
+        matrix[j, low], entry = _exchanged(matrix[j, low], conj(lower[j]), skip)
+        lower[j] = conj(entry)
+    for j in range(high + 1, matrix.shape[0]):
+        matrix[j, low], matrix[j, high] = _exchanged(matrix[j, low], matrix[j, high], skip)
+    upper[low], lower[high] = _exchanged(upper[low], lower[high], skip)
+    lower[low] = if_equal(skip, 0.0, conj(lower[low]), lower[low])
+
+
+@routine
+def _factorise_in_place(matrix: Grid, column: Grid, users: Grid) -> None:
+    """P = LDLᴴ, with the user of least variance brought to the front at each level."""
+    for k in range(users.shape[0]):
+        users[k] = k
+    for level in range(users.shape[0] - 1):
+        place = _most_reliable(matrix, users, level)
+        for k in range(level + 1, users.shape[0]):
+            if below(absolute(place - k), 0.5):
+                _exchange(matrix, level, k, place - k)
+                users[level], users[k] = _exchanged(
+                    users[level], users[k], zeros(users) + place - k
+                )
+        inverse = 1.0 / matrix[level, level].real
+        for i in range(level + 1, users.shape[0]):
+            entry = column[i] = matrix[i, level]
+            matrix[i, level] = entry * inverse
+        subtract_outer(column, inverse, level + 1, matrix)
+
+
+@helper
+def _write_at_root(given: Given, found: Inverses, energy: Lanes, table: Grid, fit: Grid) -> None:
+    users, zero = found.load.shape[0], zeros(found.load)
+    unexplained, noise = zero + energy, zero + given.noise[0]
     for k in range(users):
         mean, residual = mean_of(given, users, k), found.residual[k]
         centre = found.offsets[k] + mean
         table[CENTRE_REAL * users + k], table[CENTRE_IMAG * users + k] = centre.real, centre.imag
-        table[AT_ROOT * users + k] = maximum(found.inverse[k, k].real, 1e-20) * given.noise[0]
+        table[AT_ROOT * users + k] = maximum(found.inverse[k, k].real, 1e-20) * noise
         unexplained -= dot(centre, residual) + dot(
             pair(given.matched[k], given.matched[users + k]), mean
         )
-    totals[UNEXPLAINED] = unexplained / given.noise[0]
-    totals[RECEIVED] = energy / given.noise[0]
+    fit[UNEXPLAINED], fit[RECEIVED] = unexplained / noise, energy / noise
 
 
 @helper
-def _write_by_level(given: Given, load: Grid, own: Grid, table: Grid, totals: Grid) -> None:
-    users, zero = load.shape[0], zeros(table)
+def _write_by_level(given: Given, found: Inverses, out: Levels) -> None:
+    users, table, zero = out.users.shape[0], out.table, zeros(out.table)
     inflation = defect = volume = rank = zero
+    noise = zero + given.noise[0]
     for k in range(users):
+        own = depth = number = zero
+        for level in range(users):
+            own = if_equal(out.users[level], k, found.inverse[level, level].real, own)
+            depth, number = if_equal(out.users[level], k, number, depth), number + 1.0
         spread, rarity = given.moments[SPREAD * users + k], given.moments[RARITY * users + k]
         power = zero + given.gram[k * users + k]
         precision, weight, relaxed, own_defect, own_volume = in_nats(
-            zero + given.noise[0], zero + load[k], power, own[k], zero + spread, zero + rarity
+            noise, zero + found.load[k], power, own, zero + spread, zero + rarity
         )
         table[PRECISION * users + k], table[WEIGHT * users + k] = precision, weight
-        table[RELAXED * users + k] = relaxed
-        table[COUPLING * users + k] = power / given.noise[0] + precision - weight
+        table[RELAXED * users + k], table[DEPTH * users + k] = relaxed, depth
+        table[COUPLING * users + k] = power / noise + precision - weight
         inflation = maximum(inflation, precision * spread)
         defect, volume = defect + own_defect, volume + own_volume
         rank += 1.0 - table[AT_ROOT * users + k] * precision
-    totals[DEFECT], totals[VOLUME] = defect, volume
-    totals[RANK], totals[INFLATION] = rank, inflation
+    out.fit[DEFECT], out.fit[VOLUME] = defect, volume
+    out.fit[RANK], out.fit[INFLATION] = rank, inflation
 
 
-@helper
-def order(given: Given, energy: Lanes, rounding: float, found: Inverses, out: Levels) -> None:
-    """Factorise the ``given`` vectors, whose ‖y‖² is ``energy``."""
-    users = found.load.shape[0]
-    invert(given, rounding, found)
-    _write_at_root(given, found, energy, out.table, out.totals)
-    for k in range(users):
-        out.rank[k] = 1.0 + TIE_BREAK * k
-    for level in range(users):
-        _choose(found.inverse, level, out)
-        if level + 1 < users:
-            _condition(found.inverse, found.column, out.chosen, out.slopes[level])
-    _write_by_level(given, found.load, out.own, out.table, out.totals)
-
-
-@helper
-def _write_slopes(levels: Levels, lane: int, vector: int, out: Trees) -> None:
-    users = out.users.shape[1]
-    for later in range(users):
-        user = int(levels.users.scalar[later, lane])
-        put(out.users, vector * users + later, user)
-        for level in range(later):
-            slope, first = (
-                levels.slopes.scalar[level, user, lane],
-                2 * users * (vector * users + level),
-            )
-            put(out.slopes, first + later, slope.real)
-            put(out.slopes, first + users + later, slope.imag)
+@routine
+def order(given: Given, energy: Lanes, found: Inverses, out: Levels) -> None:
+    """Factorise what ``invert`` has ``found``, for vectors whose ‖y‖² is ``energy``."""
+    _write_at_root(given, found, energy, out.table, out.fit)
+    _factorise_in_place(found.inverse, found.column, out.users)
+    _write_by_level(given, found, out)
 
 
 @helper
@@ -189,30 +180,45 @@ def _factorise_all(
     moments: Floats,
     rounding: float,
     out: Trees,
+    doubtful: Floats,
     given: Given,
     found: Inverses,
     levels: Levels,
+    slopes: Grid,
 ) -> None:
-    stop, size = out.table.shape
+    (stop, size), users = out.table.shape, statistics.users
     for first in range(0, stop, WIDTH):
         count = read(statistics, moments, first, stop, given)
-        order(given, load_first(statistics.energy, first, count), rounding, found, levels)
-        write_columns(levels.totals, first, count, out.totals)
+        invert(given, rounding, 0.0, found)
+        store_first(doubtful, first, count, doubt_of(given, found), slopes)
+        order(given, load_first(statistics.energy, first, count), found, levels)
+        write_columns(levels.fit, first, count, out.fit)
         write_rows(levels.table, size, out.table, first * size, size, count)
-        for lane in range(count):
-            _write_slopes(levels, lane, first + lane, out)
+        for level in range(users):
+            for later in range(users):
+                slope = found.inverse[later, level] if later > level else pair(zeros(slopes), 0.0)
+                slopes[2 * users * level + later] = slope.real
+                slopes[2 * users * level + users + later] = slope.imag
+            for lane in range(count):
+                put(out.users, (first + lane) * users + level, levels.users.scalar[level, lane])
+        row = out.slopes.shape[1]
+        write_rows(slopes, row, out.slopes, first * row, row, count)
 
 
 @kernel
-def _factorise(statistics: Statistics, moments: Floats, rounding: float, out: Trees) -> bool:
+def _factorise(
+    statistics: Statistics, moments: Floats, rounding: float, out: Trees, doubtful: Floats
+) -> bool:
     keep_small()
-    users, levels = statistics.users, levels_for(statistics, out.table)
-    given, found = given_for(users, moments), inverses_for(users)
-    _factorise_all(statistics, moments, rounding, out, given, found, levels)
+    users, like = statistics.users, out.table
+    given, levels = given_for(users, moments), levels_for(users, like)
+    found, slopes = inverses_for(users, levels.table), scratch((padded(out.slopes.shape[1]),), like)
+    _factorise_all(statistics, moments, rounding, out, doubtful, given, found, levels, slopes)
     return True
 
 
-def write_trees(statistics: Statistics, moments: Floats, rounding: float, out: Trees) -> None:
-    """Fill in ``out``."""
-    out.slopes.fill(0)
-    _factorise(statistics, moments, rounding, out)
+def write_trees(statistics: Statistics, moments: Floats, rounding: float, out: Trees) -> Floats:
+    """Fill in ``out``, in its own precision. Return ones where single precision would not do."""
+    doubtful = np.empty(len(out.users), out.table.dtype)
+    _factorise(statistics, moments, rounding, out, doubtful)
+    return doubtful

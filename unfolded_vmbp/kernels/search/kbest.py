@@ -12,9 +12,16 @@ from unfolded_vmbp.kernels.runtime.compiling import helper, kernel, routine
 from unfolded_vmbp.kernels.runtime.job import Job
 from unfolded_vmbp.kernels.search.beam_state import Layer, layer_of
 from unfolded_vmbp.kernels.search.chunks import Vectors
-from unfolded_vmbp.kernels.search.trees import CENTRE_IMAG, CENTRE_REAL, Trees, field_of, user_at
+from unfolded_vmbp.kernels.search.trees import (
+    CENTRE_IMAG,
+    CENTRE_REAL,
+    Trees,
+    field_of,
+    slopes_at,
+    user_at,
+)
 from unfolded_vmbp.kernels.simd.functions import exp, log
-from unfolded_vmbp.kernels.simd.grids import Grid, at, complex_scratch, put, scratch
+from unfolded_vmbp.kernels.simd.grids import Grid, at, cleared, complex_scratch, put, scratch
 from unfolded_vmbp.kernels.simd.groups import groups_of
 from unfolded_vmbp.kernels.simd.lanes import (
     WIDTH,
@@ -149,7 +156,7 @@ def _descend(
         layer = layer_of(trees, stand_ins, alphabets, vector, level)
         order, old, new = 1 << layer.bits, level % 2, 1 - level % 2
         for g in range(level // WIDTH, groups):
-            first, left = 2 * users * (vector * users + level) + g * WIDTH, users - g * WIDTH
+            first, left = slopes_at(trees, vector, level) + g * WIDTH, users - g * WIDTH
             real = load_first(trees.slopes, first, left)
             paths.slopes[g] = pair(real, load_first(trees.slopes, first + users, left))
         for p in range(count):
@@ -344,11 +351,11 @@ def _search(
         penalty=scratch((2, rows), like),
         costs=scratch((2, points), like),
         children=scratch((rows * order,), like),
-        kept=np.zeros(width, np.int64),
-        backpointers=np.zeros((users, width), np.int64),
+        kept=cleared(width, 0),
+        backpointers=cleared((users, width), 0),
     )
     listed = Listed(
-        numbers=np.zeros((width, users), np.int64),
+        numbers=cleared((width, users), 0),
         scores=scratch((users, rows), like),
         terms=scratch((rows,), like),
         changed=scratch((points,), like),

@@ -13,6 +13,7 @@ from unfolded_vmbp.kernels.search.trees import (
     Trees,
     field_of,
     slope_at,
+    slopes_at,
     user_at,
 )
 from unfolded_vmbp.kernels.simd.functions import exp, log
@@ -65,7 +66,7 @@ class LookAheadScalars(NamedTuple):
 
 _SCALARS = len(LookAheadScalars._fields)
 _COLUMN = LookAheadScalars(*range(_SCALARS))
-_OWN, _SHARE, _LOG_SPACING, _WEIGHT, _SIZE, _FLATNESS, _VARIANCES = range(SHAPES, SHAPES + 7)
+_OWN, _SHARE, _LOG_SPACING, _WEIGHT, _ACROSS, _UP, _FLATNESS, _VARIANCES = range(SHAPES, SHAPES + 8)
 """The rows that follow the users' shapes. From the last on, they are σ²v after each level."""
 
 
@@ -96,7 +97,7 @@ def prepare(
         out[_LOG_SPACING, g] = log(out[SPACING, g] * out[SPACING, g] / out[ENERGY, g])
         # From the leaves up, each level adds to the later ones' variances, so nothing cancels.
         for level in range(min(users, (g + 1) * WIDTH) - 1, 0, -1):
-            first = 2 * users * (vector * users + level) + g * WIDTH
+            first = slopes_at(trees, vector, level) + g * WIDTH
             slope = pair(load_some(trees.slopes, first), load_some(trees.slopes, first + users))
             gain = if_less(level, numbers, dot(slope, slope), if_equal(numbers, level, 1.0, 0.0))
             variance += if_less(numbers, users, gain, 0.0) * out.scalar[_OWN, level]
@@ -131,7 +132,9 @@ def rank(
         exponent += _scalar(trend, level, _COLUMN.spacing_slope, radius) * outlook[_LOG_SPACING, g]
         exponent += _scalar(trend, level, _COLUMN.variance_slope, radius) * log(share)
         outlook[_WEIGHT, g] = exp(exponent) / variance
-        outlook[_SIZE, g] = 1.0 - _scalar(trend, level, _COLUMN.shrink, radius) * share
+        size = 1.0 - _scalar(trend, level, _COLUMN.shrink, radius) * share
+        outlook[_ACROSS, g] = if_less(0.0, radius, radius, outlook[HALF_REAL, g]) * size
+        outlook[_UP, g] = outlook[HALF_IMAG, g] * size
         outlook[_FLATNESS, g] = (
             _scalar(trend, level, _COLUMN.flatness, radius) / outlook[VARIANCE, g]
         )
@@ -140,15 +143,15 @@ def rank(
         parent, error = parents_and_errors(layer, centres[level], listed[CHILD, i])
         metric = total = listed[METRIC, i]
         for later in range(level + 1, centres.shape[0]):
-            slope, size = slope_at(trees, vector, level, later), values[_SIZE, later]
+            slope = slope_at(trees, vector, level, later)
             off = plus_product(pick(centres[later], parent), error, slope)
             if values[RADIUS, later] > 0:
-                outside = sqrt(dot(off, off)) - values[RADIUS, later] * size
+                outside = sqrt(dot(off, off)) - values[_ACROSS, later]
                 outside *= outside
             else:
                 off -= complex(values[MIDDLE_REAL, later], values[MIDDLE_IMAG, later])
-                across = maximum(absolute(off.real) - values[HALF_REAL, later] * size, 0.0)
-                up = maximum(absolute(off.imag) - values[HALF_IMAG, later] * size, 0.0)
+                across = maximum(absolute(off.real) - values[_ACROSS, later], 0.0)
+                up = maximum(absolute(off.imag) - values[_UP, later], 0.0)
                 outside = across * across + up * up
             total += values[_WEIGHT, later] * outside - values[_FLATNESS, later] * dot(off, off)
         total = maximum(minimum(total, INFINITE_COST / 2), -INFINITE_COST)

@@ -1,4 +1,4 @@
-"""``Trees`` with the users in the lanes: a pivoted factorisation of each inverse."""
+"""``Trees`` of many users, who are in the lanes: a pivoted factorisation of each inverse."""
 
 import math
 from typing import NamedTuple
@@ -35,9 +35,10 @@ from unfolded_vmbp.kernels.search.trees import (
     WEIGHT,
     Trees,
     in_nats,
+    slopes_at,
 )
 from unfolded_vmbp.kernels.simd.grids import Grid, complex_scratch, put, scratch
-from unfolded_vmbp.kernels.simd.groups import groups_of, groups_or_none
+from unfolded_vmbp.kernels.simd.groups import groups_of
 from unfolded_vmbp.kernels.simd.lanes import (
     EVERY_LANE,
     WIDTH,
@@ -62,9 +63,9 @@ from unfolded_vmbp.kernels.symbols.priors import RARITY
 
 
 class _Levels(NamedTuple):
-    """The slots' factorisations. Rows are ``[slots, groups]``, in the order of the users."""
+    """One vector's factorisation. Rows are ``[groups]``, in the order of the users."""
 
-    slopes: Grid  # [slots, K (level), groups]
+    slopes: Grid  # [K (level), groups]
     conjugates: Grid  # of the slopes times their level's variance, likewise
     variance: Grid  # given the users who are decided
     rank: Grid  # the ordering's bias, infinite for decided users
@@ -87,8 +88,6 @@ def _most_reliable(variances: Grid, rank: Grid) -> int:
     for g in range(1, rank.shape[0]):
         keys = minimum(keys, _key(variances, rank, g))
     smallest, user = least(keys), 0
-    if rank.shape[0] == 1:
-        return lowest_bit(~below(smallest, keys))
     for g in range(rank.shape[0] - 1, -1, -1):
         smallest_lanes = below(smallest, _key(variances, rank, g)) ^ EVERY_LANE
         user = g * WIDTH + lowest_bit(smallest_lanes) if smallest_lanes else user
@@ -96,14 +95,14 @@ def _most_reliable(variances: Grid, rank: Grid) -> int:
 
 
 @helper
-def _condition(factors: Factors, levels: _Levels, slot: int, level: int) -> None:
+def _condition(factors: Factors, levels: _Levels, level: int) -> None:
     """Condition the other users on the level's user: one step of an LDLᴴ factorisation of P."""
-    slopes, conjugates = levels.slopes[slot], levels.conjugates[slot]
-    user = int(levels.users.scalar[slot, level])
-    inverse = 1.0 / (zeros(slopes) + levels.own.scalar[slot, user])
+    slopes, conjugates = levels.slopes, levels.conjugates
+    user = int(levels.users.scalar[level])
+    inverse = 1.0 / (zeros(slopes) + levels.own.scalar[user])
     for g in range(slopes.shape[1]):
         # Two sums, or each term would wait for the last one twice.
-        by_real, by_imag = factors.systems.inverse[slot, user, g], pair(zeros(slopes), 0.0)
+        by_real, by_imag = factors.systems.inverse[0, user, g], pair(zeros(slopes), 0.0)
         for earlier in range(level):
             weight = conjugates.scalar[earlier, user]
             by_real -= slopes[earlier, g] * weight.real
@@ -112,36 +111,33 @@ def _condition(factors: Factors, levels: _Levels, slot: int, level: int) -> None
         slopes[level, g], conjugates[level, g] = column * inverse, conj(column)
         # Not a select on the old rank: that becomes a masked store, which the next load waits for.
         decided = if_less(one_hot(factors.systems, user, g), 0.5, 0.0, math.inf)
-        levels.rank[slot, g] = maximum(levels.rank[slot, g], decided)
-        levels.variance[slot, g] -= dot(column, column) * inverse
+        levels.rank[g] = maximum(levels.rank[g], decided)
+        levels.variance[g] -= dot(column, column) * inverse
 
 
 @routine
-def _order_users(factors: Factors, levels: _Levels, first: int, count: int) -> None:
-    """Factorise ``count`` slots from ``first`` on."""
-    users, groups = levels.slopes.shape[1], levels.slopes.shape[2]
-    for slot in range(first, first + count):
-        for g in range(groups):
-            numbers = lane_numbers(levels.rank) + g * WIDTH
-            levels.rank[slot, g] = if_less(numbers, users, 1.0 + TIE_BREAK * numbers, math.inf)
-            levels.variance[slot, g] = factors.at_root[slot, g]
+def _order_users(factors: Factors, levels: _Levels) -> None:
+    users, groups = levels.slopes.shape
+    for g in range(groups):
+        numbers = lane_numbers(levels.rank) + g * WIDTH
+        levels.rank[g] = if_less(numbers, users, 1.0 + TIE_BREAK * numbers, math.inf)
+        levels.variance[g] = factors.at_root[0, g]
     for level in range(users):
-        for slot in range(first, first + count):
-            user = _most_reliable(levels.variance[slot], levels.rank[slot])
-            levels.users.scalar[slot, level], levels.depth.scalar[slot, user] = user, level
-            levels.own.scalar[slot, user] = levels.variance.scalar[slot, user]
-        for slot in range(first, first + count if level + 1 < users else first):
-            _condition(factors, levels, slot, level)
+        user = _most_reliable(levels.variance, levels.rank)
+        levels.users.scalar[level], levels.depth.scalar[user] = user, level
+        levels.own.scalar[user] = levels.variance.scalar[user]
+        if level + 1 < users:
+            _condition(factors, levels, level)
 
 
 @helper
-def _write_slopes(levels: _Levels, slot: int, vector: int, out: Trees) -> None:
+def _write_slopes(levels: _Levels, vector: int, out: Trees) -> None:
     users = out.users.shape[1]
     for level in range(users):
-        put(out.users, vector * users + level, levels.users.scalar[slot, level])
-        for g in range(level // WIDTH, levels.slopes.shape[2]):
-            slopes = pick(levels.slopes[slot, level], levels.users[slot, g])
-            first, left = 2 * users * (vector * users + level) + g * WIDTH, users - g * WIDTH
+        put(out.users, vector * users + level, levels.users.scalar[level])
+        for g in range(level // WIDTH, levels.slopes.shape[1]):
+            slopes = pick(levels.slopes[level], levels.users[g])
+            first, left = slopes_at(out, vector, level) + g * WIDTH, users - g * WIDTH
             store_first(out.slopes, first, left, slopes.real, levels.buffer)
             store_first(out.slopes, first + users, left, slopes.imag, levels.buffer)
 
@@ -150,44 +146,43 @@ def _write_slopes(levels: _Levels, slot: int, vector: int, out: Trees) -> None:
 def _write_table(
     factors: Factors,
     levels: _Levels,
-    v: int,
     statistics: Statistics,
     vector: int,
     moments: Floats,
     table: Floats,
-    totals: Floats,
+    fit: Floats,
 ) -> None:
-    slot, users, row = factors.slot[v], statistics.users, vector * table.shape[1]
+    users, row = statistics.users, vector * table.shape[1]
     inflation = defect = volume = rank = zeros(table)
     noise, fields = inflation + statistics.noise[vector], levels.buffer
     rarities = min(vector, len(moments) - 1) * moments.shape[1] + RARITY * users
     for g in range(groups_of(users)):
-        left, spread = users - g * WIDTH, factors.variance[slot, g]
+        left, spread = users - g * WIDTH, factors.variance[0, g]
         rarity = load_first(moments, rarities + g * WIDTH, left)
-        load, power = factors.systems.load[slot, g], factors.power[slot, g]
+        load, power = factors.systems.load[0, g], factors.power[0, g]
         precision, weight, relaxed, own_defect, own_volume = in_nats(
-            noise, load, power, levels.own[slot, g], spread, rarity
+            noise, load, power, levels.own[g], spread, rarity
         )
-        centre = factors.mean[slot, g] + factors.offsets[v, g]
+        centre = factors.mean[0, g] + factors.offsets[0, g]
         fields[CENTRE_REAL], fields[CENTRE_IMAG] = centre.real, centre.imag
         fields[PRECISION], fields[WEIGHT], fields[RELAXED] = precision, weight, relaxed
-        fields[AT_ROOT] = maximum(factors.at_root[slot, g], 1e-20) * noise
+        fields[AT_ROOT] = maximum(factors.at_root[0, g], 1e-20) * noise
         fields[COUPLING] = power / noise + precision - weight
-        fields[DEPTH] = levels.depth[slot, g]
+        fields[DEPTH] = levels.depth[g]
         for field in range(FIELDS):
             store_first(table, row + field * users + g * WIDTH, left, fields[field], fields)
         inflation = maximum(inflation, precision * spread)
         defect += if_less(lane_numbers(table), left, own_defect, 0.0)
         volume += if_less(lane_numbers(table), left, own_volume, 0.0)
-        rank += if_less(lane_numbers(table), left, 1.0 - factors.at_root[slot, g] * load, 0.0)
-    size, energy = totals.shape[1], statistics.energy[vector]
-    put(totals, RANK * size + vector, total(rank))
-    put(totals, INFLATION * size + vector, greatest(inflation))
-    put(totals, DEFECT * size + vector, total(defect))
-    put(totals, VOLUME * size + vector, total(volume))
-    put(totals, RECEIVED * size + vector, energy / statistics.noise[vector])
-    unexplained = energy - factors.explained[v]
-    put(totals, UNEXPLAINED * size + vector, unexplained / statistics.noise[vector])
+        rank += if_less(lane_numbers(table), left, 1.0 - factors.at_root[0, g] * load, 0.0)
+    size, energy = fit.shape[1], statistics.energy[vector]
+    put(fit, RANK * size + vector, total(rank))
+    put(fit, INFLATION * size + vector, greatest(inflation))
+    put(fit, DEFECT * size + vector, total(defect))
+    put(fit, VOLUME * size + vector, total(volume))
+    put(fit, RECEIVED * size + vector, energy / statistics.noise[vector])
+    unexplained = energy - factors.explained[0]
+    put(fit, UNEXPLAINED * size + vector, unexplained / statistics.noise[vector])
 
 
 @helper
@@ -200,15 +195,12 @@ def _factorise_all(
     factors: Factors,
     levels: _Levels,
 ) -> None:
-    size, stop = factors.offsets.shape[0], len(doubtful)
-    for first in range(0, stop, size):
-        count = min(size, stop - first)
-        slot, new = factorise(factors, statistics, first, count, moments, rounding)
-        _order_users(factors, levels, slot, new)
-        for v in range(count):
-            doubtful[first + v] = is_ill_conditioned(factors, factors.slot[v])
-            _write_slopes(levels, factors.slot[v], first + v, out)
-            _write_table(factors, levels, v, statistics, first + v, moments, out.table, out.totals)
+    for vector in range(len(doubtful)):
+        if factorise(factors, statistics, vector, 1, moments, rounding)[1]:  # it is a new matrix
+            _order_users(factors, levels)
+        doubtful[vector] = is_ill_conditioned(factors, 0)
+        _write_slopes(levels, vector, out)
+        _write_table(factors, levels, statistics, vector, moments, out.table, out.fit)
 
 
 @kernel
@@ -218,23 +210,19 @@ def _factorise(
     rounding: float,
     out: Trees,
     doubtful: NDArray[np.bool_],
-    group_count: int | None,
 ) -> bool:
-    users, like = statistics.users, out.table
-    size = min(len(doubtful), 4 if users <= WIDTH else 1)
-    each = (2 * size - 1, groups_of(users))
-    square = (each[0], users, each[1])
+    users, groups, like = statistics.users, groups_of(statistics.users), out.table
     levels = _Levels(
-        slopes=complex_scratch(square, like, group_count),
-        conjugates=complex_scratch(square, like, group_count),
-        variance=scratch(each, like, group_count),
-        rank=scratch(each, like, group_count),
-        own=scratch(each, like, group_count),
-        depth=scratch(each, like, group_count),
-        users=scratch(each, like, group_count),
+        slopes=complex_scratch((users, groups), like),
+        conjugates=complex_scratch((users, groups), like),
+        variance=scratch((groups,), like),
+        rank=scratch((groups,), like),
+        own=scratch((groups,), like),
+        depth=scratch((groups,), like),
+        users=scratch((groups,), like),
         buffer=scratch((FIELDS,), like),
     )
-    factors = factors_for(size, statistics, like, group_count)
+    factors = factors_for(1, statistics, like, groups)
     _factorise_all(statistics, moments, rounding, out, doubtful, factors, levels)
     return True
 
@@ -244,7 +232,5 @@ def write_trees(
 ) -> NDArray[np.bool_]:
     """Fill in ``out``, in its own precision. Return where single precision would not do."""
     doubtful = np.empty(len(out.users), np.bool_)
-    _factorise(
-        statistics, moments, rounding, out, doubtful, groups_or_none(statistics.users, out.table)
-    )
+    _factorise(statistics, moments, rounding, out, doubtful)
     return doubtful

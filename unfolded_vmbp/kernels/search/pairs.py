@@ -16,23 +16,29 @@ from unfolded_vmbp.kernels.few_users.inversion import (
     given_for,
     gram_at,
     inverses_for,
+    invert,
     mean_of,
     read,
 )
 from unfolded_vmbp.kernels.linalg.statistics import Statistics
 from unfolded_vmbp.kernels.runtime.arrays import Floats
 from unfolded_vmbp.kernels.runtime.compiling import helper, kernel, routine
+from unfolded_vmbp.kernels.runtime.job import Job
 from unfolded_vmbp.kernels.search.chunks import Vectors
 from unfolded_vmbp.kernels.search.few_ordering import Levels, levels_for, order
 from unfolded_vmbp.kernels.search.trees import (
     CENTRE_IMAG,
     CENTRE_REAL,
+    FIT,
+    LEAST_STAND_IN,
+    LOST,
+    MISFIT,
     PRECISION,
-    TOTALS,
+    SURPRISE,
     USUAL_OFFSET,
 )
 from unfolded_vmbp.kernels.simd.functions import decay, log
-from unfolded_vmbp.kernels.simd.grids import Grid, complex_scratch, put, scratch
+from unfolded_vmbp.kernels.simd.grids import Grid, cleared, complex_scratch, scratch
 from unfolded_vmbp.kernels.simd.lanes import (
     WIDTH,
     Lanes,
@@ -46,6 +52,7 @@ from unfolded_vmbp.kernels.simd.lanes import (
 from unfolded_vmbp.kernels.simd.rows import load_first, read_rows, write_columns
 from unfolded_vmbp.kernels.simd.shuffles import pick
 from unfolded_vmbp.kernels.symbols import marginals as output
+from unfolded_vmbp.kernels.symbols import priors
 from unfolded_vmbp.kernels.symbols.marginals import Tile
 from unfolded_vmbp.kernels.symbols.priors import SPREAD, StandIns
 from unfolded_vmbp.kernels.symbols.soft import Output
@@ -54,9 +61,9 @@ from unfolded_vmbp.kernels.symbols.user_alphabets import (
     ROWS,
     UserAlphabets,
     entries_of,
-    index_of,
     points_of,
     size_of,
+    write_symbols,
 )
 
 MOST_POINTS = 64
@@ -77,7 +84,6 @@ class _Sums(NamedTuple):
     metrics: Grid  # the best leaf below each point
     axes: Grid  # with priors, the log-mass of the other's rows and of its columns, [2, points]
     terms: Grid  # a buffer, [points or entries]
-    leaf: Grid  # the best leaf's misfit and surprise, [2]
 
 
 class _Axes(NamedTuple):
@@ -224,14 +230,15 @@ def _surprise(given: Given, user: int, point: Lanes) -> Lanes:
 
 @helper
 def _search_all(
+    start: int,
+    stop: int,
     statistics: Statistics,
     stand_ins: StandIns,
     alphabets: UserAlphabets,
     prior: Floats,
     rounding: float,
     out: Output,
-    leaf: Floats,
-    totals: Floats,
+    fit: Floats,
     given: Given,
     inverses: Inverses,
     tree: Levels,
@@ -239,17 +246,17 @@ def _search_all(
     sums: _Sums,
 ) -> None:
     sparse = int(size_of(alphabets, 1, ROWS) < size_of(alphabets, 0, ROWS))
-    dense, zero, with_prior = 1 - sparse, zeros(leaf), len(prior) > 0
+    dense, zero, with_prior = 1 - sparse, zeros(fit), len(prior) > 0
     one = _Axes(size_of(alphabets, sparse, FIRST_PENALTY), size_of(alphabets, sparse, ROWS))
     other = _Axes(size_of(alphabets, dense, FIRST_PENALTY), size_of(alphabets, dense, ROWS))
     for user, own in ((sparse, one), (dense, other)):
         for i in range(2 * own.size):
             entry = entries_of(alphabets, user).scalar[i]
             sums.levels[own.first + i] = entry.real + entry.imag
-    for first in range(0, leaf.shape[1], WIDTH):
-        count = read(statistics, stand_ins.moments, first, leaf.shape[1], given)
-        order(given, load_first(statistics.energy, first, count), rounding, inverses, tree)
-        write_columns(tree.totals, first, count, totals)
+    for first in range(start, stop, WIDTH):
+        count = read(statistics, stand_ins.moments, first, stop, given)
+        invert(given, rounding, 0.0, inverses)
+        order(given, load_first(statistics.energy, first, count), inverses, tree)
         if with_prior:
             read_rows(stand_ins.penalties, given.vectors, alphabets.penalties, tile.penalties)
         coupling = gram_at(given.gram, 2, dense, sparse, zero) * (2.0 / (zero + given.noise[0]))
@@ -262,68 +269,69 @@ def _search_all(
             pull.imag, other.first + other.size, other.size, sums
         )
         sums.weights[sparse], sums.weights[dense] = number, second
-        for lane in range(count if len(out.symbols) else 0):
-            for user in range(2):
-                index = index_of(alphabets, user, int(sums.weights.scalar[user, lane]))
-                put(out.symbols, 2 * (first + lane) + user, index)
+        write_symbols(alphabets, sums.weights, first, count, out.symbols)
         points = point, pick(points_of(alphabets, dense), second)
-        sums.leaf[0] = _misfit(given, tree.table, points[sparse], points[dense])
-        sums.leaf[1] = _surprise(given, sparse, points[0]) + _surprise(given, dense, points[1])
-        write_columns(sums.leaf, first, count, leaf)
+        tree.fit[MISFIT] = _misfit(given, tree.table, points[sparse], points[dense])
+        tree.fit[SURPRISE] = _surprise(given, sparse, points[0]) + _surprise(
+            given, dense, points[1]
+        )
+        tree.fit[LOST] = -math.inf
+        write_columns(tree.fit, first, count, fit)
         if not (len(out.logits) or len(out.llr)):
             continue
         if with_prior:
             _write_without_penalties(one, other, sums, tile.marginals)
+            output.level_with_prior(alphabets, prior, given.vectors, tile)
         else:
             _write_masses(best, one, other, sums)
             for entry in range(alphabets.penalties):
                 tile.marginals[entry] = log(sums.masses[entry])
-        output.level(alphabets, with_prior, tile)
-        output.write_soft_output(alphabets, prior, given.vectors, count, tile, out)
+            output.level(alphabets, output.AXIS_RANGE, tile)
+        output.write_soft_output(alphabets, first, count, tile, out)
 
 
 @kernel
 def _search(
+    start: int,
+    stop: int,
     statistics: Statistics,
     stand_ins: StandIns,
     alphabets: UserAlphabets,
     prior: Floats,
     rounding: float,
     out: Output,
-    leaf: Floats,
-    totals: Floats,
+    fit: Floats,
 ) -> bool:
     entries = (alphabets.penalties,)
     sums = _Sums(
-        levels=np.zeros(alphabets.penalties, leaf.dtype),
-        bare=scratch(entries, leaf),
-        costs=scratch(entries, leaf),
-        masses=scratch(entries, leaf),
-        weights=scratch(entries, leaf),
-        pulls=complex_scratch((MOST_POINTS,), leaf),
-        lowest=complex_scratch((MOST_POINTS,), leaf),
-        metrics=scratch((MOST_POINTS,), leaf),
-        axes=scratch((2, MOST_POINTS), leaf),
-        terms=scratch((max(MOST_POINTS, alphabets.penalties),), leaf),
-        leaf=scratch((2,), leaf),
+        levels=cleared(alphabets.penalties, fit),
+        bare=scratch(entries, fit),
+        costs=scratch(entries, fit),
+        masses=scratch(entries, fit),
+        weights=scratch(entries, fit),
+        pulls=complex_scratch((MOST_POINTS,), fit),
+        lowest=complex_scratch((MOST_POINTS,), fit),
+        metrics=scratch((MOST_POINTS,), fit),
+        axes=scratch((2, MOST_POINTS), fit),
+        terms=scratch((max(MOST_POINTS, alphabets.penalties),), fit),
     )
-    given, inverses = given_for(2, stand_ins.moments), inverses_for(2)
-    tree, tile = levels_for(statistics, leaf), output.tile_for(alphabets, leaf)
+    given = given_for(2, stand_ins.moments)
+    inverses = inverses_for(2, given.noise)  # in double precision, so no channel needs a second try
+    tree, tile = levels_for(2, fit), output.tile_for(alphabets, fit)
     _search_all(
-        statistics, stand_ins, alphabets, prior, rounding, out, leaf, totals,
+        start, stop, statistics, stand_ins, alphabets, prior, rounding, out, fit,
         given, inverses, tree, tile, sums,
     )  # fmt: skip
     return True
 
 
-def search(vectors: Vectors, out: Output) -> tuple[Floats, Floats]:
-    """Fill in ``out``, by axis.
-
-    Returns:
-        ``Fit.misfit`` and ``Fit.surprise``, ``[2, V]``, and ``Trees.totals``.
-    """
-    count, prior = len(vectors.statistics.noise), output.by_vector(vectors.prior)
-    leaf, totals = np.empty((2, count), prior.dtype), np.empty((TOTALS, count), prior.dtype)
-    given = (vectors.statistics, vectors.stand_ins(), vectors.alphabets, prior, vectors.rounding)
-    _search(*given, out, leaf, totals)
-    return leaf, totals
+def search(job: Job, vectors: Vectors, out: Output) -> Floats:
+    """Have ``job`` fill in ``out``, by axis, and the rows of ``Fit``."""
+    alphabets, prior = vectors.alphabets, output.by_vector(vectors.prior)
+    fit, stand_ins = np.empty((FIT, job.count), prior.dtype), vectors.uniform
+    if len(prior):
+        stand_ins = priors.describe(job, vectors.prior, alphabets, LEAST_STAND_IN)
+    work = 10 * alphabets.penalties * min(alphabets.sizes[:, ROWS]) ** 2 + 1000
+    given = (vectors.statistics, stand_ins, alphabets, prior, vectors.rounding)
+    job.add(_search, int(work), *given, out, fit)
+    return fit

@@ -17,9 +17,10 @@ from unfolded_vmbp.kernels.search.trees import (
     WEIGHT,
     Trees,
     field_of,
+    slopes_at,
     user_at,
 )
-from unfolded_vmbp.kernels.simd.grids import Grid, at, complex_scratch, scratch
+from unfolded_vmbp.kernels.simd.grids import Grid, at, cleared, complex_scratch, scratch
 from unfolded_vmbp.kernels.simd.groups import groups_of
 from unfolded_vmbp.kernels.simd.lanes import (
     WIDTH,
@@ -91,7 +92,7 @@ def _read_tree(
             groups_of(order),
         )
         for g in range(level // WIDTH, out.slopes.shape[1]):
-            first, left = 2 * users * (vector * users + level) + g * WIDTH, users - g * WIDTH
+            first, left = slopes_at(trees, vector, level) + g * WIDTH, users - g * WIDTH
             real = load_first(trees.slopes, first, left)
             out.slopes[level, g] = pair(real, load_first(trees.slopes, first + users, left))
         for i in range(groups_of(order)):
@@ -212,12 +213,12 @@ def _search(
         points=complex_scratch(by_point, like),
         costs=scratch(by_point, like),
         children=scratch(by_point, like),
-        groups=np.zeros(users, np.int64),
+        groups=cleared(users, 0),
         slopes=complex_scratch(by_level, like),
         centres=complex_scratch(by_level, like),
-        weights=np.zeros(users),
-        path=np.zeros(users, np.int64),
-        best=np.zeros(users, np.int64),
+        weights=cleared(users, 0.0),
+        path=cleared(users, 0),
+        best=cleared(users, 0),
     )
     _search_all(trees, moments, penalties, alphabets, max_nodes, symbols, certified, stack)
     return True

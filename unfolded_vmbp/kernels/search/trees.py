@@ -13,7 +13,7 @@ from unfolded_vmbp.kernels.runtime.arrays import Floats, Indices
 from unfolded_vmbp.kernels.runtime.compiling import helper
 from unfolded_vmbp.kernels.simd.functions import log
 from unfolded_vmbp.kernels.simd.grids import at
-from unfolded_vmbp.kernels.simd.lanes import Lanes, absolute, maximum, minimum
+from unfolded_vmbp.kernels.simd.lanes import WIDTH, Lanes, absolute, maximum, minimum
 
 TIE_BREAK = 1e-4
 """Users of equal power tie exactly in the ordering; this bias, not rounding, picks the first."""
@@ -31,34 +31,35 @@ FIELDS = 8
 CENTRE_REAL, CENTRE_IMAG, PRECISION, WEIGHT, AT_ROOT, DEPTH, RELAXED, COUPLING = range(FIELDS)
 """Of each user: c at the root; λ; 1/(σ²v) at its own level; σ²v at the root; that level; and
 ``Costs.relaxed``; and the coupling of ``gain_shares``."""
-TOTALS = 6
-DEFECT, VOLUME, RANK, UNEXPLAINED, RECEIVED, INFLATION = range(TOTALS)
-"""Of each vector: the last fields of ``Fit``, in their order."""
+FIT = 9
+MISFIT, LOST, SURPRISE, DEFECT, VOLUME, RANK, UNEXPLAINED, RECEIVED, INFLATION = range(FIT)
+"""Of each vector: the fields of ``Fit``. A factorisation leaves the first three to the search."""
 
 
 class Trees(NamedTuple):
     """The factorisations of V vectors."""
 
     users: Indices  # of each level, [V, K]
-    slopes: Floats  # [V, K (level), 2 (real, imaginary), K (later level)]
+    slopes: Floats  # [V, K (level)·2 (real, imaginary)·K (later level) + a gap]
     table: Floats  # each field of every user, [V, FIELDS·K]
-    totals: Floats  # [TOTALS, V]
+    fit: Floats  # [FIT, V]
 
     @classmethod
     def empty(cls, count: int, users: int, dtype: Any) -> "Trees":
         """Room for ``count`` of them."""
         return cls(
             np.empty((count, users), np.int64),
-            np.empty((count, users, 2, users), dtype),
+            # Without the gap, a tile's rows would all compete for the same few sets of the cache.
+            np.empty((count, 2 * users * users + WIDTH), dtype),
             np.empty((count, FIELDS * users), dtype),
-            np.empty((TOTALS, count), dtype),
+            np.empty((FIT, count), dtype),
         )
 
     def replace(self, vectors: Indices, new: "Trees") -> None:
         """Overwrite the trees of these ``vectors``."""
         with np.errstate(all="ignore"):  # the slopes of decided levels mean nothing
             self.users[vectors], self.slopes[vectors] = new.users, new.slopes
-            self.table[vectors], self.totals[:, vectors] = new.table, new.totals
+            self.table[vectors], self.fit[:, vectors] = new.table, new.fit
 
 
 @helper
@@ -74,16 +75,21 @@ def field_of(trees: Trees, vector: int, field: int, user: int) -> float:
 
 
 @helper
-def total_of(trees: Trees, vector: int, which: int) -> float:
-    """One of a vector's totals."""
-    return at(trees.totals, which * trees.totals.shape[1] + vector)
+def fit_of(trees: Trees, vector: int, which: int) -> float:
+    """A field of a vector's fit."""
+    return at(trees.fit, which * trees.fit.shape[1] + vector)
+
+
+@helper
+def slopes_at(trees: Trees, vector: int, level: int) -> int:
+    """Where the real parts of a level's slopes begin in the flattened ``slopes``."""
+    return vector * trees.slopes.shape[1] + 2 * trees.users.shape[1] * level
 
 
 @helper
 def slope_at(trees: Trees, vector: int, level: int, later: int) -> complex:
     """How deciding a level moves the centre of a later one."""
-    users = trees.users.shape[1]
-    first = 2 * users * (vector * users + level) + later
+    users, first = trees.users.shape[1], slopes_at(trees, vector, level) + later
     return complex(at(trees.slopes, first), at(trees.slopes, first + users))
 
 

@@ -37,6 +37,7 @@ _arctan = approximation(lambda t: np.arctan(np.sqrt((t + 1) / 2)) / np.sqrt((t +
 _cosine = approximation(lambda t: np.cos(np.pi * np.sqrt((t + 1) / 2)))
 _sine = approximation(lambda t: math.tau * np.sinc(np.sqrt((t + 1) / 2)))
 _exprel = approximation(special.exprel, math.log(2) / 2)
+_rough_exprel = approximation(special.exprel, math.log(2) / 2, slack=16)
 _artanh = approximation(lambda t: 6 * np.arctanh(np.sqrt((t + 1) / 18)) / np.sqrt((t + 1) / 2))
 _logarithm = approximation(lambda t: np.log1p((t + 1) / 2) / ((t + 1) / 2))
 
@@ -57,7 +58,7 @@ def decay(x: Lanes) -> Lanes:
 def _exp(exponent: Lanes) -> Lanes:
     parts = split_exponent(exponent)
     scale, rest = parts.real, parts.imag
-    return rest * scale * _exprel(rest) + scale
+    return rest * scale * _rough_exprel(rest) + scale
 
 
 @helper

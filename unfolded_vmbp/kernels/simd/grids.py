@@ -306,13 +306,48 @@ class _ScratchTyping(AbstractTemplate):
 def _allocate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     kind = signature.return_type
     sizes, floats = _sizes(context, builder, kind, signature.args[0], args[0])
-    size = builder.mul(floats, INTP(kind.dtype.bitwidth // 8))
+    memory = _zeroed(context, builder, floats, kind.dtype)
+    return cgutils.make_anonymous_struct(builder, [*memory, cgutils.pack_array(builder, sizes)])
+
+
+def _zeroed(context: Any, builder: Any, count: Any, dtype: types.Number) -> tuple[Any, Any]:
+    """The owner and the address of ``count`` new zeros."""
+    size = builder.mul(count, INTP(dtype.bitwidth // 8))
     # On a cache line, so that no load straddles two.
     owner = context.nrt.meminfo_alloc_aligned(builder, size, 64)
     data = context.nrt.meminfo_data(builder, owner)
     cgutils.memset(builder, data, size, 0)
-    data = builder.bitcast(data, context.get_value_type(kind.dtype).as_pointer())
-    return cgutils.make_anonymous_struct(builder, [owner, data, cgutils.pack_array(builder, sizes)])
+    return owner, builder.bitcast(data, context.get_value_type(dtype).as_pointer())
+
+
+def cleared(shape: int | tuple[int, ...], like: Any) -> Any:
+    """In a kernel: an array of zeros, of the type of the number or array ``like``.
+
+    It spares the first call the compiling of ``np.zeros``.
+    """
+    raise TypeError("This exists only in compiled code")
+
+
+@infer_global(cleared)
+class _ClearedTyping(AbstractTemplate):
+    def generic(self, args: Any, keywords: Any) -> Any:
+        shape, like = map(types.unliteral, args)
+        axes = len(shape) if isinstance(shape, types.BaseTuple) else 0
+        sizes = types.UniTuple(types.intp, axes) if axes else types.intp
+        return types.Array(getattr(like, "dtype", like), axes or 1, "C")(sizes, like)
+
+
+@lower_builtin(cleared, types.Any, types.Any)
+def _allocate_array(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    kind, one_axis = signature.return_type, signature.args[0] == types.intp
+    shape = args[:1] if one_axis else cgutils.unpack_tuple(builder, args[0])
+    array, itemsize = context.make_array(kind)(context, builder), INTP(kind.dtype.bitwidth // 8)
+    owner, data = _zeroed(context, builder, reduce(builder.mul, shape), kind.dtype)
+    strides = [reduce(builder.mul, shape[axis + 1 :], itemsize) for axis in range(kind.ndim)]
+    context.populate_array(
+        array, data=data, shape=shape, strides=strides, itemsize=itemsize, meminfo=owner
+    )
+    return array._getvalue()
 
 
 def aligned(shape: tuple[int, ...], dtype: Any) -> Floats:
@@ -330,14 +365,22 @@ def empty(shape: tuple[int, ...], dtype: Any) -> Floats:
     return aligned((*shape, WIDTH), dtype)
 
 
+def address(
+    context: Any, builder: Any, kind: Any, array: Any, index: Any, count: Any = None
+) -> Any:
+    """That of an array's flat ``index``, from which on ``count`` elements must be within it."""
+    members = context.data_model_manager[kind]  # Numba's proxy would take the array through memory
+    if count is not None and CHECKED:
+        end = builder.add(members.get(builder, array, "nitems"), INTP(1))
+        _require(context, builder, index, end)
+        _require(context, builder, builder.add(index, count), end)
+    return builder.gep(members.get(builder, array, "data"), [index])
+
+
 def element(context: Any, builder: Any, signature: Any, args: Any, count: Any = None) -> Any:
-    """The address of a flat array's element, of which ``count`` on must be within the array."""
-    array = context.make_array(signature.args[0])(context, builder, args[0])
+    """``address``, for a call whose first arguments are the array and the index."""
     index = context.cast(builder, args[1], signature.args[1], types.intp)
-    if count is not None:
-        _require(context, builder, index, builder.add(array.nitems, INTP(1)))
-        _require(context, builder, builder.add(index, count), builder.add(array.nitems, INTP(1)))
-    return builder.gep(array.data, [index])
+    return address(context, builder, signature.args[0], args[0], index, count)
 
 
 @intrinsic

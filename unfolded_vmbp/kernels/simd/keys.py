@@ -7,7 +7,6 @@ as a positive float, which sorts in the same order. No two keys with different t
 from collections.abc import Iterator
 from typing import Any
 
-from llvmlite import ir
 from numba.core import types
 from numba.extending import intrinsic
 
@@ -19,11 +18,11 @@ from unfolded_vmbp.kernels.simd.lanes import (
     Lanes,
     as_integers,
     broadcast,
-    floor,
     if_less,
     lanewise,
     maximum,
     minimum,
+    zeros,
 )
 
 _LEAST = 1 / 64
@@ -36,15 +35,21 @@ def _spread(builder: Any, number: Any, like: Any) -> Any:
 
 
 @intrinsic
-def _fixed_point(typing: Any, value: Any, tag: Any, mask: Any) -> Any:
+def _one(typing: Any, like: Any) -> Any:
+    """The number one in fixed point."""
+    one = 2.0 ** (like.dtype.bitwidth - 3)
+    return like.dtype(like), lambda context, *_: context.get_constant(like.dtype, one)
+
+
+@intrinsic
+def _tagged(typing: Any, fixed: Any, tag: Any, mask: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        like, _, form = as_integers(builder, args[0])
-        one = ir.Constant(args[0].type, [2.0 ** (form.bits - 3)] * WIDTH)
-        bits = builder.fptosi(builder.fmul(args[0], one), like.type)
+        like = as_integers(builder, args[0])[0]
+        bits = builder.fptosi(args[0], like.type)
         kept = builder.and_(bits, _spread(builder, builder.not_(args[2]), like))
         return builder.bitcast(builder.or_(kept, _spread(builder, args[1], like)), args[0].type)
 
-    return value(value, types.int64, types.int64), generate
+    return fixed(fixed, types.int64, types.int64), generate
 
 
 @intrinsic
@@ -71,9 +76,17 @@ def tag_of(typing: Any, key: Any, mask: Any) -> Any:
 
 
 @helper
+def scaled_key(value: Lanes, scale: Lanes, tag: int, mask: int) -> Lanes:
+    """``value·scale``, kept from zero to one, with ``tag`` in the bits of ``mask``."""
+    least = _LEAST * _one(value)
+    fixed = value * (scale * _one(value)) + least
+    return _tagged(maximum(minimum(fixed, least + _one(value)), least), tag, mask)
+
+
+@helper
 def key_of(value: Lanes, tag: int, mask: int) -> Lanes:
-    """``value``, kept from zero to one, with ``tag`` in the bits of ``mask``."""
-    return _fixed_point(maximum(minimum(value, 1.0), 0.0) + _LEAST, tag, mask)
+    """Likewise ``value`` itself."""
+    return scaled_key(value, zeros(value) + 1.0, tag, mask)
 
 
 def _sorting_network() -> Iterator[tuple[int, int]]:
@@ -117,11 +130,10 @@ def keep_least(typing: Any, kept: Any, new: Any) -> Any:
 @helper
 def chosen(rows: Grid, count: int, index: Lanes) -> Lanes:
     """Each lane of ``rows[index]``, for an index below ``count``. ``rows`` has whole fours."""
-    rest = index - 4.0 * floor(index * 0.25)
-    found = _of_four(rows, 0, rest)
+    found = _of_four(rows, 0, index)
     for first in range(4, count, 4):
         index -= 4.0
-        found = if_less(index, 0.0, found, _of_four(rows, first, rest))
+        found = if_less(index, 0.0, found, _of_four(rows, first, index))
     return found
 
 

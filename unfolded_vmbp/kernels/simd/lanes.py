@@ -78,6 +78,13 @@ def broadcast(builder: Any, value: Any) -> Any:
     return builder.shuffle_vector(first, empty, indices([0] * WIDTH))
 
 
+def registers(builder: Any, value: Any, size: int) -> list[Any]:
+    """A vector in pieces of ``size`` lanes."""
+    kind = ir.VectorType(INT32, size)
+    pieces = [ir.Constant(kind, list(range(i, i + size))) for i in range(0, WIDTH, size)]
+    return [builder.shuffle_vector(value, value, piece) for piece in pieces]
+
+
 def is_complex(kind: types.Type) -> bool:
     """Whether lanes or a number are complex."""
     return isinstance(kind, types.Complex) or getattr(kind, "is_complex", False)
@@ -136,7 +143,7 @@ def call(builder: Any, name: str, result: Any, *args: Any) -> Any:
 
 def suffix(vector: Any) -> str:
     """How the names of LLVM's intrinsics spell a vector type."""
-    return f"v{WIDTH}f{32 if isinstance(vector.element, ir.FloatType) else 64}"
+    return f"v{vector.count}f{32 if isinstance(vector.element, ir.FloatType) else 64}"
 
 
 def _llvm(name: str) -> Callable[..., Any]:
@@ -438,13 +445,16 @@ def split_float(typing: Any, positive: Any) -> Any:
     return LanesType(positive.dtype, True)(positive), _generator(build)
 
 
-def approximation(function: Callable[[Any], Any], reach: float = 1.0) -> Any:
-    """Compile a smooth ``function`` on ±reach as a Chebyshev series, to the lanes' precision."""
+def approximation(function: Callable[[Any], Any], reach: float = 1.0, slack: float = 1.0) -> Any:
+    """Compile a smooth ``function`` on ±reach as a Chebyshev series, to the lanes' precision.
+
+    Where its result counts for little, ``slack`` allows that many times the error.
+    """
     series = Chebyshev.interpolate(function, 96, (-reach, reach)).coef
 
     @intrinsic
     def evaluate(typing: Any, x: Any) -> Any:
-        needed = np.abs(series) > (3e-8 if x.dtype == types.float32 else 5e-14)
+        needed = np.abs(series) > slack * (3e-8 if x.dtype == types.float32 else 5e-14)
         terms = series[: np.flatnonzero(needed)[-1] + 1]
 
         powers = cheb2poly(terms)
@@ -460,12 +470,11 @@ def approximation(function: Callable[[Any], Any], reach: float = 1.0) -> Any:
 
             # Powers take half the operations, but are only safe if their terms do not cancel.
             if np.abs(powers).sum() < 4 * np.abs(terms).sum():
-                sums = list(map(constant, powers / reach ** np.arange(len(powers))))
-                while len(sums) > 1:  # Estrin's scheme: the kernels wait on long chains
-                    pairs = zip_longest(sums[0::2], sums[1::2])
-                    sums = [low if high is None else fused(high, value, low) for low, high in pairs]
-                    value = ir_.fmul(value, value)
-                return sums[0]
+                scaled = list(map(constant, powers / reach ** np.arange(len(powers))))
+                pairs, square = zip_longest(scaled[0::2], scaled[1::2]), ir_.fmul(value, value)
+                # Horner's scheme in x², since the kernels wait on long chains.
+                sums = [low if high is None else fused(high, value, low) for low, high in pairs]
+                return reduce(lambda high, low: fused(high, square, low), reversed(sums))
             value = ir_.fmul(value, constant(1 / reach))
             twice, last, before = ir_.fadd(value, value), constant(0), constant(0)
             for degree, term in reversed(list(enumerate(terms))):

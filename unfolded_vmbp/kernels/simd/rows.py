@@ -9,11 +9,13 @@ from numba.extending import intrinsic
 from unfolded_vmbp.kernels.runtime.arrays import Floats, Indices
 from unfolded_vmbp.kernels.runtime.compiling import helper, routine
 from unfolded_vmbp.kernels.simd import grids, lanes
-from unfolded_vmbp.kernels.simd.grids import INTP, Grid, at, load, prefetch, put
+from unfolded_vmbp.kernels.simd.grids import INTP, Grid, at, load, part, prefetch, put
 from unfolded_vmbp.kernels.simd.lanes import WIDTH, Lanes, LanesType, if_less, lane_numbers
+from unfolded_vmbp.kernels.simd.strips import STRIP, read_strip, write_strip
 
+_NUMBERS = ir.VectorType(ir.IntType(64), WIDTH)
 _SHORT = 2
-"""Up to this many numbers a row are moved one by one, sooner than by a transposition."""
+"""Up to this many numbers a row are read one by one, sooner than by a transposition."""
 
 
 @intrinsic
@@ -70,73 +72,22 @@ def store_first(array: Floats, index: int, count: int, value: Lanes, buffer: Gri
             put(array, index + i, buffer.scalar[i])
 
 
-def _exchanged(builder: Any, rows: list[Any], distance: int, size: int, span: int) -> list[Any]:
-    """Interleave runs of ``size`` lanes of rows ``distance`` apart, within every ``span`` lanes."""
-    found = list(rows)
-    for first in (i for i in range(WIDTH) if not i & distance):
-        for half in (0, 1):
-            places = [
-                lane // span * span
-                + half * span // 2
-                + lane % span // (2 * size) * size
-                + lane % size
-                + WIDTH * (lane // size % 2)
-                for lane in range(WIDTH)
-            ]
-            found[first + half * distance] = builder.shuffle_vector(
-                rows[first], rows[first + distance], lanes.indices(places)
-            )
-    return found
-
-
-def _write_transposed(
-    context: Any, builder: Any, rows: list[Any], kind: Any, out: Any, start: Any
-) -> None:
-    # Each step is one instruction a register, on any width of register.
-    for step in ((1, 1, 4), (2, 2, 4), (4, 4, 8), (8, 8, 16)):
-        rows = _exchanged(builder, rows, *step)
-    writing = types.none(kind, types.intp, kind.lanes)
-    for i, value in enumerate(rows):
-        column = INTP(i & ~3 | (i & 1) << 1 | (i & 2) >> 1)
-        grids.assign(context, builder, writing, (out, builder.add(start, column), value))
+def _numbers_at(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    """The address of the 16 whole numbers of the first argument, as one vector."""
+    first = grids.address(context, builder, signature.args[0], args[0], INTP(0), INTP(WIDTH))
+    return builder.bitcast(first, _NUMBERS.as_pointer())
 
 
 @intrinsic
-def transpose(typing: Any, square: Any, out: Any, start: Any) -> Any:
-    """Write the transpose of the real ``square [16]`` to ``out[start:]``, which may be itself."""
+def _last_of(typing: Any, rows: Any) -> Any:
+    """The largest of ``rows [16]``."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        reading = square.lanes(square, types.intp)
-        rows = [grids.get(context, builder, reading, (args[0], INTP(i))) for i in range(WIDTH)]
-        _write_transposed(context, builder, rows, out, *args[1:])
-        return context.get_dummy_value()
+        place, name = _numbers_at(context, builder, signature, args), "llvm.vector.reduce.smax"
+        numbers = builder.load(place, align=8, typ=_NUMBERS)
+        return lanes.call(builder, f"{name}.v{WIDTH}i64", _NUMBERS.element, numbers)
 
-    return types.none(square, out, types.intp), generate
-
-
-@intrinsic
-def _read_square(typing: Any, array: Any, rows: Any, offset: Any, out: Any, start: Any) -> Any:
-    """Write the transpose of ``array[rows, offset : offset + 16]`` to ``out[start:]``."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        stride = builder.extract_value(
-            context.make_array(array)(context, builder, args[0]).shape, 1
-        )
-        vector, found = context.get_value_type(out.lanes), []
-        for lane in map(INTP, range(WIDTH)):
-            row = grids.element(context, builder, types.none(rows, types.intp), (args[1], lane))
-            place = (args[0], builder.add(builder.mul(builder.load(row), stride), args[2]))
-            address = grids.element(
-                context, builder, types.none(array, types.intp), place, INTP(WIDTH)
-            )
-            found.append(
-                builder.load(builder.bitcast(address, vector.as_pointer()), align=1, typ=vector)
-            )
-        _write_transposed(context, builder, found, out, *args[3:])
-        return context.get_dummy_value()
-
-    fits = grids.is_buffer(array) and array.dtype == out.dtype
-    return (types.none(array, rows, types.intp, out, types.intp), generate) if fits else None
+    return types.int64(rows), generate
 
 
 @routine
@@ -145,14 +96,12 @@ def read_parts(array: Floats, rows: Indices, offset: int, length: int, out: Grid
 
     ``array`` has two axes. ``out`` has the array's precision, and whole groups of 16 places.
     """
-    last = 0
-    for lane in range(WIDTH):
-        last = max(last, at(rows, lane))
-    for first in range(0, length, WIDTH):
-        if length - first > _SHORT and last * array.shape[1] + offset + first + WIDTH <= array.size:
-            _read_square(array, rows, offset + first, out, first)
+    room = array.size - _last_of(rows) * array.shape[1] - offset
+    for first in range(0, length, STRIP):
+        if length - first > _SHORT and first + STRIP <= room:
+            read_strip(array, rows, array.shape[1], offset + first, part(out, first))
         else:
-            for i in range(first, min(length, first + WIDTH)):
+            for i in range(first, min(length, first + STRIP)):
                 for lane in range(WIDTH):
                     out.scalar[i, lane] = at(array, at(rows, lane) * array.shape[1] + offset + i)
 
@@ -174,44 +123,35 @@ def read_rows(array: Floats, rows: Indices, length: int, out: Grid) -> None:
 def write_rows(rows: Grid, length: int, out: Floats, first: int, stride: int, count: int) -> None:
     """Write ``length`` numbers of each of ``count`` lanes to the flattened ``out``.
 
-    Lane i's go to the places from ``first + i·stride`` on. ``rows``, which has whole groups of 16
-    places, is overwritten.
+    Lane i's go to the places from ``first + i·stride`` on. ``rows`` has whole groups of 16 places.
     """
-    whole = length - length % WIDTH
     if stride == length:
         _prefetch_rows(out, first + WIDTH * stride, length)
-    if stride == length and length - whole > _SHORT:
-        # Each row's end runs into the next rows, which are written after it.
-        square, end = grids.part(rows, whole), first + count * stride
-        transpose(square, square, 0)
-        for lane in range(count):
-            place = first + lane * stride + whole
-            if place + WIDTH <= end:
-                store(out, place, square[lane])
-            else:
-                for i in range(length - whole):
-                    put(out, place + i, square.scalar[lane, i])
-    else:
-        for i in range(whole, length):
-            for lane in range(count):
-                put(out, first + lane * stride + i, rows.scalar[i, lane])
-    for start in range(0, whole, WIDTH):
-        square = grids.part(rows, start)
-        transpose(square, square, 0)
-        for lane in range(count):
-            store(out, first + lane * stride + start, square[lane])
+    for start in range(0, length, STRIP):
+        write_strip(part(rows, start), length - start, out, first + start, stride, count)
 
 
-@helper
+@routine
 def write_columns(rows: Grid, first: int, count: int, out: Floats) -> None:
     """Write ``count`` lanes of each row to ``out[:, first:]``. The first row is overwritten."""
     for i in range(rows.shape[0]):
         store_first(out, i * out.shape[1] + first, count, rows[i], rows)
 
 
+@intrinsic
+def _count_up(typing: Any, out: Any, first: Any, last: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        first, last = (lanes.broadcast(builder, x) for x in args[1:])
+        rising = builder.add(first, ir.Constant(_NUMBERS, list(range(WIDTH))))
+        numbers = builder.select(builder.icmp_signed("<", rising, last), rising, last)
+        builder.store(numbers, _numbers_at(context, builder, signature, args), align=8)
+        return context.get_dummy_value()
+
+    return types.none(out, types.int64, types.int64), generate
+
+
 @helper
 def consecutive(first: int, stop: int, out: Indices) -> int:
     """Write the 16 rows from ``first`` on, with the last repeated at ``stop``. Return how many."""
-    for lane in range(WIDTH):
-        put(out, lane, min(first + lane, stop - 1))
+    _count_up(out, first, stop - 1)
     return min(WIDTH, stop - first)

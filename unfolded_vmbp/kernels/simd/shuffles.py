@@ -30,18 +30,13 @@ def _has(context: Any, feature: str) -> bool:
     return f"+{feature}" in context.codegen().magic_tuple()[2].split(",")
 
 
-def _has_avx512(context: Any) -> bool:
+def has_avx512(context: Any) -> bool:
+    """Whether code is compiled for AVX-512, whose registers hold four times as much as AVX2's."""
     return _has(context, "avx512f")
 
 
-@intrinsic
-def has_wide_registers(typing: Any) -> Any:
-    """Whether the code is compiled for AVX-512, whose registers hold four times as much."""
-    return types.boolean(), lambda context, *_: _BIT(_has_avx512(context))
-
-
 def _picks_by_halves(context: Any, dtype: types.Float) -> bool:
-    return dtype.bitwidth == 32 and _has(context, "avx2") and not _has_avx512(context)
+    return dtype.bitwidth == 32 and _has(context, "avx2") and not has_avx512(context)
 
 
 def _from_half(builder: Any, half: Any, places: Any) -> Any:
@@ -50,8 +45,8 @@ def _from_half(builder: Any, half: Any, places: Any) -> Any:
 
 
 def _permuted_by_halves(builder: Any, value: Any, places: Any) -> Any:
-    sources, halves = _registers(builder, value, _HALF), []
-    for some in _registers(builder, places, _HALF):
+    sources, halves = lanes.registers(builder, value, _HALF), []
+    for some in lanes.registers(builder, places, _HALF):
         half = builder.and_(some, ir.Constant(some.type, [_HALF] * _HALF))
         low = builder.icmp_signed("==", half, ir.Constant(some.type, None))
         halves.append(builder.select(low, *(_from_half(builder, x, some) for x in sources)))
@@ -66,21 +61,14 @@ def _packed_half(context: Any, builder: Any, half: Any, bits: Any) -> Any:
     return _from_half(builder, half, builder.zext(places, ir.VectorType(INT32, _HALF)))
 
 
-def _registers(builder: Any, value: Any, size: int) -> list[Any]:
-    """A vector in pieces of ``size`` lanes."""
-    kind = ir.VectorType(INT32, size)
-    pieces = [ir.Constant(kind, list(range(i, i + size))) for i in range(0, WIDTH, size)]
-    return [builder.shuffle_vector(value, value, piece) for piece in pieces]
-
-
 def _permuted(builder: Any, value: Any, places: Any) -> Any:
     if isinstance(value.type.element, ir.FloatType):
         return lanes.call(builder, "llvm.x86.avx512.permvar.sf.512", value.type, value, places)
-    low, high = _registers(builder, value, WIDTH // 2)
+    low, high = lanes.registers(builder, value, WIDTH // 2)
     wide = builder.zext(places, ir.VectorType(ir.IntType(64), WIDTH))
     halves = [
         lanes.call(builder, "llvm.x86.avx512.vpermi2var.pd.512", low.type, low, half, high)
-        for half in _registers(builder, wide, WIDTH // 2)
+        for half in lanes.registers(builder, wide, WIDTH // 2)
     ]
     return builder.shuffle_vector(*halves, lanes.indices(range(WIDTH)))
 
@@ -107,7 +95,7 @@ def pick(typing: Any, row: Any, places: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         whole = builder.fptosi(args[1], ir.VectorType(INT32, WIDTH))
         permute = _permuted_by_halves if _picks_by_halves(context, row.dtype) else _permuted
-        if permute is _permuted and not _has_avx512(context):
+        if permute is _permuted and not has_avx512(context):
             return _gathered(context, builder, row, args[0], whole)
         view = View.of(builder, args[0])
         result = cgutils.alloca_once(builder, context.get_value_type(row.lanes))
@@ -178,9 +166,9 @@ def append(typing: Any, row: Any, count: Any, value: Any, chosen: Any) -> Any:
         by_number = types.none(row.numbers, types.intp)
         grids.locate(context, builder, by_number, (args[0], builder.add(args[1], INTP(WIDTH - 1))))
         place = grids.locate(context, builder, by_number, args[:2])[1]
-        wide, by_halves = _has_avx512(context), _picks_by_halves(context, row.dtype)
+        wide, by_halves = has_avx512(context), _picks_by_halves(context, row.dtype)
         size = 512 // row.dtype.bitwidth if wide else _HALF if by_halves else WIDTH
-        for i, part in enumerate(_registers(builder, args[2], size)):
+        for i, part in enumerate(lanes.registers(builder, args[2], size)):
             bits = builder.trunc(builder.lshr(args[3], args[3].type(i * size)), ir.IntType(size))
             mask = builder.bitcast(bits, ir.VectorType(_BIT, size))
             name = f"v{size}f{row.dtype.bitwidth}"

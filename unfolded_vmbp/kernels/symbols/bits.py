@@ -31,33 +31,45 @@ def _sum(a: Lanes, b: Lanes) -> Lanes:
     return pair(maximum(a.real, b.real), factor)
 
 
+@helper
+def _write_two_llrs(scores: Grid, count: int, prior: Grid, rests: Grid, out: Grid) -> None:
+    """``write_llrs`` of two bits, as on an axis of 16-QAM: loops would cost more than the sums."""
+    for n in range(count):
+        own = part(scores, 4 * n)
+        for bit in range(2):
+            other = prior[2 * n + 1 - bit]
+            zero, one = _against(other), _against(-other)
+            a, b, c, d = own[0] - zero, own[1 + bit] - one, own[2 - bit] - zero, own[3] - one
+            out[2 * n + bit] = maximum(c, d) - maximum(a, b)
+            rests[2 * n + bit] = pair(decay(-absolute(c - d)), decay(-absolute(a - b)))
+    for i in range(2 * count):  # apart, since the processor cannot overlap longer chains
+        out[i] += log_ratio(rests[i].real, rests[i].imag)
+
+
 @routine
-def write_llrs(scores: Grid, bits: int, prior: Grid, sums: Grid, out: Grid) -> None:
-    """Write the extrinsic LLRs of ``scores [2^bits]`` to ``out [bits]``.
+def write_llrs(scores: Grid, count: int, bits: int, prior: Grid, sums: Grid, out: Grid) -> None:
+    """Write the extrinsic LLRs of ``count`` sets of ``scores [2^bits]`` to ``out [count·bits]``.
 
     Bits are summed out one at a time, each with its ``prior``. The earlier bits' sums serve all the
-    later ones, so there are under three terms a label. ``sums`` is a complex buffer, half as long
-    again as ``scores``.
+    later ones, so there are under three terms a label. ``sums`` is a complex buffer of
+    2·max(2^bits, count).
     """
-    if bits == 2:  # as on an axis of 16-QAM: the loops below would cost more than its four sums
-        for bit in range(2):
-            zero, one = _against(prior[1 - bit]), _against(-prior[1 - bit])
-            a, b = scores[0] - zero, scores[1 + bit] - one
-            c, d = scores[2 - bit] - zero, scores[3] - one
-            rest = log_ratio(decay(-absolute(c - d)), decay(-absolute(a - b)))
-            out[bit] = (maximum(c, d) - maximum(a, b)) + rest
+    if bits == 2:
+        _write_two_llrs(scores, count, prior, sums, out)
         return
     buffer = part(sums, 1 << bits)
-    for i in range(1 << bits):
-        sums[i] = pair(scores[i], 1.0)
-    for bit in range(bits):
-        terms, half = part(sums, 0), 1 << (bits - bit - 1)
-        for later in range(bits - 1, bit, -1):
-            zero, one = _against(prior[later]), _against(-prior[later])
-            for i in range(1 << (later - bit)):
-                buffer[i] = _sum(terms[2 * i] - zero, terms[2 * i + 1] - one)
-            terms = buffer
-        out[bit] = (terms[1].real - terms[0].real) + log(terms[1].imag / terms[0].imag)
-        zero, one = _against(prior[bit]), _against(-prior[bit])
-        for i in range(half if half > 1 else 0):
-            sums[i] = _sum(sums[i] - zero, sums[half + i] - one)
+    for n in range(count):
+        for i in range(1 << bits):
+            sums[i] = pair(scores[(n << bits) + i], 1.0)
+        for bit in range(bits):
+            terms, half = part(sums, 0), 1 << (bits - bit - 1)
+            for later in range(bits - 1, bit, -1):
+                zero, one = _against(prior[n * bits + later]), _against(-prior[n * bits + later])
+                for i in range(1 << (later - bit)):
+                    buffer[i] = _sum(terms[2 * i] - zero, terms[2 * i + 1] - one)
+                terms = buffer
+            ratio = log(terms[1].imag / terms[0].imag)
+            out[n * bits + bit] = (terms[1].real - terms[0].real) + ratio
+            zero, one = _against(prior[n * bits + bit]), _against(-prior[n * bits + bit])
+            for i in range(half if half > 1 else 0):
+                sums[i] = _sum(sums[i] - zero, sums[half + i] - one)

@@ -17,7 +17,7 @@ from unfolded_vmbp.kernels.runtime.arrays import Floats
 from unfolded_vmbp.kernels.simd.lanes import WIDTH
 from unfolded_vmbp.kernels.symbols.alphabet import CIRCLE, ENUMERATED, SQUARE, Alphabet
 from unfolded_vmbp.kernels.symbols.priors import StandIns
-from unfolded_vmbp.kernels.symbols.user_alphabets import UserAlphabets
+from unfolded_vmbp.kernels.symbols.user_alphabets import BY_AXIS, KIND, UserAlphabets
 
 
 @lru_cache(maxsize=32)
@@ -68,16 +68,18 @@ def user_alphabets(
         shapes.append([*box, radius, own.energy, own.variance, own.spacing])
     indices = [reduce(np.add.outer, own.shares).ravel() for own in kinds]
     places = [np.arange(own.bits).reshape(-1, len(own.factors)).T.ravel() for own in kinds]
+    by_number = [own.points.numpy()[at] for own, at in zip(kinds, indices, strict=True)]
+    entries = [own.factors.ravel() for own in kinds]
+    values = np.concatenate([(entries if row[BY_AXIS] else by_number)[row[KIND]] for row in sizes])
     return UserAlphabets(
         np.array(sizes, np.int64),
         np.array(shapes, dtype),
-        _complex_grid(
-            [own.points.numpy()[at] for own, at in zip(kinds, indices, strict=True)], dtype
-        ),
-        _complex_grid([own.factors.ravel() for own in kinds], dtype),
+        _complex_grid(by_number, dtype),
+        _complex_grid(entries, dtype),
+        np.stack([values.real, values.imag, abs(values) ** 2], axis=1).astype(dtype),
         _stacked(indices, points.order).astype(np.int64),
         _stacked([own.argsort() for own in indices], points.order).astype(np.int64),
-        _stacked(places, points.bits).astype(np.int64),
+        np.array([[*own, *range(len(own), points.bits)] for own in places], np.int64),
         penalties,
         marginals,
     )

@@ -8,7 +8,7 @@ from unfolded_vmbp.kernels.runtime.arrays import Floats, Indices
 from unfolded_vmbp.kernels.runtime.compiling import helper, kernel
 from unfolded_vmbp.kernels.runtime.job import Job
 from unfolded_vmbp.kernels.simd.functions import decay, log
-from unfolded_vmbp.kernels.simd.grids import Grid, part, scratch
+from unfolded_vmbp.kernels.simd.grids import Grid, cleared, part, scratch
 from unfolded_vmbp.kernels.simd.groups import padded
 from unfolded_vmbp.kernels.simd.lanes import WIDTH, dot, maximum, pair, zeros
 from unfolded_vmbp.kernels.simd.rows import consecutive, read_rows, write_rows
@@ -116,25 +116,20 @@ def _describe(
         scratch((padded(alphabets.penalties),), prior),
         scratch((padded(out.moments.shape[1]),), prior),
     )
-    _describe_all(start, stop, prior, alphabets, least_share, out, np.zeros(WIDTH, np.int64), grids)
+    _describe_all(start, stop, prior, alphabets, least_share, out, cleared(WIDTH, 0), grids)
     return True
 
 
-def stand_ins(prior: Floats, alphabets: UserAlphabets, least_share: float) -> StandIns:
-    """The stand-ins of ``prior [V, K, bits]``, with at least this share of a point's variance."""
+def describe(
+    job: Job, prior: Floats, alphabets: UserAlphabets, least_share: float, penalties: bool = True
+) -> StandIns:
+    """The stand-ins of ``prior [V, K, bits]``, once ``job`` has run; the penalties if wanted.
+
+    Each keeps at least ``least_share`` of a point's variance.
+    """
     count, users, _ = prior.shape
-    out = StandIns(
-        *(np.empty((count, n), prior.dtype) for n in (MOMENTS * users, alphabets.penalties))
-    )
-    _describe(0, count, prior.reshape(count, -1), alphabets, least_share, out)
+    shapes = (count, MOMENTS * users), (count * penalties, alphabets.penalties)
+    out = StandIns(*(np.empty(shape, prior.dtype) for shape in shapes))
+    work = 100 * alphabets.penalties
+    job.add(_describe, work, prior.reshape(count, -1), alphabets, least_share, out)
     return out
-
-
-def moments_of(job: Job, prior: Floats, alphabets: UserAlphabets, least_share: float) -> Floats:
-    """The ``moments`` alone, once ``job`` has run."""
-    count, users, _ = prior.shape
-    out = StandIns(np.empty((count, MOMENTS * users), prior.dtype), np.empty((0, 0), prior.dtype))
-    job.add(
-        _describe, 100 * alphabets.penalties, prior.reshape(count, -1), alphabets, least_share, out
-    )
-    return out.moments

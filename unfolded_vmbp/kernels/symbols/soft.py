@@ -1,4 +1,4 @@
-"""What kernels hand back: decisions, logits and LLRs, here from beliefs."""
+"""What kernels hand back: decisions, logits and LLRs, or the beliefs that they follow from."""
 
 import math
 from collections.abc import Collection
@@ -7,22 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from unfolded_vmbp.kernels.runtime.arrays import Floats, Indices
-from unfolded_vmbp.kernels.runtime.compiling import allocator, helper, kernel
-from unfolded_vmbp.kernels.runtime.job import Job
+from unfolded_vmbp.kernels.runtime.compiling import allocator, helper
 from unfolded_vmbp.kernels.simd.grids import (
     Grid,
-    at,
     complex_grid,
-    complex_scratch,
     empty,
     put,
     scratch,
 )
 from unfolded_vmbp.kernels.simd.groups import padded
 from unfolded_vmbp.kernels.simd.lanes import WIDTH, Lanes, absolute, if_less, pair, zeros
-from unfolded_vmbp.kernels.simd.rows import write_rows
 from unfolded_vmbp.kernels.symbols.alphabet import CIRCLE, SQUARE, Alphabet, nearest_sector, score
-from unfolded_vmbp.kernels.symbols.bits import write_llrs, write_penalties
 
 ETA, PRECISIONS = range(2)
 """The rows of ``beliefs``, a complex grid [V, groups, 2]: η, and each axis's ρ as one number."""
@@ -61,15 +56,12 @@ class Output(NamedTuple):
 
 
 class DemapWorkspace(NamedTuple):
-    """The workspace for the priors and the soft output of one group of users."""
+    """The workspace for the priors and the decisions of one group of users."""
 
     priors: Grid  # [F, m]
     scores: Grid  # [m] or [M], padded to whole groups
     terms: Grid  # likewise
     square: Grid  # for transposing, [16]
-    given: Grid  # the prior's LLRs of one factor's bits, [bits]
-    found: Grid  # and their extrinsic ones
-    sums: Grid  # for ``write_llrs``
 
 
 @allocator
@@ -80,9 +72,6 @@ def demap_workspace(alphabet: Alphabet, size: int, like: Floats) -> DemapWorkspa
         scratch((padded(size),), like),
         scratch((padded(size),), like),
         scratch((WIDTH,), like),
-        scratch((alphabet.bits,), like),
-        scratch((alphabet.bits,), like),
-        complex_scratch((2 * alphabet.factors.shape[1],), like),
     )
 
 
@@ -147,94 +136,3 @@ def write_nearest(
     )
     for k in range(g * WIDTH, min(users, (g + 1) * WIDTH)):
         put(out, vector * users + k, workspace.terms.scalar[k - g * WIDTH])
-
-
-@helper
-def _read_factor_prior(
-    prior: Floats, f: int, factors: int, first: int, stride: int, count: int, out: Grid
-) -> None:
-    bits = prior.shape[2]
-    for bit in range(bits // factors):
-        out[bit] = 0.0
-        for lane in range(count):
-            out.scalar[bit, lane] = at(prior, (first + lane * stride) * bits + bit * factors + f)
-
-
-@helper
-def demap_lanes(
-    eta: Lanes,
-    precisions: Lanes,
-    first: int,
-    stride: int,
-    count: int,
-    alphabet: Alphabet,
-    prior: Floats,
-    out: Output,
-    workspace: DemapWorkspace,
-    llr: Grid,
-) -> None:
-    """Write the decisions and logits of ``count`` beliefs to ``out``, and their LLRs to ``llr``.
-
-    Lane i is about symbol ``first + i·stride``, counted through all vectors and users.
-    """
-    (factors, entries), order, bits = alphabet.factors.shape, len(alphabet.points), alphabet.bits
-    with_prior, scores = len(prior) > 0, workspace.scores
-    if len(out.symbols):
-        for f in range(factors if with_prior else 0):
-            _read_factor_prior(prior, f, factors, first, stride, count, workspace.given)
-            write_penalties(workspace.given, bits // factors, scores)
-            for i in range(entries):
-                workspace.priors[f, i] = -scores[i]
-        scores[0] = nearest(alphabet, eta, precisions, workspace.priors, with_prior)
-        for lane in range(count):
-            put(out.symbols, first + lane * stride, scores.scalar[lane])
-    if len(out.logits):
-        for m in range(order):
-            scores[m] = score(alphabet, alphabet.points[m], eta, precisions)
-        write_rows(scores, order, out.logits, first * order, stride * order, count)
-    if len(out.llr):
-        for f in range(factors):
-            if with_prior:
-                _read_factor_prior(prior, f, factors, first, stride, count, workspace.given)
-            for i in range(entries):
-                scores[i] = score(alphabet, alphabet.factors[f, i], eta, precisions)
-            write_llrs(scores, bits // factors, workspace.given, workspace.sums, workspace.found)
-            for bit in range(bits // factors):
-                llr[bit * factors + f] = workspace.found[bit]
-
-
-@helper
-def _demap_all(
-    start: int,
-    stop: int,
-    beliefs: Floats,
-    alphabet: Alphabet,
-    prior: Floats,
-    out: Output,
-    workspace: DemapWorkspace,
-    llr: Grid,
-) -> None:
-    rows, users, bits = rows_of(beliefs), out.symbols.shape[1], alphabet.bits
-    for vector in range(start, stop):
-        for g in range(rows.shape[1]):
-            eta, precisions = rows[vector, g, ETA], rows[vector, g, PRECISIONS]
-            first, count = vector * users + g * WIDTH, min(WIDTH, users - g * WIDTH)
-            demap_lanes(eta, precisions, first, 1, count, alphabet, prior, out, workspace, llr)
-            if len(out.llr):
-                write_rows(llr, bits, out.llr, first * bits, bits, count)
-
-
-@kernel
-def _demap(
-    start: int, stop: int, beliefs: Floats, alphabet: Alphabet, prior: Floats, out: Output
-) -> bool:
-    workspace = demap_workspace(alphabet, len(alphabet.points), beliefs)
-    llr = scratch((padded(alphabet.bits),), beliefs)
-    _demap_all(start, stop, beliefs, alphabet, prior, out, workspace, llr)
-    return True
-
-
-def demap(job: Job, beliefs: Floats, alphabet: Alphabet, prior: Floats, out: Output) -> None:
-    """Have ``job`` fill in ``out`` from ``beliefs``. ``prior`` is ``[V or 0, K, bits]``."""
-    entries = alphabet.factors.size * alphabet.bits if len(out.llr) else 2
-    job.add(_demap, 20 * WIDTH * beliefs.shape[1] * entries, beliefs, alphabet, prior, out)

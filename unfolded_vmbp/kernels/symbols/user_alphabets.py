@@ -8,8 +8,9 @@ row·columns + column, and rows and columns are in the order of their labels.
 from typing import NamedTuple
 
 from unfolded_vmbp.kernels.runtime.arrays import Floats, Indices
-from unfolded_vmbp.kernels.runtime.compiling import helper
-from unfolded_vmbp.kernels.simd.grids import Grid, at, complex_grid
+from unfolded_vmbp.kernels.runtime.compiling import helper, routine
+from unfolded_vmbp.kernels.simd.grids import Grid, at, complex_grid, put
+from unfolded_vmbp.kernels.simd.lanes import Lanes
 
 SIZES = 7
 KIND, ROWS, COLUMNS, BITS, BY_AXIS, FIRST_PENALTY, FIRST_MARGINAL = range(SIZES)
@@ -30,9 +31,12 @@ class UserAlphabets(NamedTuple):
     shapes: Floats  # [K, SHAPES]
     points: Floats  # by number, a complex grid [kinds, groups]
     entries: Floats  # the real levels and then j·the imaginary ones, or the points; likewise
+    values: (
+        Floats  # Re x, Im x and |x|² of what each of a vector's marginals is for, [marginals, 3]
+    )
     indices: Indices  # of each number's point in its constellation, [kinds, M]
     numbers: Indices  # the inverse
-    places: Indices  # of each bit of a number in the label, [kinds, bits]
+    places: Indices  # of each bit of a number in the label, and then of the padding, [kinds, bits]
     penalties: int  # of a vector
     marginals: int
 
@@ -64,10 +68,36 @@ def entries_of(alphabets: UserAlphabets, user: int) -> Grid:
 
 
 @helper
+def value_at(values: Floats, place: int) -> complex:
+    """The entry or the point that a marginal is for, from ``UserAlphabets.values``."""
+    return complex(at(values, 3 * place), at(values, 3 * place + 1))
+
+
+@helper
+def score_at(values: Floats, place: int, eta: Lanes, precision: Lanes) -> Lanes:
+    """A belief's logarithm there."""
+    linear = eta.real * at(values, 3 * place) + eta.imag * at(values, 3 * place + 1)
+    return linear - precision * at(values, 3 * place + 2)
+
+
+@helper
 def index_of(alphabets: UserAlphabets, user: int, number: int) -> int:
     """The index that the user's constellation has for a point."""
     kind = size_of(alphabets, user, KIND)
     return at(alphabets.indices, kind * alphabets.indices.shape[1] + number)
+
+
+@routine
+def write_symbols(
+    alphabets: UserAlphabets, numbers: Grid, first: int, count: int, out: Indices
+) -> None:
+    """Write the indices of ``numbers [K]``, whose lanes are the vectors from ``first`` on."""
+    users = len(alphabets.sizes)
+    for k in range(users if len(out) else 0):
+        indices = size_of(alphabets, k, KIND) * alphabets.indices.shape[1]
+        for lane in range(count):
+            index = at(alphabets.indices, indices + int(numbers.scalar[k, lane]))
+            put(out, (first + lane) * users + k, index)
 
 
 @helper

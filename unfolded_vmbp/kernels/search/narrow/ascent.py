@@ -1,8 +1,8 @@
-"""The way back, by axis: the twin of ``marginals`` in ``detectors/search/beam_readout.py``.
+"""The way back: the twin of ``marginals`` in ``detectors/search/beam_readout.py``.
 
-A path's estimated masses are a product of its rows' and its columns' weights, so their sums take √M
-terms. What the search has learned of the kept children is then added as a change. With no prior,
-all that counts of a level lies within the range of one scale, so masses need no logarithms.
+By axis, a path's estimated masses are a product of its rows' and its columns' weights, so their
+sums take √M terms. What the search has learned of the kept children is then added as a change. With
+no prior, all that counts of a level lies within the range of one scale, so it needs no logarithms.
 """
 
 import math
@@ -12,22 +12,38 @@ from unfolded_vmbp.bitwise import INFINITE_COST
 from unfolded_vmbp.kernels.runtime.arrays import Floats
 from unfolded_vmbp.kernels.runtime.compiling import allocator, helper, routine
 from unfolded_vmbp.kernels.search.narrow import MOST_PATHS
-from unfolded_vmbp.kernels.search.narrow.state import Points, Tile, enter, split, steps_at
+from unfolded_vmbp.kernels.search.narrow.state import (
+    Points,
+    Settings,
+    Tile,
+    enter,
+    point_step,
+    split,
+    steps_at,
+)
 from unfolded_vmbp.kernels.search.trees import COUPLING, DEPTH, HALF_SHARE, MOST_LOSS, RELAXED
 from unfolded_vmbp.kernels.simd.functions import decay, log
-from unfolded_vmbp.kernels.simd.grids import Grid, scratch
-from unfolded_vmbp.kernels.simd.groups import padded
+from unfolded_vmbp.kernels.simd.grids import Grid, part, scratch
 from unfolded_vmbp.kernels.simd.keys import chosen
-from unfolded_vmbp.kernels.simd.lanes import Lanes, if_equal, if_less, maximum, minimum, zeros
+from unfolded_vmbp.kernels.simd.lanes import (
+    WIDTH,
+    Lanes,
+    if_equal,
+    if_less,
+    maximum,
+    minimum,
+    zeros,
+)
 from unfolded_vmbp.kernels.simd.shuffles import pick
 from unfolded_vmbp.kernels.symbols.user_alphabets import (
+    BY_AXIS,
     FIRST_MARGINAL,
     ROWS,
     UserAlphabets,
     size_of,
 )
 
-_TINY = 1e-30
+_TINY, _TOGETHER = 1e-30, 6
 
 
 class Masses(NamedTuple):
@@ -36,24 +52,24 @@ class Masses(NamedTuple):
     below: Grid  # the mass of each path's subtree, [paths]
     changes: Grid  # what each kept child's mass gains on its estimate
     places: Grid  # and its parent, row and column, [3, paths]
-    weights: Grid  # of a path's entries, [entries]
+    weights: Grid  # of some paths' entries, and of each one's best child, [paths·(entries + 1)]
     sums: Grid  # a level's masses by entry
     by_level: Grid  # their logarithms, [entries, K]
-    marginals: Grid  # by user, [UserAlphabets.marginals]
+    children: Grid  # by point, each child's log-mass, and a spare place, [paths·M + 1]
 
 
 @allocator
-def masses_for(points: Points, alphabets: UserAlphabets, like: Floats) -> Masses:
+def masses_for(points: Points, users: int, like: Floats) -> Masses:
     """In a kernel: allocate ``Masses``."""
     entries = points.costs.shape[0]
     return Masses(
         scratch((MOST_PATHS,), like),
         scratch((MOST_PATHS,), like),
         scratch((3, MOST_PATHS), like),
-        scratch((entries,), like),
+        scratch((_TOGETHER * (entries + 1),), like),
         scratch((entries + 4,), like),
-        scratch((entries, (len(alphabets.sizes) + 3) // 4 * 4), like),
-        scratch((padded(alphabets.marginals),), like),
+        scratch((entries, (users + 3) & ~3), like),
+        scratch((MOST_PATHS * points.rows + 1 if points.columns == 1 else 1,), like),
     )
 
 
@@ -107,55 +123,78 @@ def _add_changes(changes: Grid, places: Grid, count: int, size: int, out: Grid, 
 
 @routine
 def _write_estimates(points: Points, tile: Tile, level: int, factor: Lanes, masses: Masses) -> None:
-    """Write the children's estimated masses, summed by path and by entry."""
-    rows, weights, sums, weight = (
-        points.rows,
-        masses.weights,
-        masses.sums,
-        enter(points, level, tile),
-    )
+    """Write the children's estimated masses, summed by path and by entry.
+
+    A few paths take each step together, so that the processor can overlap their work.
+    """
+    rows, weights, sums = points.rows, masses.weights, masses.sums
+    weight, alive, size = enter(points, level, tile), tile.alive[level], 2 * rows + 1
     for i in range(2 * rows):
         sums[i] = 0.0
-    for p in range(tile.alive[level]):
-        centre, metric = tile.centres[level, p], tile.metrics[level, p]
-        low_row = low_column = zeros(factor) + math.inf
-        for i in range(rows):
-            row, column = weights[i], weights[rows + i] = steps_at(tile, rows, i, weight, centre)
-            low_row, low_column = minimum(row, low_row), minimum(column, low_column)
-        across = up = zeros(factor)
-        for i in range(rows):
-            row = weights[i] = decay(low_row - weights[i])
-            column = weights[rows + i] = decay(low_column - weights[rows + i])
-            across, up = across + row, up + column
-        excess = minimum(tile.best[level] - ((metric + low_row) + low_column), 0.0)
-        share = _alive(metric, factor * decay(excess))
-        by_row, by_column = share * up, share * across
-        masses.below[p] = by_row * across
-        for i in range(rows):
-            sums[i] += weights[i] * by_row
-            sums[rows + i] += weights[rows + i] * by_column
+    for first in range(0, alive, _TOGETHER):
+        count = min(_TOGETHER, alive - first)
+        for p in range(count):
+            own, centre = part(weights, p * size), tile.centres[level, first + p]
+            low_row = low_column = zeros(factor) + math.inf
+            for i in range(rows):
+                row, column = own[i], own[rows + i] = steps_at(tile, rows, i, weight, centre)
+                low_row, low_column = minimum(row, low_row), minimum(column, low_column)
+            for i in range(rows):
+                own[i], own[rows + i] = low_row - own[i], low_column - own[rows + i]
+            metric = (tile.metrics[level, first + p] + low_row) + low_column
+            own[2 * rows] = minimum(tile.best[level] - metric, 0.0)
+        for i in range(count * size):
+            weights[i] = decay(weights[i])
+        for p in range(count):
+            own, across, up = part(weights, p * size), zeros(factor), zeros(factor)
+            for i in range(rows):
+                across, up = across + own[i], up + own[rows + i]
+            share = _alive(tile.metrics[level, first + p], factor * own[2 * rows])
+            by_row, by_column = share * up, share * across
+            masses.below[first + p] = by_row * across
+            for i in range(rows):
+                sums[i] += own[i] * by_row
+                sums[rows + i] += own[rows + i] * by_column
 
 
 @helper
-def ascend(
+def _share_of(points: Points, settings: Settings, tile: Tile, level: int) -> Lanes:
+    """The twin of ``gain_shares``."""
+    spacing, coupling = pick(points.spacing, tile.users[level]), tile.fields[level, COUPLING]
+    share = HALF_SHARE if settings.shared_gain else 0.0
+    return share / (HALF_SHARE + maximum(coupling, 0.0) * spacing * spacing)
+
+
+@routine
+def _write_by_user(
+    alphabets: UserAlphabets, rows: int, table: Grid, by_level: Grid, out: Grid
+) -> None:
+    users = len(alphabets.sizes)
+    for user in range(users):
+        first, own = size_of(alphabets, user, FIRST_MARGINAL), size_of(alphabets, user, ROWS)
+        for axis in range(1 + size_of(alphabets, user, BY_AXIS)):
+            for i in range(own):
+                found = chosen(by_level[axis * rows + i], users, table[DEPTH * users + user])
+                out[first + axis * own + i] = found
+
+
+@routine
+def ascend_by_axis(
     points: Points,
     alphabets: UserAlphabets,
-    way_back: bool,
-    shared_gain: bool,
+    settings: Settings,
     tile: Tile,
     masses: Masses,
+    out: Grid,
 ) -> None:
-    """Write the tile's log-marginals. Each vector's have a common offset."""
+    """Write the tile's log-marginals, for square QAM. Each vector's have a common offset."""
     users, rows, zero = tile.users.shape[0], points.rows, zeros(tile.table)
     scale = offset = zero
     for level in range(users - 1, -1, -1):
-        kept = tile.alive[level + 1] if way_back and level + 1 < users else 0
-        peak, factor, share = zero, zero + 1.0, zero
-        if kept and shared_gain:
-            spacing = pick(points.spacing, tile.users[level])
-            coupling = maximum(tile.fields[level, COUPLING], 0.0)
-            share = HALF_SHARE / (HALF_SHARE + coupling * spacing * spacing)
+        kept = tile.alive[level + 1] if settings.way_back and level + 1 < users else 0
+        peak, factor = zero, zero + 1.0
         if kept:
+            share = _share_of(points, settings, tile, level)
             peak, factor = _write_changes(points, tile, level, scale, share, masses)
         _write_estimates(points, tile, level, factor, masses)
         for axis in range(2 if kept else 0):
@@ -168,10 +207,59 @@ def ascend(
             masses.by_level[i, level] = log(maximum(masses.sums[i], _TINY)) + (peak + offset)
         step = tile.best[level] + tile.fields[level, RELAXED]
         scale, offset = peak - step, offset + step
-    for user in range(users):
-        first, own = size_of(alphabets, user, FIRST_MARGINAL), size_of(alphabets, user, ROWS)
-        depth = tile.table[DEPTH * users + user]
-        for axis in range(2):
-            for i in range(own):
-                found = chosen(masses.by_level[axis * rows + i], users, depth)
-                masses.marginals[first + axis * own + i] = found
+    _write_by_user(alphabets, rows, tile.table, masses.by_level, out)
+
+
+@routine
+def _write_log_sums(terms: Grid, sums: int, apart: int, count: int, stride: int, out: Grid) -> None:
+    """``out[i]`` = log Σ exp ``terms[i·apart + j·stride]`` over j < count, for i < sums."""
+    for i in range(sums):
+        own, peak, mass = part(terms, i * apart), terms[i * apart], zeros(terms)
+        for j in range(1, count):
+            peak = maximum(own[j * stride], peak)
+        for j in range(count):
+            mass += decay(own[j * stride] - peak)
+        out[i] = peak + log(mass)
+
+
+@routine
+def ascend_by_point(
+    points: Points,
+    alphabets: UserAlphabets,
+    settings: Settings,
+    tile: Tile,
+    masses: Masses,
+    out: Grid,
+) -> None:
+    """Likewise for a single column. Its marginals have no floor, so its masses are logarithms."""
+    users, rows, children, below = tile.users.shape[0], points.rows, masses.children, masses.below
+    offset, spare = zeros(children), children.shape[0] - 1
+    for level in range(users - 1, -1, -1):
+        kept = tile.alive[level + 1] if settings.way_back and level + 1 < users else 0
+        alive, estimate = tile.alive[level], tile.best[level]
+        if kept:
+            for q in range(kept):
+                metric = tile.metrics[level + 1, q]
+                children[q], children[kept + q] = below[q], -metric
+                place = tile.children[level + 1, q]
+                masses.places[0, q] = if_less(metric, INFINITE_COST, place, spare)
+            _write_log_sums(children, 2, kept, kept, 1, masses.sums)
+            estimate += _share_of(points, settings, tile, level) * (masses.sums[0] - masses.sums[1])
+        weight = enter(points, level, tile)
+        for p in range(alive):
+            start, centre = estimate - tile.metrics[level, p], tile.centres[level, p]
+            for i in range(rows):
+                children[p * rows + i] = start - point_step(tile, i, weight, centre)
+        for q in range(kept):
+            for lane in range(WIDTH):
+                child = int(masses.places.scalar[0, q, lane])
+                children.scalar[child, lane] = below.scalar[q, lane]
+        _write_log_sums(children, rows, 1, alive, rows, masses.sums)
+        _write_log_sums(children, alive if level else 0, rows, rows, 1, below)
+        step = tile.best[level] + tile.fields[level, RELAXED]
+        for i in range(rows):
+            masses.by_level[i, level] = masses.sums[i] + offset
+        for p in range(alive):
+            below[p] -= step
+        offset += step
+    _write_by_user(alphabets, rows, tile.table, masses.by_level, out)

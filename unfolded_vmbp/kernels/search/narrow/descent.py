@@ -4,8 +4,8 @@ import math
 from typing import NamedTuple
 
 from unfolded_vmbp.bitwise import INFINITE_COST
-from unfolded_vmbp.kernels.runtime.arrays import Floats, Indices
-from unfolded_vmbp.kernels.runtime.compiling import allocator, helper, routine
+from unfolded_vmbp.kernels.runtime.arrays import Floats
+from unfolded_vmbp.kernels.runtime.compiling import allocator, routine
 from unfolded_vmbp.kernels.search.narrow.selection import (
     Selection,
     select,
@@ -15,6 +15,7 @@ from unfolded_vmbp.kernels.search.narrow.selection import (
 )
 from unfolded_vmbp.kernels.search.narrow.state import (
     Points,
+    Settings,
     Tile,
     enter,
     point_at,
@@ -26,8 +27,9 @@ from unfolded_vmbp.kernels.search.trees import (
     CENTRE_IMAG,
     CENTRE_REAL,
     PRECISION,
+    WEIGHT,
 )
-from unfolded_vmbp.kernels.simd.grids import Grid, at, complex_scratch, prefetch, scratch
+from unfolded_vmbp.kernels.simd.grids import Grid, complex_scratch, scratch
 from unfolded_vmbp.kernels.simd.keys import tag_of
 from unfolded_vmbp.kernels.simd.lanes import (
     WIDTH,
@@ -40,8 +42,8 @@ from unfolded_vmbp.kernels.simd.lanes import (
     plus_product,
     zeros,
 )
-from unfolded_vmbp.kernels.simd.rows import transpose
 from unfolded_vmbp.kernels.simd.shuffles import pick
+from unfolded_vmbp.kernels.simd.strips import transpose
 
 _PARENT, _REAL, _IMAG = range(3)
 _METRIC = _PARENT
@@ -51,8 +53,9 @@ _METRIC = _PARENT
 class ByPath(NamedTuple):
     """Each vector's paths, in the lanes."""
 
-    centres: Grid  # of the undecided levels, [16, K, 1]
+    centres: Grid  # of the undecided levels, [16, K or K + 1 to spread them over the cache, 1]
     metrics: Grid  # [16, 1]
+    waiting: Grid  # the last even level's parents and errors, [16, 2, 1]
 
 
 class Work(NamedTuple):
@@ -61,18 +64,17 @@ class Work(NamedTuple):
     selection: Selection
     turned: Grid  # the kept children, with either vectors or paths in the lanes, [3, 16]
     by_path: ByPath
-    buffers: Grid  # [2, 16]
 
 
 @allocator
 def work_for(users: int, points: Points, like: Floats) -> Work:
     """In a kernel: allocate ``Work``."""
-    centres, metrics = (
-        complex_scratch((WIDTH, users, 1), like, None),
+    by_path = ByPath(
+        complex_scratch((WIDTH, users | 1, 1), like, None),
         scratch((WIDTH, 1), like, None),
+        complex_scratch((WIDTH, 2, 1), like, None),
     )
-    turned, buffers = scratch((3, WIDTH), like), scratch((2, WIDTH), like)
-    return Work(selection_for(points, like), turned, ByPath(centres, metrics), buffers)
+    return Work(selection_for(points, like), scratch((3, WIDTH), like), by_path)
 
 
 @routine
@@ -97,42 +99,39 @@ def _write_children(points: Points, tile: Tile, level: int, paths: int, work: Wo
 
 
 @routine
-def _move(
-    slopes: Floats, vectors: Indices, level: int, weight: Grid, turned: Grid, by_path: ByPath
-) -> None:
+def _move(slopes: Grid, level: int, fields: Grid, turned: Grid, by_path: ByPath) -> None:
     """Take the children in ``turned`` to their next centres, and metrics but for their costs.
 
-    For this step the lanes hold paths, so that one instruction picks each child's parent.
+    For this step the lanes hold paths, so that one instruction picks each child's parent. The
+    centres overflow the first-level cache, so all but the next wait for two levels' errors.
     """
-    users = by_path.centres.shape[1]
+    users = slopes.shape[0]
     for row in range(3):
-        transpose(turned[row], turned[row], 0)
+        transpose(turned[row], turned[row])
     for v in range(WIDTH):
-        parent, centres = turned[_PARENT, v], by_path.centres[v]
+        parent, centres, waiting = turned[_PARENT, v], by_path.centres[v], by_path.waiting[v]
         error = pair(turned[_REAL, v], turned[_IMAG, v]) - pick(centres[level], parent)
-        first = 2 * users * (at(vectors, v) * users + level)
-        for i in range(level + 1, users):
-            slope = complex(at(slopes, first + i), at(slopes, first + users + i))
-            centres[i, 0] = plus_product(pick(centres[i], parent), error, slope)
-        for half in range(1, 3):  # the next tile's
-            prefetch(slopes, first + 2 * users * users * WIDTH + half * users - 1)
-        turned[_METRIC, v] = pick(by_path.metrics[v], parent) + weight.scalar[v] * dot(error, error)
+        if level & 1:
+            ancestor, earlier = pick(waiting[0], parent).real, pick(waiting[1], parent)
+            for i in range(level + 1, users):
+                centre = plus_product(pick(centres[i], ancestor), error, slopes.scalar[i, level, v])
+                centres[i, 0] = plus_product(centre, earlier, slopes.scalar[i, level - 1, v])
+        else:
+            waiting[0, 0], waiting[1, 0], own = parent, error, pick(centres[level + 1], parent)
+            centres[level + 1, 0] = plus_product(own, error, slopes.scalar[level + 1, level, v])
+        step = fields.scalar[WEIGHT, v] * dot(error, error)
+        turned[_METRIC, v] = pick(by_path.metrics[v], parent) + step
         turned[_REAL, v], turned[_IMAG, v] = centres[level + 1, 0].real, centres[level + 1, 0].imag
     for row in range(3):
-        transpose(turned[row], turned[row], 0)
+        transpose(turned[row], turned[row])
 
 
 @routine
-def _advance(
-    slopes: Floats, tile: Tile, level: int, weight: Lanes, margin: Lanes, work: Work
-) -> None:
+def _advance(slopes: Grid, tile: Tile, level: int, margin: Lanes, work: Work) -> None:
     """Make the children within the ``margin`` the next level's paths."""
-    turned, metrics, buffer = work.turned, tile.metrics[level + 1], work.buffers[0]
-    transpose(tile.metrics[level], buffer, 0)
-    for v in range(WIDTH):
-        work.by_path.metrics[v, 0] = buffer[v]
-    buffer[0] = weight
-    _move(slopes, tile.vectors, level, buffer, turned, work.by_path)
+    turned, metrics = work.turned, tile.metrics[level + 1]
+    transpose(tile.metrics[level], work.by_path.metrics)
+    _move(slopes, level, tile.fields[level], turned, work.by_path)
     for q in range(tile.alive[level + 1]):
         metric = turned[_METRIC, q] + metrics[q]
         metrics[q] = if_less(metric, margin, metric, INFINITE_COST)
@@ -173,16 +172,17 @@ def _best_leaf(points: Points, tile: Tile, level: int, weight: Lanes) -> tuple[L
     return leaf, best
 
 
-@helper
+@routine
 def descend(
-    slopes: Floats, points: Points, paths: int, margin: float, tile: Tile, work: Work
+    slopes: Grid, points: Points, settings: Settings, tile: Tile, work: Work
 ) -> tuple[Lanes, Lanes, Lanes]:
-    """Search the tile's trees, with the ``slopes`` of ``Trees``.
+    """Search the tile's trees, whose ``slopes`` are those of ``Levels``.
 
     Returns:
         The best leaf, its whole metric, and the least metric in the beam's last slot.
     """
     users, so_far = tile.users.shape[0], zeros(slopes)
+    paths, margin = settings.paths, settings.margin
     last_slot = so_far + INFINITE_COST
     _begin(tile, work.by_path.centres)
     for level in range(users - 1):
@@ -190,7 +190,7 @@ def descend(
         allowed = select(points, tile, level, weight, so_far, paths, margin, work.selection)
         so_far += tile.best[level]
         _write_children(points, tile, level, paths, work)
-        _advance(slopes, tile, level, weight, allowed, work)
+        _advance(slopes, tile, level, allowed, work)
         if tile.alive[level + 1] == paths:
             last_slot = minimum(tile.metrics[level + 1, paths - 1], last_slot)
     leaf, best = _best_leaf(points, tile, users - 1, enter(points, users - 1, tile))

@@ -13,16 +13,19 @@ from unfolded_vmbp.kernels.search.narrow import MOST_PATHS
 from unfolded_vmbp.kernels.search.narrow.state import Points, Tile, point_step, steps_at
 from unfolded_vmbp.kernels.search.trees import threshold_of
 from unfolded_vmbp.kernels.simd.grids import Grid, part, scratch
-from unfolded_vmbp.kernels.simd.keys import keep_least, key_of, key_sum
-from unfolded_vmbp.kernels.simd.lanes import Lanes, below, if_less, minimum, zeros
+from unfolded_vmbp.kernels.simd.keys import keep_least, key_of, key_sum, scaled_key
+from unfolded_vmbp.kernels.simd.lanes import Lanes, below, if_less, maximum, minimum, zeros
+
+_SORTED = 4
+"""So many of a path's rows and columns are always sorted. Few levels need more."""
 
 
 class Selection(NamedTuple):
     """The workspace. A child's key has its number for a tag."""
 
     keys: Grid  # of each path's rows, with its metric, and of its columns, [paths, entries]
-    row: Grid  # each path's row that is being taken, [paths]
-    columns: Grid  # its columns in rising order, [columns, paths]
+    rows: Grid  # each path's in rising order, as far as they are needed, [rows·paths]
+    columns: Grid  # likewise
     waiting: Grid  # children that have yet to be sorted in, [16]
     kept: Grid  # the best so far, in rising order
 
@@ -33,8 +36,8 @@ def selection_for(points: Points, like: Floats) -> Selection:
     each = (MOST_PATHS,)
     return Selection(
         scratch((MOST_PATHS, points.rows + points.columns), like),
-        scratch(each, like),
-        scratch((points.columns, MOST_PATHS), like),
+        scratch(((points.rows + _SORTED) * MOST_PATHS,), like),
+        scratch(((points.columns + _SORTED) * MOST_PATHS,), like),
         scratch(each, like),
         scratch(each, like),
     )
@@ -62,35 +65,47 @@ def _expand(points: Points, tile: Tile, level: int, weight: Lanes, work: Selecti
             for i in range(rows):
                 row, column = steps[i], steps[rows + i] = steps_at(tile, rows, i, weight, centre)
                 low_row, low_column = minimum(row, low_row), minimum(column, low_column)
-        work.columns[0, p] = low_column
+        work.columns[p] = low_column
         best = minimum((tile.metrics[level, p] + low_row) + low_column, best)
     return best
 
 
+@helper
+def _write_axis(
+    steps: Grid, count: int, scale: Lanes, lowest: Lanes, tag: int, apart: int, mask: int, out: Grid
+) -> None:
+    """Turn a path's rows or columns into keys, and write the least, a rank every 16 places."""
+    first = second = third = fourth = key_of(zeros(scale) + 1.0, 0, 0)
+    for i in range(count):
+        key = steps[i] = scaled_key(steps[i] - lowest, scale, tag + i * apart, mask)
+        first, key = minimum(key, first), maximum(key, first)
+        second, key = minimum(key, second), maximum(key, second)
+        third, key = minimum(key, third), maximum(key, third)
+        fourth = minimum(key, fourth)
+    out[0], out[MOST_PATHS], out[2 * MOST_PATHS], out[3 * MOST_PATHS] = first, second, third, fourth
+
+
 @routine
 def _write_keys(points: Points, tile: Tile, level: int, reach: Lanes, work: Selection) -> None:
-    """Turn the steps into keys, and write each path's first row and column.
+    """Turn the steps into keys, and write each path's first rows and columns.
 
     A row's key and a column's add up to their child's excess over the best, in units of ``reach``.
     """
     rows, columns, mask, scale = points.rows, points.columns, tags(points), 1.0 / reach
     for p in range(tile.alive[level]):
-        keys, low_column = work.keys[p], work.columns[0, p]
-        offset = ((tile.metrics[level, p] - tile.best[level]) + low_column) * scale
-        first_row = first_column = zeros(scale) + math.inf
-        for i in range(rows):
-            key = keys[i] = key_of(keys[i] * scale + offset, (p * rows + i) * columns, mask)
-            first_row = minimum(key, first_row)
-        for j in range(columns):
-            key = keys[rows + j] = key_of((keys[rows + j] - low_column) * scale, j, mask)
-            first_column = minimum(key, first_column)
-        work.row[p], work.columns[0, p] = first_row, first_column
+        keys, low_column = work.keys[p], work.columns[p]
+        low_row = (tile.best[level] - tile.metrics[level, p]) - low_column
+        _write_axis(
+            keys, rows, scale, low_row, p * rows * columns, columns, mask, part(work.rows, p)
+        )
+        _write_axis(part(keys, rows), columns, scale, low_column, 0, 1, mask, part(work.columns, p))
 
 
 @routine
-def _write_next(keys: Grid, alive: int, first: int, count: int, last: Grid, out: Grid) -> None:
-    """Write each path's least key above its ``last``, of ``count`` from ``first`` on."""
+def _write_next(keys: Grid, alive: int, first: int, count: int, rank: int, ranks: Grid) -> None:
+    """Write each path's key of this ``rank``, among ``count`` from ``first`` on."""
     beyond = key_of(zeros(keys) + 1.0, 0, 0)
+    last, out = part(ranks, (rank - 1) * MOST_PATHS), part(ranks, rank * MOST_PATHS)
     for p in range(alive):
         taken, own = last[p], part(keys[p], first)
         even = odd = none = zeros(keys) + math.inf
@@ -116,20 +131,24 @@ def within_reach(points: Points, like: Lanes) -> Lanes:
 @routine
 def _keep_best(points: Points, alive: int, paths: int, work: Selection) -> None:
     """Keep the best ``paths`` children, as far as they are within reach."""
-    rows, columns, count, ordered = points.rows, points.columns, 0, 1
+    rows, columns, count, ordered = points.rows, points.columns, 0, _SORTED
     bound = within_reach(points, zeros(work.kept))
     for q in range(MOST_PATHS):
         work.kept[q] = math.inf
     for i in range(rows):
-        if i:
-            _write_next(work.keys, alive, 0, rows, work.row, work.row)
+        if i >= _SORTED:
+            _write_next(work.keys, alive, 0, rows, i, work.rows)
         for j in range(columns):
             if j == ordered:
-                _write_next(work.keys, alive, rows, columns, work.columns[j - 1], work.columns[j])
+                _write_next(work.keys, alive, rows, columns, j, work.columns)
                 ordered += 1
-            found = 0
+            found, row, column = (
+                0,
+                part(work.rows, i * MOST_PATHS),
+                part(work.columns, j * MOST_PATHS),
+            )
             for p in range(alive):
-                child = work.waiting[count] = key_sum(work.row[p], work.columns[j, p])
+                child = work.waiting[count] = key_sum(row[p], column[p])
                 wanted = below(child, bound)
                 count, found = count + (wanted != 0), found | wanted
                 if count == MOST_PATHS:

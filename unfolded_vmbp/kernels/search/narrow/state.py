@@ -2,30 +2,24 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
 from unfolded_vmbp.bitwise import INFINITE_COST
 from unfolded_vmbp.kernels.runtime.arrays import Floats, Indices
 from unfolded_vmbp.kernels.runtime.compiling import allocator, helper, routine
+from unfolded_vmbp.kernels.search.few_ordering import Levels
 from unfolded_vmbp.kernels.search.narrow import MOST_PATHS
 from unfolded_vmbp.kernels.search.trees import (
     CENTRE_IMAG,
     CENTRE_REAL,
     COUPLING,
-    DEPTH,
     FIELDS,
     INFLATION,
     PRECISION,
     RELAXED,
     WEIGHT,
-    Trees,
-    total_of,
 )
-from unfolded_vmbp.kernels.simd.grids import Grid, at, complex_scratch, part, scratch
-from unfolded_vmbp.kernels.simd.groups import padded
+from unfolded_vmbp.kernels.simd.grids import Grid, at, cleared, complex_scratch, part, put, scratch
 from unfolded_vmbp.kernels.simd.keys import chosen
-from unfolded_vmbp.kernels.simd.lanes import WIDTH, Lanes, dot, floor, if_equal, pair, zeros
-from unfolded_vmbp.kernels.simd.rows import read_rows
+from unfolded_vmbp.kernels.simd.lanes import Lanes, dot, floor, if_equal, pair, zeros
 from unfolded_vmbp.kernels.simd.shuffles import pick
 from unfolded_vmbp.kernels.symbols.priors import MEAN_IMAG, MEAN_REAL, SPREAD
 from unfolded_vmbp.kernels.symbols.user_alphabets import (
@@ -37,6 +31,19 @@ from unfolded_vmbp.kernels.symbols.user_alphabets import (
     shape_of,
     size_of,
 )
+
+
+class Settings(NamedTuple):
+    """The detector's arguments, and which vectors to leave to the general kernel."""
+
+    paths: int
+    margin: float
+    way_back: bool
+    shared_gain: bool
+    rounding: float  # G is loaded with this share of its own diagonal
+    least_determinant: float  # of a channel that is searched here, at a unit diagonal
+    most_left: int  # a tile with more vectors below that is not searched at all
+    is_final: bool  # whether a beam that has filled is the answer too
 
 
 class Points(NamedTuple):
@@ -57,7 +64,6 @@ class Points(NamedTuple):
 class Tile(NamedTuple):
     """The searches of 16 vectors. A level's metrics are counted from that of its best path."""
 
-    vectors: Indices  # [16]
     table: Grid  # a row of ``Trees.table``
     users: Grid  # each level's, [K]
     fields: Grid  # that user's, but for ``AT_ROOT`` and ``DEPTH``, [K, FIELDS]
@@ -112,18 +118,19 @@ def _write_points(alphabets: UserAlphabets, moments: Floats, out: Points) -> Non
 
 
 @allocator
-def tile_for(users: int, points: Points, table: Floats) -> Tile:
+def tile_for(levels: Levels, points: Points, table: Floats) -> Tile:
     """In a kernel: allocate a ``Tile``."""
-    each, entries = (users, MOST_PATHS), (points.costs.shape[0] + 4,)
+    users = levels.users.shape[0]
+    each, entries, alive = (users, MOST_PATHS), (points.costs.shape[0] + 4,), cleared(users, 0)
+    put(alive, 0, 1)
     return Tile(
-        np.zeros(MOST_PATHS, np.int64),
-        scratch((padded(table.shape[1]),), table),
-        scratch((users,), table),
+        levels.table,
+        levels.users,
         scratch((users, FIELDS), table),
         scratch((1,), table),
         complex_scratch(entries, table),
         scratch(entries, table),
-        np.ones(users, np.int64),
+        alive,
         scratch(each, table),
         complex_scratch(each, table),
         scratch(each, table),
@@ -131,26 +138,22 @@ def tile_for(users: int, points: Points, table: Floats) -> Tile:
     )
 
 
-@helper
-def read_trees(trees: Trees, tile: Tile) -> None:
-    """Read the table of the tile's vectors, and find each level's user and its fields."""
-    users, table = tile.users.shape[0], tile.table
-    read_rows(trees.table, tile.vectors, FIELDS * users, table)
-    for lane in range(WIDTH):
-        tile.inflation.scalar[lane] = total_of(trees, at(tile.vectors, lane), INFLATION)
+@routine
+def sort_fields(levels: Levels, tile: Tile) -> None:
+    """Write the fields of each level's user."""
+    users, table, tile.inflation[0] = tile.users.shape[0], levels.table, levels.fit[INFLATION]
     for level in range(users):
-        user = number = centre_real = centre_imag = zeros(table)
-        precision = weight = relaxed = coupling = zeros(table)
+        number = centre_real = centre_imag = precision = weight = relaxed = coupling = zeros(table)
+        user = tile.users[level]
         for k in range(users):
-            depth = table[DEPTH * users + k]
-            user, number = if_equal(depth, level, number, user), number + 1.0
-            centre_real = if_equal(depth, level, table[CENTRE_REAL * users + k], centre_real)
-            centre_imag = if_equal(depth, level, table[CENTRE_IMAG * users + k], centre_imag)
-            precision = if_equal(depth, level, table[PRECISION * users + k], precision)
-            weight = if_equal(depth, level, table[WEIGHT * users + k], weight)
-            relaxed = if_equal(depth, level, table[RELAXED * users + k], relaxed)
-            coupling = if_equal(depth, level, table[COUPLING * users + k], coupling)
-        tile.users[level], own = user, tile.fields[level]
+            centre_real = if_equal(user, number, table[CENTRE_REAL * users + k], centre_real)
+            centre_imag = if_equal(user, number, table[CENTRE_IMAG * users + k], centre_imag)
+            precision = if_equal(user, number, table[PRECISION * users + k], precision)
+            weight = if_equal(user, number, table[WEIGHT * users + k], weight)
+            relaxed = if_equal(user, number, table[RELAXED * users + k], relaxed)
+            coupling = if_equal(user, number, table[COUPLING * users + k], coupling)
+            number += 1.0
+        own = tile.fields[level]
         own[CENTRE_REAL], own[CENTRE_IMAG], own[PRECISION] = centre_real, centre_imag, precision
         own[WEIGHT], own[RELAXED], own[COUPLING] = weight, relaxed, coupling
 
@@ -193,5 +196,5 @@ def point_at(points: Points, tile: Tile, row: Lanes, column: Lanes) -> Lanes:
 def split(points: Points, child: Lanes) -> tuple[Lanes, Lanes, Lanes]:
     """A child's parent, row and column."""
     line = floor(child * (1 / points.columns))
-    parent = floor(line * (1 / points.rows))
+    parent = floor(child * (1 / (points.rows * points.columns)))
     return parent, line - parent * points.rows, child - line * points.columns
