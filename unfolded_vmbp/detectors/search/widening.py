@@ -158,7 +158,7 @@ class Widening(NamedTuple):
         rank = fit.rank.clip(0.1, min(self.users, self.antennas))
         spare = np.maximum(self.antennas - rank, 0.1)
         inside = np.maximum(fit.misfit - (self.users - rank), rank)
-        outside = np.maximum(fit.unexplained - rank, spare)
+        outside = np.maximum(self._unexplained(fit) - rank, spare)
         proven = fit.volume + rank * np.log(inside / fit.inflation / gammaincinv(rank, 0.01)) < 0
         measured = (inside + outside) / gammaincinv(rank + spare, 0.25)
         highest = (outside + rank**0.5) / gammaincinv(spare, 0.1)

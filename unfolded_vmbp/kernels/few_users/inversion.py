@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from unfolded_vmbp.kernels.linalg.statistics import MAX_GROWTH, Statistics
+from unfolded_vmbp.kernels.linalg.statistics import MAX_GROWTH, UNREFINED_RANGE, Statistics
 from unfolded_vmbp.kernels.runtime.arrays import Floats, Indices
 from unfolded_vmbp.kernels.runtime.compiling import allocator, helper, routine
 from unfolded_vmbp.kernels.simd.grids import Grid, at, cleared, complex_scratch, put, scratch
@@ -44,7 +44,8 @@ class Inverses(NamedTuple):
     load: Grid  # [K]
     residual: Grid  # z - Gμ
     offsets: Grid  # P(z - Gμ)
-    column: Grid  # a buffer
+    column: Grid  # two buffers
+    corrections: Grid
 
 
 @allocator
@@ -71,6 +72,7 @@ def inverses_for(users: int, like: Grid) -> Inverses:
     return Inverses(
         complex_scratch((users, users | 1), like),  # odd, or a column would overfill a cache set
         scratch((users,), like),
+        complex_scratch((users,), like),
         complex_scratch((users,), like),
         complex_scratch((users,), like),
         complex_scratch((users,), like),
@@ -165,13 +167,36 @@ def invert(given: Given, rounding: float, least_determinant: float, out: Inverse
             column[i], matrix[i, p] = matrix[i, p], 0.0
         column[p], matrix[p, p] = -1.0, 0.0
         subtract_outer(column, pivot, 0, matrix)
-    for i in range(users):
-        offset = matrix[i, i].real * out.residual[i]
-        for j in range(i):
-            offset = plus_product(offset, matrix[i, j], out.residual[j])
-            out.offsets[j] = plus_product(out.offsets[j], conj(matrix[i, j]), out.residual[i])
-        out.offsets[i] = offset
+    _multiply(matrix, out.residual, out.offsets)
     return 1.0 / growth
+
+
+@routine
+def _multiply(triangle: Grid, x: Grid, out: Grid) -> None:
+    """Write a Hermitian matrix times ``x``."""
+    for i in range(x.shape[0]):
+        own = triangle[i, i].real * x[i]
+        for j in range(i):
+            own = plus_product(own, triangle[i, j], x[j])
+            out[j] = plus_product(out[j], conj(triangle[i, j]), x[i])
+        out[i] = own
+
+
+@routine
+def refine(given: Given, energy: Lanes, found: Inverses) -> None:
+    """Correct the offsets by a step of iterative refinement, where ‖y‖² is far above σ²."""
+    users, zero, left = found.load.shape[0], zeros(found.load), found.column
+    quiet = (zero + given.noise[0]) * UNREFINED_RANGE
+    if not below(quiet, energy):
+        return
+    for i in range(users):
+        own = found.residual[i] - found.load[i] * found.offsets[i]
+        for j in range(users):
+            own = minus_product(own, gram_at(given.gram, users, i, j, zero), found.offsets[j])
+        left[i] = own
+    _multiply(found.inverse, left, found.corrections)
+    for i in range(users):
+        found.offsets[i] += if_less(quiet, energy, found.corrections[i], 0.0)
 
 
 @helper

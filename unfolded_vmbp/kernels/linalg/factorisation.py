@@ -7,7 +7,13 @@ channel, noise and stand-ins share a slot.
 from typing import NamedTuple
 
 from unfolded_vmbp.kernels.linalg.inversion import Systems, diagonal, identity_for, invert, product
-from unfolded_vmbp.kernels.linalg.statistics import MAX_GROWTH, Statistics, matched_of, unpack
+from unfolded_vmbp.kernels.linalg.statistics import (
+    MAX_GROWTH,
+    UNREFINED_RANGE,
+    Statistics,
+    matched_of,
+    unpack,
+)
 from unfolded_vmbp.kernels.runtime.arrays import Floats, Indices
 from unfolded_vmbp.kernels.runtime.compiling import allocator, helper, routine
 from unfolded_vmbp.kernels.simd.grids import Grid, cleared, complex_scratch, scratch
@@ -156,3 +162,19 @@ def factorise(
             explained += dot(offset, residual[g])
         factors.explained[v] = total(explained)
     return first_new, new
+
+
+@routine
+def refine(factors: Factors, statistics: Statistics, vector: int, v: int) -> None:
+    """Correct a vector's offsets by a step of iterative refinement, if its ‖y‖² is far above σ²."""
+    if statistics.energy[vector] <= UNREFINED_RANGE * statistics.noise[vector]:
+        return
+    slot, systems, offsets = factors.slot[v], factors.systems, factors.offsets[v]
+    gram, residual, left = systems.gram[slot], systems.columns[slot, 0], systems.columns[slot, 1]
+    for g in range(offsets.shape[0]):
+        residual[g] = matched_of(statistics, vector, g) - product(gram, factors.mean[slot], g)
+        left[g] = residual[g] - product(gram, offsets, g) - systems.load[slot, g] * offsets[g]
+    for g in range(offsets.shape[0]):
+        correction = product(systems.inverse[slot], left, g)
+        offsets[g] += correction
+        factors.explained[v] += total(dot(correction, residual[g]))

@@ -44,6 +44,9 @@ SILENT = 1e-20
 """Added to a column power before dividing by it, so that a silent user gives 0 and not 0/0."""
 MAX_GROWTH = 1e3
 """Single precision is trusted with an inverse P while every P_kk·(G_kk + load_k) is below this."""
+UNREFINED_RANGE = 1e4
+"""The errors of such a P stay below the noise while ‖y‖²/σ² is below this. Beyond it they would
+pass for noise, and a strong user's would move the weak ones' centres."""
 _PREFETCH_DISTANCE = 4
 """A small G has left the cache before it is unpacked, so it is fetched this many channels early."""
 

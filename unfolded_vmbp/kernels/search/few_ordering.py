@@ -14,6 +14,7 @@ from unfolded_vmbp.kernels.few_users.inversion import (
     invert,
     mean_of,
     read,
+    refine,
     subtract_outer,
 )
 from unfolded_vmbp.kernels.linalg.statistics import Statistics
@@ -169,6 +170,7 @@ def _write_by_level(given: Given, found: Inverses, out: Levels) -> None:
 @routine
 def order(given: Given, energy: Lanes, found: Inverses, out: Levels) -> None:
     """Factorise what ``invert`` has ``found``, for vectors whose ‖y‖² is ``energy``."""
+    refine(given, energy, found)
     _write_at_root(given, found, energy, out.table, out.fit)
     _factorise_in_place(found.inverse, found.column, out.users)
     _write_by_level(given, found, out)

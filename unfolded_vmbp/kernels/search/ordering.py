@@ -11,6 +11,7 @@ from unfolded_vmbp.kernels.linalg.factorisation import (
     factorise,
     factors_for,
     is_ill_conditioned,
+    refine,
 )
 from unfolded_vmbp.kernels.linalg.inversion import one_hot
 from unfolded_vmbp.kernels.linalg.statistics import Statistics
@@ -198,6 +199,7 @@ def _factorise_all(
     for vector in range(len(doubtful)):
         if factorise(factors, statistics, vector, 1, moments, rounding)[1]:  # it is a new matrix
             _order_users(factors, levels)
+        refine(factors, statistics, vector, 0)
         doubtful[vector] = is_ill_conditioned(factors, 0)
         _write_slopes(levels, vector, out)
         _write_table(factors, levels, statistics, vector, moments, out.table, out.fit)

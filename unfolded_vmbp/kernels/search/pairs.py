@@ -38,7 +38,7 @@ from unfolded_vmbp.kernels.search.trees import (
     USUAL_OFFSET,
 )
 from unfolded_vmbp.kernels.simd.functions import decay, log
-from unfolded_vmbp.kernels.simd.grids import Grid, cleared, complex_scratch, scratch
+from unfolded_vmbp.kernels.simd.grids import Grid, complex_scratch, scratch
 from unfolded_vmbp.kernels.simd.lanes import (
     WIDTH,
     Lanes,
@@ -60,9 +60,9 @@ from unfolded_vmbp.kernels.symbols.user_alphabets import (
     FIRST_PENALTY,
     ROWS,
     UserAlphabets,
-    entries_of,
     points_of,
     size_of,
+    value_at,
     write_symbols,
 )
 
@@ -74,12 +74,12 @@ _TINY = 1e-30
 class _Sums(NamedTuple):
     """Entries are in the order of a vector's penalties. Points are the sparser user's."""
 
-    levels: Floats  # of each entry on its axis, [entries]
-    bare: Grid  # what each adds alone: (g·e² - 2·z·e)/σ²
+    levels: Grid  # e of each entry: its place on its axis, less its user's centre c, [entries]
+    bare: Grid  # what each adds alone: (g·e² - 2·(z - Gc)·e)/σ²
     costs: Grid  # the same with its penalty
     masses: Grid  # its marginal
     weights: Grid  # a buffer, [entries]
-    pulls: Grid  # 2·G·x/σ² on the other user, for each point x
+    pulls: Grid  # 2·G·(x - c)/σ² on the other user, for each point x
     lowest: Grid  # the other's least row + j·its least column, likewise
     metrics: Grid  # the best leaf below each point
     axes: Grid  # with priors, the log-mass of the other's rows and of its columns, [2, points]
@@ -94,16 +94,28 @@ class _Axes(NamedTuple):
 
 
 @helper
-def _write_costs(given: Given, one: _Axes, other: _Axes, penalties: Grid, out: _Sums) -> None:
-    """Write each entry's cost."""
-    inverse = 1.0 / (zeros(out.costs) + given.noise[0])
-    for axis in range(4):
-        user, own = axis >> 1, one if (axis >> 1) == (one.first > 0) else other
-        power, matched = given.gram[3 * user] * inverse, given.matched[user + 2 * (axis & 1)]
-        first, matched = own.first + (axis & 1) * own.size, matched * (2.0 * inverse)
-        for entry in range(first, first + own.size):
-            cost = out.bare[entry] = (power * out.levels[entry] - matched) * out.levels[entry]
-            out.costs[entry] = cost + penalties[entry]
+def _centre(table: Grid, user: int) -> Lanes:
+    return pair(table[2 * CENTRE_REAL + user], table[2 * CENTRE_IMAG + user])
+
+
+@helper
+def _write_costs(
+    given: Given, table: Grid, alphabets: UserAlphabets, penalties: Grid, out: _Sums
+) -> None:
+    """Write each entry's cost. Counted from zero, a strong user's would drown the other's."""
+    zero, exact = zeros(table), zeros(given.noise)
+    inverse = 1.0 / (zero + given.noise[0])
+    for user in range(2):
+        centre, power = _centre(table, user), given.gram[3 * user]
+        left = exact + pair(given.matched[user], given.matched[user + 2]) - (exact + power) * centre
+        left -= gram_at(given.gram, 2, user, 1 - user, exact) * _centre(table, 1 - user)
+        left, power = (zero + left) * (2.0 * inverse), power * inverse
+        first, size = size_of(alphabets, user, FIRST_PENALTY), size_of(alphabets, user, ROWS)
+        for i in range(2 * size):
+            off = value_at(alphabets.values, first + i) - centre
+            level, pull = (off.real, left.real) if i < size else (off.imag, left.imag)
+            cost = out.bare[first + i] = (power * level - pull) * level
+            out.levels[first + i], out.costs[first + i] = level, cost + penalties[first + i]
 
 
 @routine
@@ -114,7 +126,7 @@ def _write_metrics(coupling: Lanes, one: _Axes, other: _Axes, out: _Sums) -> tup
     for i in range(one.size):
         for j in range(one.size):
             row, column, n = one.first + i, one.first + one.size + j, i * one.size + j
-            pull = out.pulls[n] = coupling * complex(levels[row], levels[column])
+            pull = out.pulls[n] = coupling * pair(levels[row], levels[column])
             across = up = zeros(costs) + math.inf
             for entry in range(other.first, other.first + size):
                 across = minimum(costs[entry] + pull.real * levels[entry], across)
@@ -212,8 +224,7 @@ def _best_level(pull: Lanes, first: int, size: int, sums: _Sums) -> Lanes:
 def _misfit(given: Given, table: Grid, first: Lanes, second: Lanes) -> Lanes:
     """(x - c)ᴴ(G/σ² + λ)(x - c) of the two users' points."""
     zero = zeros(table)
-    first -= pair(table[2 * CENTRE_REAL], table[2 * CENTRE_IMAG])
-    second -= pair(table[2 * CENTRE_REAL + 1], table[2 * CENTRE_IMAG + 1])
+    first, second = first - _centre(table, 0), second - _centre(table, 1)
     sizes = dot(first, first), dot(second, second)
     energy = given.gram[0] * sizes[0] + given.gram[3] * sizes[1]
     energy += 2.0 * dot(first, gram_at(given.gram, 2, 0, 1, zero) * second)
@@ -249,10 +260,6 @@ def _search_all(
     dense, zero, with_prior = 1 - sparse, zeros(fit), len(prior) > 0
     one = _Axes(size_of(alphabets, sparse, FIRST_PENALTY), size_of(alphabets, sparse, ROWS))
     other = _Axes(size_of(alphabets, dense, FIRST_PENALTY), size_of(alphabets, dense, ROWS))
-    for user, own in ((sparse, one), (dense, other)):
-        for i in range(2 * own.size):
-            entry = entries_of(alphabets, user).scalar[i]
-            sums.levels[own.first + i] = entry.real + entry.imag
     for first in range(start, stop, WIDTH):
         count = read(statistics, stand_ins.moments, first, stop, given)
         invert(given, rounding, 0.0, inverses)
@@ -260,10 +267,10 @@ def _search_all(
         if with_prior:
             read_rows(stand_ins.penalties, given.vectors, alphabets.penalties, tile.penalties)
         coupling = gram_at(given.gram, 2, dense, sparse, zero) * (2.0 / (zero + given.noise[0]))
-        _write_costs(given, one, other, tile.penalties, sums)
+        _write_costs(given, tree.table, alphabets, tile.penalties, sums)
         best, number = _write_metrics(coupling, one, other, sums)
         point = pick(points_of(alphabets, sparse), number)
-        pull = coupling * point
+        pull = coupling * (point - _centre(tree.table, sparse))
         row = _best_level(pull.real, other.first, other.size, sums)
         second = row * other.size + _best_level(
             pull.imag, other.first + other.size, other.size, sums
@@ -304,7 +311,7 @@ def _search(
 ) -> bool:
     entries = (alphabets.penalties,)
     sums = _Sums(
-        levels=cleared(alphabets.penalties, fit),
+        levels=scratch(entries, fit),
         bare=scratch(entries, fit),
         costs=scratch(entries, fit),
         masses=scratch(entries, fit),

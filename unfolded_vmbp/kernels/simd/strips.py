@@ -107,6 +107,7 @@ def _store_first(builder: Any, values: list[Any], places: list[Any], count: Any)
     bits = builder.trunc(builder.sub(builder.shl(INTP(1), count), INTP(1)), ir.IntType(STRIP))
     mask = builder.bitcast(bits, ir.VectorType(ir.IntType(1), STRIP))
     for value, place in zip(values, places, strict=True):
+        # The form with an alignment, which LLVM 22 converts to its own as it reads the module.
         name = f"llvm.masked.store.{lanes.suffix(value.type)}.p0"
         place = builder.bitcast(place, value.type.as_pointer())
         lanes.call(builder, name, ir.VoidType(), value, place, INT32(1), mask)
