@@ -97,20 +97,22 @@ def detection(quick: bool) -> None:
     turns = []
     for threads in counts:
         torch.set_num_threads(threads)
-        turns.append(
-            measure.turns({name: call for name, (_, call) in calls.items()}, 1 if quick else 5)
-        )
+        # Where torch's threads are slow to wake, Sionna's K-best takes minutes on more than one.
+        timed = [name for name in calls if threads == 1 or not name.startswith("Sionna K-best")]
+        turns.append(measure.turns({name: calls[name][1] for name in timed}, 1 if quick else 5))
+    torch.set_num_threads(1)
     lines = []
     for name, (given, call) in calls.items():
         decided, peak, vectors = call(), measure.peak_megabytes(call), given.sent[..., 0].numel()
         errors = 0 if decided is None else int((decided != given.sent).sum())
         ser = "" if decided is None else f"{errors / given.sent.numel():.1e} ({errors})"
-        times = (f"{median(each[name]) / vectors * 1e6:.2f}" for each in turns)
+        times = (f"{median(t[name]) / vectors * 1e6:.2f}" if name in t else "" for t in turns)
         lines.append((name, *times, ser, "" if peak is None else f"{peak:.0f}"))
+    torch.set_num_threads(most)
     headings = [f"{threads} thread{'s' * (threads > 1)}" for threads in counts]
     table(("µs a vector", *headings, "SER (errors)", "Peak MB"), *lines)
     ratios = [
-        (a, b, *(f"{median(map(truediv, each[a], each[b])):.2f}" for each in turns))
+        (a, b, *(f"{median(map(truediv, t[a], t[b])):.2f}" if a in t else "" for t in turns))
         for a, b in RATIOS
         if a in calls
     ]

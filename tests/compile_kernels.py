@@ -9,7 +9,10 @@ import unfolded_vmbp as uv
 from unfolded_vmbp.detectors.core.inputs import prepare
 from unfolded_vmbp.fec.ldpc import LdpcDecoder
 
-_SHARES = (["beam_vmbp", "sphere"], ["gram_vmbp", "vmbp", "lmmse", "vep", "kbest", "cascade"])
+_SHARES = (
+    ["general/beam_vmbp", "beam_vmbp", "sphere"],
+    ["gram_vmbp", "vmbp", "lmmse", "vep", "kbest", "cascade"],
+)
 
 
 def calls():
@@ -21,8 +24,9 @@ def calls():
 
 def compile_kernels(names):
     for name in names:
+        build = uv.load if "/" in name else uv.detector
         for points, inputs in calls():
-            _ = uv.detector(name, constellation=points).requires_grad_(False)(*inputs).llr
+            _ = build(name, constellation=points).requires_grad_(False)(*inputs).llr
 
 
 if __name__ == "__main__":
