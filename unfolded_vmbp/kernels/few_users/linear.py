@@ -86,8 +86,8 @@ def _detect_tile(rounding: float, work: _Work, first: int, count: int, out: Floa
     given, found, exact, beliefs = work
     invert(given, rounding, 0.0, found)
     _write_beliefs(given, found, zeros(beliefs), beliefs)
-    doubt = doubt_of(given, found)
-    if out.itemsize == 4 and below(0.0, doubt):
+    doubt = doubt_of(given, found) if out.itemsize == 4 else zeros(beliefs)
+    if below(0.0, doubt):
         invert(given, rounding, 0.0, exact)
         _write_beliefs(given, exact, 1.0 - doubt, beliefs)
     write_columns(beliefs, first, count, out)

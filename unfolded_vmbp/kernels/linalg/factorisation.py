@@ -165,11 +165,11 @@ def factorise(
 
 
 @routine
-def refine(factors: Factors, statistics: Statistics, vector: int, v: int) -> None:
-    """Correct a vector's offsets by a step of iterative refinement, if its ‖y‖² is far above σ²."""
+def refine(factors: Factors, statistics: Statistics, vector: int) -> None:
+    """Give a tile of one ``vector`` a step of iterative refinement, if ‖y‖² is far above σ²."""
     if statistics.energy[vector] <= UNREFINED_RANGE * statistics.noise[vector]:
         return
-    slot, systems, offsets = factors.slot[v], factors.systems, factors.offsets[v]
+    slot, systems, offsets = factors.slot[0], factors.systems, factors.offsets[0]
     gram, residual, left = systems.gram[slot], systems.columns[slot, 0], systems.columns[slot, 1]
     for g in range(offsets.shape[0]):
         residual[g] = matched_of(statistics, vector, g) - product(gram, factors.mean[slot], g)
@@ -177,4 +177,4 @@ def refine(factors: Factors, statistics: Statistics, vector: int, v: int) -> Non
     for g in range(offsets.shape[0]):
         correction = product(systems.inverse[slot], left, g)
         offsets[g] += correction
-        factors.explained[v] += total(dot(correction, residual[g]))
+        factors.explained[0] += total(dot(correction, residual[g]))

@@ -199,7 +199,7 @@ def _factorise_all(
     for vector in range(len(doubtful)):
         if factorise(factors, statistics, vector, 1, moments, rounding)[1]:  # it is a new matrix
             _order_users(factors, levels)
-        refine(factors, statistics, vector, 0)
+        refine(factors, statistics, vector)
         doubtful[vector] = is_ill_conditioned(factors, 0)
         _write_slopes(levels, vector, out)
         _write_table(factors, levels, statistics, vector, moments, out.table, out.fit)

@@ -35,7 +35,7 @@ from unfolded_vmbp.kernels.search.trees import (
     MISFIT,
     PRECISION,
     SURPRISE,
-    USUAL_OFFSET,
+    surprise_of,
 )
 from unfolded_vmbp.kernels.simd.functions import decay, log
 from unfolded_vmbp.kernels.simd.grids import Grid, complex_scratch, scratch
@@ -234,9 +234,7 @@ def _misfit(given: Given, table: Grid, first: Lanes, second: Lanes) -> Lanes:
 
 @helper
 def _surprise(given: Given, user: int, point: Lanes) -> Lanes:
-    """A user's term of ``Fit.surprise``."""
-    off = point - mean_of(given, 2, user)
-    return maximum(dot(off, off) / given.moments[2 * SPREAD + user] - USUAL_OFFSET, 0.0)
+    return surprise_of(point - mean_of(given, 2, user), given.moments[2 * SPREAD + user])
 
 
 @helper

@@ -13,7 +13,7 @@ from unfolded_vmbp.kernels.runtime.arrays import Floats, Indices
 from unfolded_vmbp.kernels.runtime.compiling import helper
 from unfolded_vmbp.kernels.simd.functions import log
 from unfolded_vmbp.kernels.simd.grids import at
-from unfolded_vmbp.kernels.simd.lanes import WIDTH, Lanes, absolute, maximum, minimum
+from unfolded_vmbp.kernels.simd.lanes import WIDTH, Lanes, absolute, dot, maximum, minimum
 
 TIE_BREAK = 1e-4
 """Users of equal power tie exactly in the ordering; this bias, not rounding, picks the first."""
@@ -102,6 +102,12 @@ def in_nats(
     volume = log(own * load) + rarity
     defect = log(own * (power + load))
     return precision, 1.0 / (own * noise), volume - precision * spread, defect, volume
+
+
+@helper
+def surprise_of(off: Lanes, spread: Lanes) -> Lanes:
+    """A user's term of ``Fit.surprise``, for a point that is this far ``off`` its stand-in."""
+    return maximum(dot(off, off) / spread - USUAL_OFFSET, 0.0)
 
 
 @helper

@@ -26,6 +26,8 @@ from numba.core.typing.templates import (
 from numba.extending import intrinsic, models, register_model
 from numpy.polynomial.chebyshev import Chebyshev, cheb2poly
 
+from unfolded_vmbp.kernels.simd.processor import has_avx2_alone
+
 WIDTH = 16
 EVERY_LANE = 2**WIDTH - 1
 """What ``below`` gives if it holds in every lane."""
@@ -323,7 +325,9 @@ def _choice(comparison: str, *operands: Any) -> Any:
     def build(ir_: Any, x: Parts, y: Parts, yes: Parts, no: Parts) -> Parts:
         holds = ir_.fcmp_ordered(comparison, x[0], y[0])
         pairs = zip_longest(yes, no, fillvalue=ir.Constant(x[0].type, None))
-        return [ir_.select(holds, *choices) for choices in pairs]
+        chosen = [ir_.select(holds, *choices) for choices in pairs]
+        # Without the fence, a choice that replaces one of its operands becomes a masked store.
+        return [_llvm("arithmetic.fence")(ir_, x) for x in chosen] if has_avx2_alone() else chosen
 
     lanes = _common(operands)
     return lanes and (lanes(*operands), _generator(build))

@@ -13,6 +13,7 @@ from numba.extending import intrinsic
 from unfolded_vmbp.kernels.simd import grids, lanes
 from unfolded_vmbp.kernels.simd.grids import INTP, GridType, View
 from unfolded_vmbp.kernels.simd.lanes import INT32, WIDTH, LanesType
+from unfolded_vmbp.kernels.simd.processor import has_avx2_alone, has_avx512
 
 _BIT = ir.IntType(1)
 _MOST_GROUPS = 8
@@ -26,17 +27,8 @@ _SET_BITS = [
 """The places of each byte's set bits, one in each byte of a word."""
 
 
-def _has(context: Any, feature: str) -> bool:
-    return f"+{feature}" in context.codegen().magic_tuple()[2].split(",")
-
-
-def has_avx512(context: Any) -> bool:
-    """Whether code is compiled for AVX-512, whose registers hold four times as much as AVX2's."""
-    return _has(context, "avx512f")
-
-
-def _picks_by_halves(context: Any, dtype: types.Float) -> bool:
-    return dtype.bitwidth == 32 and _has(context, "avx2") and not has_avx512(context)
+def _picks_by_halves(dtype: types.Float) -> bool:
+    return dtype.bitwidth == 32 and has_avx2_alone()
 
 
 def _from_half(builder: Any, half: Any, places: Any) -> Any:
@@ -94,8 +86,8 @@ def pick(typing: Any, row: Any, places: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         whole = builder.fptosi(args[1], ir.VectorType(INT32, WIDTH))
-        permute = _permuted_by_halves if _picks_by_halves(context, row.dtype) else _permuted
-        if permute is _permuted and not has_avx512(context):
+        permute = _permuted_by_halves if _picks_by_halves(row.dtype) else _permuted
+        if permute is _permuted and not has_avx512():
             return _gathered(context, builder, row, args[0], whole)
         view = View.of(builder, args[0])
         result = cgutils.alloca_once(builder, context.get_value_type(row.lanes))
@@ -166,7 +158,7 @@ def append(typing: Any, row: Any, count: Any, value: Any, chosen: Any) -> Any:
         by_number = types.none(row.numbers, types.intp)
         grids.locate(context, builder, by_number, (args[0], builder.add(args[1], INTP(WIDTH - 1))))
         place = grids.locate(context, builder, by_number, args[:2])[1]
-        wide, by_halves = has_avx512(context), _picks_by_halves(context, row.dtype)
+        wide, by_halves = has_avx512(), _picks_by_halves(row.dtype)
         size = 512 // row.dtype.bitwidth if wide else _HALF if by_halves else WIDTH
         for i, part in enumerate(lanes.registers(builder, args[2], size)):
             bits = builder.trunc(builder.lshr(args[3], args[3].type(i * size)), ir.IntType(size))

@@ -4,19 +4,18 @@ from typing import Any
 
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
 from unfolded_vmbp.kernels.simd import grids, lanes
 from unfolded_vmbp.kernels.simd.grids import INTP
 from unfolded_vmbp.kernels.simd.lanes import FLAGS, LanesType
-from unfolded_vmbp.kernels.simd.shuffles import has_avx512
+from unfolded_vmbp.kernels.simd.processor import has_avx512
 
 
 @intrinsic
 def new_sums(typing: Any, like: Any) -> Any:
     """As many zeros as half of the processor's registers hold, in the precision of ``like``."""
-    count = 512 // like.dtype.bitwidth if has_avx512(cpu_target.target_context) else 4
+    count = 512 // like.dtype.bitwidth if has_avx512() else 4
     kind = types.UniTuple(LanesType(like.dtype), count)
     return kind(like), lambda context, *_: ir.Constant(context.get_value_type(kind), None)
 

@@ -47,7 +47,7 @@ from unfolded_vmbp.kernels.search.trees import (
     MISFIT,
     PRECISION,
     SURPRISE,
-    USUAL_OFFSET,
+    surprise_of,
 )
 from unfolded_vmbp.kernels.simd.grids import Grid, keep_small, scratch
 from unfolded_vmbp.kernels.simd.keys import chosen
@@ -58,7 +58,6 @@ from unfolded_vmbp.kernels.simd.lanes import (
     count_bits,
     dot,
     if_less,
-    maximum,
     zeros,
 )
 from unfolded_vmbp.kernels.simd.rows import load_first, store_first, write_columns
@@ -115,7 +114,7 @@ def _trace_back(
             points.spread.scalar[k],
         )
         cost += tile.table[PRECISION * users + k] * (spread - dot(off, off))
-        surprise += maximum(dot(off, off) / spread - USUAL_OFFSET, 0.0)
+        surprise += surprise_of(off, spread)
     return cost, surprise
 
 
@@ -141,7 +140,7 @@ def _search_all(
         outcome = if_less(settings.least_determinant, determinant, POSTPONED, LEFT)
         if count_bits(below(POSTPONED, outcome)) <= settings.most_left:
             order(given, load_first(statistics.energy, first, count), found, levels)
-            sort_fields(levels, tile)
+            sort_fields(tile)
             leaf, metric, last_slot = descend(found.inverse, points, settings, tile, work)
             cost, fit[SURPRISE] = _trace_back(points, alphabets, tile, leaf, work.turned[0], buffer)
             fit[MISFIT] = metric - cost

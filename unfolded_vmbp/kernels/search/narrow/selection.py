@@ -11,7 +11,7 @@ from unfolded_vmbp.kernels.runtime.arrays import Floats
 from unfolded_vmbp.kernels.runtime.compiling import allocator, helper, routine
 from unfolded_vmbp.kernels.search.narrow import MOST_PATHS
 from unfolded_vmbp.kernels.search.narrow.state import Points, Tile, point_step, steps_at
-from unfolded_vmbp.kernels.search.trees import threshold_of
+from unfolded_vmbp.kernels.search.trees import INFLATION, threshold_of
 from unfolded_vmbp.kernels.simd.grids import Grid, part, scratch
 from unfolded_vmbp.kernels.simd.keys import keep_least, key_of, key_sum, scaled_key
 from unfolded_vmbp.kernels.simd.lanes import Lanes, below, if_less, maximum, minimum, zeros
@@ -177,7 +177,7 @@ def select(
     """Write the level's best metric and ``work.kept``. Return the excess that the margin allows."""
     best = tile.best[level] = _expand(points, tile, level, weight, work)
     best += so_far
-    allowed = threshold_of(best, tile.inflation[0], level, margin) - best
+    allowed = threshold_of(best, tile.fit[INFLATION], level, margin) - best
     _write_keys(points, tile, level, 1.01 * allowed, work)
     _keep_best(points, tile.alive[level], paths, work)
     return allowed

@@ -12,7 +12,6 @@ from unfolded_vmbp.kernels.search.trees import (
     CENTRE_REAL,
     COUPLING,
     FIELDS,
-    INFLATION,
     PRECISION,
     RELAXED,
     WEIGHT,
@@ -66,8 +65,8 @@ class Tile(NamedTuple):
 
     table: Grid  # a row of ``Trees.table``
     users: Grid  # each level's, [K]
-    fields: Grid  # that user's, but for ``AT_ROOT`` and ``DEPTH``, [K, FIELDS]
-    inflation: Grid  # [1]
+    fit: Grid  # [FIT]
+    fields: Grid  # of each level's user, but for ``AT_ROOT`` and ``DEPTH``, [K, FIELDS]
     entries: Grid  # those of the level's user, [entries]
     costs: Grid  # what each adds beside its distance
     alive: Indices  # the most paths that any vector has before each level, [K]
@@ -126,8 +125,8 @@ def tile_for(levels: Levels, points: Points, table: Floats) -> Tile:
     return Tile(
         levels.table,
         levels.users,
+        levels.fit,
         scratch((users, FIELDS), table),
-        scratch((1,), table),
         complex_scratch(entries, table),
         scratch(entries, table),
         alive,
@@ -139,9 +138,9 @@ def tile_for(levels: Levels, points: Points, table: Floats) -> Tile:
 
 
 @routine
-def sort_fields(levels: Levels, tile: Tile) -> None:
+def sort_fields(tile: Tile) -> None:
     """Write the fields of each level's user."""
-    users, table, tile.inflation[0] = tile.users.shape[0], levels.table, levels.fit[INFLATION]
+    users, table = tile.users.shape[0], tile.table
     for level in range(users):
         number = centre_real = centre_imag = precision = weight = relaxed = coupling = zeros(table)
         user = tile.users[level]
