@@ -28,6 +28,23 @@ _MOST_LEFT = 3
 """If more of a tile's channels are crowded, its others wait to be searched in fuller tiles."""
 
 
+class _Task(NamedTuple):
+    """Vectors to search, the room for their results, and the job that has yet to run on them."""
+
+    job: Job
+    vectors: Vectors
+    out: Output
+
+    @contextmanager
+    def part(self, some: Indices) -> Iterator["_Task"]:
+        """The task of some of the vectors. Its results then replace theirs."""
+        found = self.out.like(len(some))
+        yield _Task(Job(len(some), self.job.threads), self.vectors.picked(some), found)
+        for whole, part in zip(self.out, found, strict=True):
+            if len(part):
+                whole[some] = part
+
+
 class CompiledBeam(NamedTuple):
     """A beam's settings and a copy of its weights.
 
@@ -47,51 +64,45 @@ class CompiledBeam(NamedTuple):
         """Run ``job``, and then fill in ``out``. ``held [V, K]`` is as in ``BeamVMBP.holding``."""
 
         def again(some: Indices, paths: int, noise_factor: Floats | None, hold: bool) -> Fit:
-            picked, own = vectors.picked(some), out
             path = out.symbols if hold and held is None else held
-            if noise_factor is not None:
-                picked.statistics.noise[:] *= noise_factor
-                own = out._replace(symbols=out.symbols[:0])
-            path = None if path is None else path[some]
-            with _part_of(own, some) as found:
-                return Fit(*self._search(Job(len(some), job.threads), picked, paths, found, path))
+            own = out if noise_factor is None else out._replace(symbols=out.symbols[:0])
+            with _Task(job, vectors, own).part(some) as task:
+                if noise_factor is not None:
+                    task.vectors.statistics.noise[:] *= noise_factor
+                return Fit(*self._search(task, paths, None if path is None else path[some]))
 
-        fit = Fit(*self._search(job, vectors, self.settings.paths, out, held))
+        fit = Fit(*self._search(_Task(job, vectors, out), self.settings.paths, held))
         # Once for the call: each round has a fixed cost in Python, which threads cannot share.
-        if job.run() and self.widening.applies:
+        if job.finite and self.widening.applies:
             self.widening._replace(cautious=self.widening.cautious and out.is_soft).run(fit, again)
 
-    def _search(
-        self, job: Job, vectors: Vectors, paths: int, out: Output, held: Indices | None
-    ) -> Floats:
-        """Run ``job``, search at this width and fill in ``out``. Return the rows of ``Fit``.
+    def _search(self, task: _Task, paths: int, held: Indices | None) -> Floats:
+        """Do the task at this width. Return the rows of ``Fit``.
 
         The narrow kernel takes the vectors that it can, and the general kernel the rest.
         """
+        job, vectors, out = task
         if self.exact:
             fit = pairs.search(job, vectors, out)
             job.run()
             return fit
         is_first = held is None and paths == self.settings.paths
         if not (is_first and narrow.serves(vectors, self.settings.margin, out.is_soft)):
-            return self._search_general(job, vectors, paths, out, held)
-        fit, outcomes = self._search_narrow(job, vectors, out, _MOST_LEFT)
-        if not (job.run() and outcomes.any()):
+            return self._search_general(task, paths, held)
+        fit, outcomes = self._search_narrow(task, _MOST_LEFT)
+        if not (job.finite and outcomes.any()):
             return fit
         if len(some := np.flatnonzero(outcomes == narrow.POSTPONED)):
-            with _part_of(out, some) as found:
-                own, picked = Job(len(some), job.threads), vectors.picked(some)
-                fit[:, some], outcomes[some] = self._search_narrow(own, picked, found, WIDTH - 1)
+            with task.part(some) as postponed:
+                fit[:, some], outcomes[some] = self._search_narrow(postponed, WIDTH - 1)
         if len(some := np.flatnonzero(outcomes)):
-            with _part_of(out, some) as found:
-                own, picked = Job(len(some), job.threads), vectors.picked(some)
-                fit[:, some] = self._search_general(own, picked, paths, found, None)
+            with task.part(some) as left:
+                fit[:, some] = self._search_general(left, paths, None)
         return fit
 
-    def _search_narrow(
-        self, job: Job, vectors: Vectors, out: Output, most_left: int
-    ) -> narrow.Report:
+    def _search_narrow(self, task: _Task, most_left: int) -> narrow.Report:
         """Search the channels that are not crowded."""
+        job, vectors, out = task
         own = self.settings
         paths = min(self.fewer_paths or own.paths, own.paths)
         settings = NarrowSettings(
@@ -109,9 +120,8 @@ class CompiledBeam(NamedTuple):
         job.run()
         return found
 
-    def _search_general(
-        self, job: Job, vectors: Vectors, paths: int, out: Output, held: Indices | None
-    ) -> Floats:
+    def _search_general(self, task: _Task, paths: int, held: Indices | None) -> Floats:
+        job, vectors, out = task
         fit = np.empty((len(Fit._fields), job.count), vectors.prior.dtype)
 
         def run(start: int, stop: int) -> bool:
@@ -157,13 +167,3 @@ def _work(vectors: Vectors, paths: int) -> int:
     """For ``Job.add``."""
     users = vectors.statistics.users
     return users * (12 * users * users + max(paths, WIDTH) * (4 * users + 300))
-
-
-@contextmanager
-def _part_of(out: Output, vectors: Indices) -> Iterator[Output]:
-    """Room for the results of these ``vectors``, which then replace theirs in ``out``."""
-    found = out.like(len(vectors))
-    yield found
-    for whole, part in zip(out, found, strict=True):
-        if len(part):
-            whole[vectors] = part

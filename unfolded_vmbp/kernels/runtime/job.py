@@ -36,12 +36,15 @@ class Job:
     """Kernels that run one after the other on each range of ``count`` vectors.
 
     A range passes through all of them while it is in the cache, and threads are woken once.
+
+    Attributes:
+        finite: whether all input so far has been finite. If not, nothing more is run.
     """
 
     def __init__(self, count: int, threads: int) -> None:
         self.count, self.threads = count, threads
         self._stages: list[tuple[Any, tuple[Any, ...]]] = []
-        self._work, self._finite = 0, True
+        self._work, self.finite = 0, True
 
     def add(self, compiled: Any, work: int, *arguments: Any) -> None:
         """Queue ``compiled(start, stop, *arguments)``: about ``work`` multiply-adds a vector."""
@@ -49,7 +52,7 @@ class Job:
         self._work += work
 
     def run(self) -> bool:
-        """Run what is queued. Return whether all input so far has been finite."""
+        """Run what is queued. Return ``finite``."""
         stages, work = self._stages, self._work
         self._stages, self._work = [], 0
 
@@ -59,11 +62,11 @@ class Job:
                     return False
             return True
 
-        if self._finite and stages and self.count:
-            self._finite = run_in_threads(
+        if self.finite and stages and self.count:
+            self.finite = run_in_threads(
                 task, self.count, max(1, _MIN_WORK_PER_TASK // work), self.threads
             )
-        return self._finite
+        return self.finite
 
 
 def run(compiled: Any, inputs: KernelInput, work: int, *rest: Any) -> bool:

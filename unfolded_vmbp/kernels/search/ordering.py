@@ -135,7 +135,6 @@ def _order_users(factors: Factors, levels: _Levels) -> None:
 def _write_slopes(levels: _Levels, vector: int, out: Trees) -> None:
     users = out.users.shape[1]
     for level in range(users):
-        put(out.users, vector * users + level, levels.users.scalar[level])
         for g in range(level // WIDTH, levels.slopes.shape[1]):
             slopes = pick(levels.slopes[level], levels.users[g])
             first, left = slopes_at(out, vector, level) + g * WIDTH, users - g * WIDTH
@@ -199,9 +198,13 @@ def _factorise_all(
     for vector in range(len(doubtful)):
         if factorise(factors, statistics, vector, 1, moments, rounding)[1]:  # it is a new matrix
             _order_users(factors, levels)
+            _write_slopes(levels, vector, out)
+        else:
+            out.rows[vector] = out.rows[vector - 1]
+        for level in range(statistics.users):
+            put(out.users, vector * statistics.users + level, levels.users.scalar[level])
         refine(factors, statistics, vector)
         doubtful[vector] = is_ill_conditioned(factors, 0)
-        _write_slopes(levels, vector, out)
         _write_table(factors, levels, statistics, vector, moments, out.table, out.fit)
 
 

@@ -41,6 +41,7 @@ class Trees(NamedTuple):
 
     users: Indices  # of each level, [V, K]
     slopes: Floats  # [V, K (level)·2 (real, imaginary)·K (later level) + a gap]
+    rows: Indices  # each vector's row of the slopes, which the vectors of a block may share, [V]
     table: Floats  # each field of every user, [V, FIELDS·K]
     fit: Floats  # [FIT, V]
 
@@ -51,13 +52,15 @@ class Trees(NamedTuple):
             np.empty((count, users), np.int64),
             # Without the gap, a tile's rows would all compete for the same few sets of the cache.
             np.empty((count, 2 * users * users + WIDTH), dtype),
+            np.arange(count, dtype=np.int64),
             np.empty((count, FIELDS * users), dtype),
             np.empty((FIT, count), dtype),
         )
 
     def replace(self, vectors: Indices, new: "Trees") -> None:
-        """Overwrite the trees of these ``vectors``."""
-        with np.errstate(all="ignore"):  # the slopes of decided levels mean nothing
+        """Overwrite the trees of these ``vectors``, which share slopes with no others."""
+        self.rows[vectors] = vectors[new.rows]
+        with np.errstate(all="ignore"):  # unused rows and the slopes of decided levels mean nothing
             self.users[vectors], self.slopes[vectors] = new.users, new.slopes
             self.table[vectors], self.fit[:, vectors] = new.table, new.fit
 
@@ -83,7 +86,7 @@ def fit_of(trees: Trees, vector: int, which: int) -> float:
 @helper
 def slopes_at(trees: Trees, vector: int, level: int) -> int:
     """Where the real parts of a level's slopes begin in the flattened ``slopes``."""
-    return vector * trees.slopes.shape[1] + 2 * trees.users.shape[1] * level
+    return at(trees.rows, vector) * trees.slopes.shape[1] + 2 * trees.users.shape[1] * level
 
 
 @helper

@@ -11,7 +11,8 @@ from numba.extending import intrinsic
 
 from unfolded_vmbp.kernels.simd import grids, lanes
 from unfolded_vmbp.kernels.simd.grids import INTP
-from unfolded_vmbp.kernels.simd.lanes import INT32, WIDTH
+from unfolded_vmbp.kernels.simd.lanes import WIDTH
+from unfolded_vmbp.kernels.simd.stores import store_leading
 
 STRIP = WIDTH // 2
 
@@ -102,17 +103,6 @@ def read_strip(typing: Any, array: Any, rows: Any, stride: Any, offset: Any, out
     return (types.none(array, rows, types.intp, types.intp, out), generate) if fits else None
 
 
-def _store_first(builder: Any, values: list[Any], places: list[Any], count: Any) -> None:
-    """``_store_all`` of each value's first ``count`` numbers, which are fewer than eight."""
-    bits = builder.trunc(builder.sub(builder.shl(INTP(1), count), INTP(1)), ir.IntType(STRIP))
-    mask = builder.bitcast(bits, ir.VectorType(ir.IntType(1), STRIP))
-    for value, place in zip(values, places, strict=True):
-        # The form with an alignment, which LLVM 22 converts to its own as it reads the module.
-        name = f"llvm.masked.store.{lanes.suffix(value.type)}.p0"
-        place = builder.bitcast(place, value.type.as_pointer())
-        lanes.call(builder, name, ir.VoidType(), value, place, INT32(1), mask)
-
-
 @intrinsic
 def write_strip(
     typing: Any, strip: Any, length: Any, out: Any, first: Any, stride: Any, count: Any
@@ -136,7 +126,7 @@ def write_strip(
             with whole:
                 _store_all(builder, values, places)
             with some:
-                _store_first(builder, values, places, length)
+                store_leading(builder, values, places, length)
         return context.get_dummy_value()
 
     fits, number = grids.is_buffer(out) and out.dtype == strip.dtype, types.intp

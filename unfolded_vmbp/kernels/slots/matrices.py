@@ -14,8 +14,9 @@ from numpy.typing import NDArray
 
 from unfolded_vmbp.kernels.runtime.compiling import CHECKED, helper, routine
 from unfolded_vmbp.kernels.simd import lanes
-from unfolded_vmbp.kernels.simd.grids import keep_small
+from unfolded_vmbp.kernels.simd.grids import INTP, keep_small
 from unfolded_vmbp.kernels.simd.lanes import INT32, WIDTH, LanesType, conj, plus_product
+from unfolded_vmbp.kernels.simd.stores import first_lanes, store_leading
 
 Array = NDArray[Any]
 _ROWS = 4
@@ -31,23 +32,18 @@ def _constant(numbers: Any) -> ir.Constant:
     return ir.Constant(ir.VectorType(INT32, len(numbers)), list(numbers))
 
 
-def _place(context: Any, builder: Any, signature: Any, args: Any) -> tuple[Any, Any, str]:
-    """The address of a matrix's entry, the mask of the floats in its row, and their LLVM name."""
+def _place(context: Any, builder: Any, signature: Any, args: Any) -> tuple[Any, Any]:
+    """The address of a matrix's entry, and the number of floats from there to the row's end."""
     kind, matrix = _lanes_of(signature.args[0]), context.make_array(signature.args[0])
     matrix = matrix(context, builder, args[0])
     row, column = (context.cast(builder, args[i], signature.args[i], types.intp) for i in (1, 2))
     shape, parts = cgutils.unpack_tuple(builder, matrix.shape), 1 + kind.is_complex
     for index, size in zip((row, column), shape, strict=True) if CHECKED else ():
         cgutils.do_boundscheck(context, builder, index, size)
-    floats = ir.VectorType(context.get_value_type(kind.dtype), WIDTH * parts)
     offset = builder.mul(row, builder.extract_value(matrix.strides, 0))
     first = builder.gep(builder.bitcast(matrix.data, cgutils.voidptr_t), [offset])
     address = builder.gep(builder.bitcast(first, matrix.data.type), [column])
-    left = lanes.broadcast(builder, builder.trunc(builder.sub(shape[1], column), INT32))
-    left = builder.shuffle_vector(left, left, _constant([0] * floats.count))
-    mask = builder.icmp_signed("<", _constant([i // parts for i in range(floats.count)]), left)
-    name = f"v{floats.count}f{kind.dtype.bitwidth}.p0"
-    return builder.bitcast(address, floats.as_pointer()), mask, name
+    return address, builder.mul(builder.sub(shape[1], column), INTP(parts))
 
 
 @intrinsic
@@ -56,10 +52,12 @@ def read(typing: Any, matrix: Any, row: Any, column: Any) -> Any:
     kind = _lanes_of(matrix)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address, mask, name = _place(context, builder, signature, args)
-        floats = ir.VectorType(context.get_value_type(kind.dtype), mask.type.count)
-        rest = (address, INT32(4), mask, ir.Constant(floats, None))
-        found = lanes.call(builder, f"llvm.masked.load.{name}", floats, *rest)
+        address, count = _place(context, builder, signature, args)
+        floats = ir.VectorType(context.get_value_type(kind.dtype), WIDTH * (1 + kind.is_complex))
+        address = builder.bitcast(address, floats.as_pointer())
+        mask, zeros = first_lanes(builder, floats.count, count), ir.Constant(floats, None)
+        name = f"llvm.masked.load.{lanes.suffix(floats)}.p0"
+        found = lanes.call(builder, name, floats, address, INT32(4), mask, zeros)
         if not kind.is_complex:
             return found
         picks = (_constant(range(part, 2 * WIDTH, 2)) for part in (0, 1))
@@ -74,13 +72,12 @@ def write(typing: Any, matrix: Any, row: Any, column: Any, value: Any) -> Any:
     kind = _lanes_of(matrix)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address, mask, name = _place(context, builder, signature, args)
+        address, count = _place(context, builder, signature, args)
         floats, *imag = lanes.unpack(context, builder, args[3], value, kind.dtype)
         if imag:
             order = _constant([i // 2 + i % 2 * WIDTH for i in range(2 * WIDTH)])
             floats = builder.shuffle_vector(floats, imag[0], order)
-        rest = (floats, address, INT32(4), mask)
-        lanes.call(builder, f"llvm.masked.store.{name}", ir.VoidType(), *rest)
+        store_leading(builder, [floats], [address], count)
         return context.get_dummy_value()
 
     fits = value.is_complex == kind.is_complex
