@@ -17,6 +17,7 @@ from unfolded_vmbp.kernels.simd.grids import (
     aligned,
     at,
     cleared,
+    complex_scratch,
     load,
     part,
     prefetch,
@@ -145,23 +146,32 @@ def _copy(h: Floats, block: int, gain: float, out: Floats) -> None:
 
 
 @helper
-def _gram(h: Floats, block: int, users: int, upcoming: Floats, ahead: int, out: Grid) -> float:
+def _gram(
+    h: Floats, block: int, users: int, upcoming: Floats, ahead: int, turned: Grid, out: Grid
+) -> float:
     """Write Re G + Im G of a channel to ``out [groups, K]``, and return tr G.
 
-    Meanwhile the next channel is prefetched: the elements of ``upcoming`` from ``ahead`` on.
+    Meanwhile the next channel is prefetched: the elements of ``upcoming`` from ``ahead`` on. Where
+    the registers hold few sums, ``turned [N]`` keeps a group of (1 + j)·H for the later passes.
     """
     antennas, groups, at_once = h.shape[1], out.shape[0], len(new_sums(out))
     row, step = 2 * WIDTH * groups, 2 * at_once // groups
     for g in range(groups):
         for j in range(0, out.shape[1] if at_once == WIDTH else users, at_once):
             sums, i = new_sums(out), block * antennas * row
-            for _ in range(antennas):
+            for n in range(antennas):
                 prefetch(upcoming, ahead)
                 prefetch(upcoming, ahead + at_once)
-                low, high = load(h, i + 2 * g * WIDTH), load(h, i + (2 * g + 1) * WIDTH)
-                re, im = evens(low, high), odds(low, high)
-                sums = plus_multiples(sums, re - im, h, i + 2 * j, 2)
-                sums = plus_multiples(sums, re + im, h, i + 2 * j + 1, 2)
+                if j and at_once < WIDTH:
+                    own = turned[n]
+                else:
+                    low, high = load(h, i + 2 * g * WIDTH), load(h, i + (2 * g + 1) * WIDTH)
+                    re, im = evens(low, high), odds(low, high)
+                    own = pair(re - im, re + im)
+                    if at_once < WIDTH:
+                        turned[n] = own
+                sums = plus_multiples(sums, own.real, h, i + 2 * j, 2)
+                sums = plus_multiples(sums, own.imag, h, i + 2 * j + 1, 2)
                 i, ahead = i + row, ahead + step
             store_sums(part(out[g], j), sums)
     trace = 0.0
@@ -206,6 +216,7 @@ def _measure_all(
     inputs: KernelInput,
     out: Statistics,
     padded: Floats,
+    turned: Grid,
     sums: Grid,
     buffer: Grid,
 ) -> bool:
@@ -222,7 +233,7 @@ def _measure_all(
                 if rescaled or users % WIDTH:
                     _copy(h, block, gain, padded)
                     source, place = padded, 0
-                trace = _gram(source, place, users, h, (block + 1) * size, sums)
+                trace = _gram(source, place, users, h, (block + 1) * size, turned, sums)
                 if rescaled or 1e-16 < trace < 1e16:
                     break
                 gain = safe_gain(h, block)
@@ -257,8 +268,9 @@ def _measure(
 ) -> bool:
     groups, like = 1 if group_count is None else group_count, inputs.h
     padded = cleared((1, inputs.h.shape[1], 2 * groups * WIDTH), like)
+    turned = complex_scratch((inputs.h.shape[1],), like)
     sums = scratch((groups, groups * WIDTH), like)
-    return _measure_all(start, stop, inputs, out, padded, sums, scratch((1,), like))
+    return _measure_all(start, stop, inputs, out, padded, turned, sums, scratch((1,), like))
 
 
 def measure(job: Job, inputs: KernelInput) -> Statistics:
