@@ -1,9 +1,13 @@
 """Special functions and picks on lanes, against NumPy."""
 
+import os
+import platform
+
 import numba
 import numpy as np
 import pytest
 
+from tests.support import command
 from unfolded_vmbp.kernels.simd import functions
 from unfolded_vmbp.kernels.simd.grids import grid
 from unfolded_vmbp.kernels.simd.shuffles import pick
@@ -44,3 +48,24 @@ def test_each_lane_picks_its_own_place(dtype, groups):
     for places in rng.permutation(len(row)).reshape(-1, 16):
         picked(row, places.astype(dtype), out)
         np.testing.assert_array_equal(out, row[places])
+
+
+@pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="it reads x86 code")
+def test_avx2_gets_no_masked_stores():
+    script = """
+import numba
+from unfolded_vmbp.kernels.simd.grids import grid
+from unfolded_vmbp.kernels.simd.lanes import if_less
+from unfolded_vmbp.kernels.slots.matrices import write
+
+@numba.njit("void(f4[::1], f4[:, ::1])", _nrt=False)
+def replace(values, matrix):
+    own = grid(values, (3,))
+    own[0] = if_less(own[1], 0.0, own[2], own[0])
+    write(matrix, 0, 0, own[1])
+
+print(*replace.inspect_asm().values())
+"""
+    avx2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma"}
+    code = command("-c", script, env=os.environ | avx2).stdout
+    assert "vblendvps" in code and "vmaskmov" not in code

@@ -429,3 +429,20 @@ def test_lmmse_inverts_in_double_precision_where_single_would_not_do(users):
     expected = (eta.conj() * uv.psk.points(8).to(eta)).real
     error = (detector(y, h, 1e-3).logits - expected).abs().amax(-1) / expected.amax(-1)
     assert error.max() < 1e-5
+
+
+@pytest.mark.parametrize("name", ["kbest", "beam_vmbp", "sphere"])
+def test_the_vectors_of_a_block_get_what_each_gets_alone(name):
+    """Those with one noise share their slopes, also where double precision has to find them."""
+    y, h, sent = link(blocks=6, length=5, antennas=24, users=18, order=4, noise_var=1e-5)
+    change = (h[1::2, ..., 1] - h[1::2, ..., 0]) * 0.99  # every other block is ill-conditioned
+    h[1::2, ..., 0] += change
+    y[1::2] += change * uv.psk.points(4).to(y)[sent[1::2, :, :1]]
+    noise_var = torch.full((6, 5), 1e-5)
+    noise_var[2:4, 2:] = 2e-5
+    y, h, detector = y.cfloat(), h.cfloat(), uv.detector(name, order=4).requires_grad_(False)
+    together = detector(y, h, noise_var)
+    alone = detector(y.flatten(0, 1), h.expand(-1, 5, -1, -1).flatten(0, 1), noise_var.flatten())
+    torch.testing.assert_close(together.llr.flatten(0, 1), alone.llr)
+    assert torch.equal(together.symbols.flatten(0, 1), alone.symbols)
+    assert (together.symbols == sent).float().mean() > 0.95

@@ -3,6 +3,7 @@
 import os
 from concurrent.futures import ThreadPoolExecutor
 
+import numba
 import numpy as np
 import pytest
 import torch
@@ -12,6 +13,7 @@ from tests.receivers.support import comb_grid, send, shipped
 from tests.support import command, gaussian
 from unfolded_vmbp.kernels.runtime.compiling import kernel
 from unfolded_vmbp.kernels.slots.eigen import decompose
+from unfolded_vmbp.kernels.slots.matrices import read, write
 from unfolded_vmbp.models.kernel_eligibility import use_compiled
 from unfolded_vmbp.receivers.slot_vmbp import compiled, noise, space, symbol_layer
 from unfolded_vmbp.receivers.slot_vmbp.channel_layer import fit_channel
@@ -113,6 +115,21 @@ def test_eigenvectors_of_repeated_and_vanishing_eigenvalues(spectrum):
         np.testing.assert_allclose(values[0], spectrum, rtol=0, atol=bound)
         np.testing.assert_allclose(vectors @ vectors.T, np.eye(size), atol=1e-14)
         np.testing.assert_allclose(vectors.T * values[0] @ vectors, matrix, rtol=0, atol=bound)
+
+
+@numba.njit
+def copy_first_row(source, out):
+    write(out, 0, 0, read(source, 0, 0))
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8", "c8", "c16"])
+def test_a_write_stops_at_the_end_of_its_row(dtype):
+    source = (np.arange(1, 21) * (1 + 2j if "c" in dtype else 1)).astype(dtype)[None]
+    for length in range(1, 20):
+        out, expected = np.zeros((2, 2, 24), dtype)
+        copy_first_row(source, out[:, 3 : 3 + length])
+        expected[0, 3 : 3 + min(length, 16)] = source[0, : min(length, 16)]
+        np.testing.assert_array_equal(out, expected)
 
 
 def test_a_slot_takes_every_kernel_and_gets_the_llrs_of_torch(monkeypatch):
