@@ -13,6 +13,7 @@ from scipy.special import gammaincc, gammainccinv, gammaincinv
 
 from unfolded_vmbp.detectors.core.problem import NOISE_FLOOR
 from unfolded_vmbp.kernels.runtime.arrays import Floats, Indices
+from unfolded_vmbp.kernels.search.trees import USUAL_OFFSET
 
 CROWDED = 3.5
 """A channel is crowded above this ``Fit.defect``. On any other, a dozen paths are enough."""
@@ -117,9 +118,13 @@ class Widening(NamedTuple):
                 search(vectors[own], width, factor[own], holds)
 
     def _unexplained(self, fit: Fit) -> Floats:
-        """What rounding does not account for either."""
-        with np.errstate(invalid="ignore"):
-            return fit.unexplained - 2 * self.rounding * fit.received
+        """What rounding does not account for either, nor the load that allows for it.
+
+        That load charges a strong user for lying off its prior's mean, even on a faint point.
+        """
+        with np.errstate(invalid="ignore", over="ignore"):
+            load = (fit.inflation - 1) * (USUAL_OFFSET + fit.surprise)
+            return fit.unexplained - 2 * self.rounding * fit.received - load
 
     def _may_gain(self, fit: Fit, step: int) -> NDArray[np.bool_]:
         """Whether a misfit is in the tail of its law, beyond a share that falls with each step.

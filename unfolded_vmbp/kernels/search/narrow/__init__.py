@@ -9,4 +9,7 @@ priors, a look-ahead, wider beams and more users.
 MOST_PATHS = 16
 MOST_POINTS, MOST_MARGIN = 1024, 64.0
 """Children are sorted by a key: their share of the margin in 29 bits, of which their number takes
-the lowest. Within these limits, that resolves a 500th of a nat."""
+the lowest. Within these limits, that resolves a 500th of a nat, times ``Fit.inflation``."""
+MOST_SPAN = 2.0**20
+"""Of points times margin times inflation, at which a key resolves a 32nd of a nat. Beyond it a very
+strong user would leave the weak ones' children tied."""

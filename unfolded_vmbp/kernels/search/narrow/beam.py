@@ -21,7 +21,7 @@ from unfolded_vmbp.kernels.runtime.compiling import helper, kernel, routine
 from unfolded_vmbp.kernels.runtime.job import Job
 from unfolded_vmbp.kernels.search.chunks import Vectors
 from unfolded_vmbp.kernels.search.few_ordering import Levels, levels_for, order
-from unfolded_vmbp.kernels.search.narrow import MOST_MARGIN, MOST_POINTS
+from unfolded_vmbp.kernels.search.narrow import MOST_MARGIN, MOST_POINTS, MOST_SPAN
 from unfolded_vmbp.kernels.search.narrow.ascent import (
     Masses,
     ascend_by_axis,
@@ -43,6 +43,7 @@ from unfolded_vmbp.kernels.search.readout.weighing import hidden_units, weigh
 from unfolded_vmbp.kernels.search.trees import (
     DEPTH,
     FIT,
+    INFLATION,
     LOST,
     MISFIT,
     PRECISION,
@@ -147,6 +148,8 @@ def _search_all(
             fit[LOST] = if_less(last_slot, INFINITE_COST, math.inf, -math.inf)
             write_columns(fit, first, count, report.fit)
             write_symbols(alphabets, buffer, first, count, out.symbols)
+            span = fit[INFLATION] * (settings.margin * points.rows * points.columns)
+            outcome = if_less(span, MOST_SPAN, outcome, LEFT)
             if_full = DONE if settings.is_final else LEFT
             outcome = if_less(outcome, LEFT, if_less(last_slot, INFINITE_COST, if_full, DONE), LEFT)
         store_first(report.outcomes, first, count, outcome, buffer)
