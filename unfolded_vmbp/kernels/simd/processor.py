@@ -13,5 +13,5 @@ def has_avx512() -> bool:
 
 
 def has_avx2_alone() -> bool:
-    """Whether AVX2 is the most. On AMD's processors its masked stores take ten times as long."""
+    """Whether AVX2 is the most. On AMD's processors its masked stores are very slow."""
     return _has("avx2") and not has_avx512()
