@@ -3,7 +3,10 @@
 import multiprocessing
 import os
 import shutil
+import signal
+import sys
 import threading
+import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
@@ -12,7 +15,7 @@ import torch
 
 import unfolded_vmbp as uv
 from tests.support import ROOT, command, link
-from unfolded_vmbp.kernels.runtime import job
+from unfolded_vmbp.kernels.runtime import job, openmp
 from unfolded_vmbp.kernels.runtime import threads as kernel_threads
 
 
@@ -24,8 +27,18 @@ def large_input():
     return tuple(x.numpy().astype(np.complex64) for x in link(37, 9, 64, 16)[:2])
 
 
+@pytest.fixture(params=["pool", "torch"])
+def whose(request, monkeypatch):
+    """Whose threads the kernels run on."""
+    if request.param == "pool":
+        monkeypatch.setattr(openmp, "is_available", lambda: False)
+    elif not openmp.is_available():
+        pytest.skip("torch's threads cannot be borrowed here")
+    return request.param
+
+
 @pytest.mark.parametrize("count", [1, 3])
-def test_as_many_threads_work_as_torch_allows(count, threads, monkeypatch):
+def test_as_many_threads_work_as_torch_allows(count, whose, threads, monkeypatch):
     threads(count)
     y, h, _ = link(12, 1)
     inputs = uv.Problem(y, h[:, 0], torch.ones(12, 1, 1), torch.zeros(12, 1, 1)).arrays()
@@ -34,7 +47,7 @@ def test_as_many_threads_work_as_torch_allows(count, threads, monkeypatch):
     monkeypatch.setattr(kernel_threads._pool, "submit", lambda f: woken.append(f) or submit(f))
 
     def kernel(start, stop, *_):
-        if threading.get_ident() == caller and len(woken) != count - 1:
+        if threading.get_ident() == caller and len(woken) != (count - 1) * (whose == "pool"):
             meeting.abort()  # fail at once, where the threads would wait for ever
         if threading.get_ident() not in workers:
             workers.add(threading.get_ident())
@@ -46,15 +59,38 @@ def test_as_many_threads_work_as_torch_allows(count, threads, monkeypatch):
     assert (len(workers), sorted(done)) == (count, list(range(12)))
 
 
+@pytest.mark.parametrize("where", ["caller", "helper", "neither"])
+def test_what_stops_one_thread_reaches_the_caller(where, whose):
+    caller, meeting, done = threading.get_ident(), threading.Barrier(2), []
+
+    def task(start, stop):
+        is_caller = threading.get_ident() == caller
+        done.append(start)
+        if len(done) <= 2:
+            meeting.wait()
+        if where == "caller" and is_caller:
+            signal.raise_signal(signal.SIGINT)
+        if where == "helper" and not is_caller:
+            raise MemoryError
+        time.sleep(0.01)
+        return is_caller  # as if the helper's input were not finite
+
+    if where == "neither":
+        assert not kernel_threads.run_in_threads(task, 100, 1, 2)
+    else:
+        with pytest.raises({"caller": KeyboardInterrupt, "helper": MemoryError}[where]):
+            kernel_threads.run_in_threads(task, 100, 1, 2)
+    assert kernel_threads.run_in_threads(lambda start, stop: True, 100, 1, 2)
+
+
 @pytest.mark.parametrize("name", ["gram_vmbp", "vmbp", "kbest", "cascade", "beam_vmbp", "lmmse"])
-def test_concurrent_callers_get_the_single_threaded_result(name, threads, monkeypatch):
+def test_concurrent_callers_get_the_single_threaded_result(name, whose, threads, monkeypatch):
     inputs = large_input()
     threads(1)
     expected = decide(name, inputs)
     threads(3)
-    shared = []  # only a call that is split looks for other processors
-    other_cpus = kernel_threads._other_cpus
-    monkeypatch.setattr(kernel_threads, "_other_cpus", lambda: shared.append(1) or other_cpus())
+    shared, parts = [], kernel_threads._parts
+    monkeypatch.setattr(kernel_threads, "_parts", lambda *given: shared.append(1) or parts(*given))
     with ThreadPoolExecutor(2) as pool:
         for got in pool.map(decide, [name] * 6, [inputs] * 6):
             np.testing.assert_array_equal(got, expected)
@@ -72,6 +108,35 @@ def test_worker_processes(method, threads):
     with ProcessPoolExecutor(1, multiprocessing.get_context(method)) as pool:
         got = pool.submit(decide, "gram_vmbp", inputs).result()
     np.testing.assert_array_equal(got, expected)
+
+
+FORKS = """
+import os, signal, torch
+torch.set_num_threads(2)
+
+def ours():
+    from unfolded_vmbp.kernels.runtime import openmp, threads
+    assert threads.run_in_threads(lambda start, stop: True, 100, 1, 2)
+    return openmp.is_available()
+
+def theirs():
+    return torch.ones(10**6).exp().sum().item() > 0
+
+def in_a_child(call):
+    if not (child := os.fork()):
+        signal.alarm(60)
+        os._exit(10 + call())
+    return os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) - 10
+
+theirs()
+print(in_a_child(ours), ours(), in_a_child(theirs), in_a_child(ours), ours())
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only there are torch's threads borrowed")
+def test_no_child_of_a_fork_waits_for_its_parents_threads():
+    plain = {key: value for key, value in os.environ.items() if key != "OMP_WAIT_POLICY"}
+    assert command("-c", FORKS, env=plain).stdout.split() == ["0", "True", "1", "0", "True"]
 
 
 def test_an_install_that_cannot_be_written_caches_elsewhere_or_not_at_all(tmp_path):

@@ -1,7 +1,7 @@
 """Sharing a range of vectors among threads.
 
 Plain threads on kernels that release the GIL are safe under concurrent callers and after a fork.
-None of the threading layers that ship with Numba is both.
+None of the threading layers that ship with Numba is both. Torch's own are used where they can be.
 
 An idle virtual core takes up to 3 ms to wake, so a call of under about 0.3 ms stays on one thread.
 """
@@ -13,6 +13,10 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from itertools import pairwise
 
+from unfolded_vmbp.kernels.runtime import openmp
+
+_TURNS_A_PART = 8
+"""So many of torch's threads can take the GIL, one after the other, while a least part runs."""
 _current_cpu = getattr(ctypes.PyDLL(None), "sched_getcpu", None) if os.name == "posix" else None
 
 
@@ -37,29 +41,54 @@ def _other_cpus() -> set[int]:
 def run_in_threads(
     task: Callable[[int, int], bool], count: int, min_size: int, threads: int
 ) -> bool:
-    """Split ``range(count)`` into parts of ``min_size`` or more, and run ``task`` on each.
+    """Split ``range(count)`` into parts, and run ``task`` on each.
+
+    Args:
+        min_size: the least part that is worth waking a thread for.
 
     Returns:
         Whether every ``task(start, stop)`` returned True.
     """
+    least = max(1, min_size * threads // _TURNS_A_PART)
+    if threads > 1 and count >= threads * least and openmp.is_available():
+        return openmp.run(_drainer(task, _parts(count, min(least, min_size), threads)), threads)
     if threads == 1 or count < 2 * min_size:
         return task(0, count)
-    # Tasks shrink toward the end, so that the threads finish together.
+    parts = _parts(count, min_size, threads)
+    return _run_in_pool(_drainer(task, parts), min(threads, len(parts)))
+
+
+def _parts(count: int, min_size: int, threads: int) -> list[tuple[int, int]]:
+    """They shrink toward the end, so that the threads finish together."""
     edges = [0]
     while edges[-1] < count:
         edges.append(
             min(count, edges[-1] + max(min_size, (count - edges[-1]) // (2 * threads - 1)))
         )
-    waiting, other_cpus = list(pairwise(edges))[::-1], _other_cpus()
+    return list(pairwise(edges))
+
+
+def _drainer(task: Callable[[int, int], bool], parts: list[tuple[int, int]]) -> Callable[[], bool]:
+    """What each thread calls: it runs parts until none is left."""
+    waiting = parts[::-1]
 
     def drain() -> bool:
         finite = True
-        while True:
-            try:
-                start, stop = waiting.pop()
-            except IndexError:
-                return finite
-            finite &= task(start, stop)
+        try:
+            while True:
+                try:
+                    start, stop = waiting.pop()
+                except IndexError:
+                    return finite
+                finite &= task(start, stop)
+        finally:
+            waiting.clear()  # after an interrupt, the others stop too
+
+    return drain
+
+
+def _run_in_pool(drain: Callable[[], bool], threads: int) -> bool:
+    other_cpus = _other_cpus()
 
     def assist() -> bool:
         # In a virtual machine, Linux wakes a thread on its waker's processor if the others have
@@ -72,10 +101,6 @@ def run_in_threads(
     helpers = []
     # Once the main thread has ended, the pool takes no more work and the caller does it all.
     with suppress(RuntimeError):
-        for _ in range(min(threads, len(waiting)) - 1):
+        for _ in range(threads - 1):
             helpers.append(_pool.submit(assist))
-    try:
-        results = [drain()]
-    finally:
-        waiting.clear()  # after an interrupt, the others stop too
-    return all(results + [future.cancel() or future.result() for future in helpers])
+    return all([drain()] + [future.cancel() or future.result() for future in helpers])
