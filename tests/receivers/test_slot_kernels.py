@@ -11,9 +11,11 @@ import torch
 import unfolded_vmbp as uv
 from tests.receivers.support import comb_grid, send, shipped
 from tests.support import command, gaussian
+from unfolded_vmbp.constellations import Moments
+from unfolded_vmbp.constellations.psk import PSK
 from unfolded_vmbp.kernels.runtime.compiling import kernel
 from unfolded_vmbp.kernels.slots.eigen import decompose
-from unfolded_vmbp.kernels.slots.matrices import read, write
+from unfolded_vmbp.kernels.slots.matrices import adjoint_product, multiply, read, write
 from unfolded_vmbp.models.kernel_eligibility import use_compiled
 from unfolded_vmbp.receivers.slot_vmbp import compiled, noise, space, symbol_layer
 from unfolded_vmbp.receivers.slot_vmbp.channel_layer import fit_channel
@@ -67,6 +69,12 @@ def test_each_step_is_its_twin(sizes):
     y = twins(design.times, normal(B, bands, streams, rank, 1) * normal(B, 1, streams, 1, antennas))
     y, error = y + normal(*y.shape), normal(B, own, elements, streams, 2) / 4
     twins(fit_channel, y, design, weight)
+    twins(basis.at, symbol.flip(0), offset)
+    # On combs: streams 0, 3, 6, … share one. Then a late element joins the last stream's to it.
+    combs = mean * (offset[:, None] % 3 == torch.arange(streams) % 3)
+    twins(fit_channel, y, Design(basis, symbol, offset, combs), weight)
+    combs[0, 0, -1, [0, -1]] = 1
+    twins(fit_channel, y, Design(basis, symbol, offset, combs), weight)
     fit = twins(fit_channel, y, design, weight, error @ error.mH)
     twins(profiles.climbed, basis, fit, uniform(B), start, Update(*uniform(8)), tolerance=1e-3)
     refined = twins(space.refine, fit, torch.tensor(1.5), torch.tensor(0.1))
@@ -85,6 +93,23 @@ def test_each_step_is_its_twin(sizes):
     count, live = torch.full((B, bands), float(elements)), torch.full((B, 1), float(antennas))
     given = (noisy.mT @ noisy.conj() / elements, live, count, noise._edge(live, count), variance)
     assert twins(noise._flattened, *given)[1].any() or antennas == 1
+
+
+@pytest.mark.parametrize("names", ["8psk", "256qam", "16apsk", ["qpsk", "64qam", "8psk"]])
+def test_the_symbols_moments_are_their_twins(names):
+    points = uv.receiver("slot_vmbp", constellation=names).sent_constellation
+    llr = 6 * torch.randn(2, 1, 19, 3, points.bits, generator=torch.Generator().manual_seed(0))
+    llr[0, 0, 0], llr[1, 0, 1, :, 0] = torch.inf, -torch.inf
+    twins(symbol_layer.symbol_moments, points, llr, tolerance=1e-5)
+
+
+def test_a_constellations_own_moments_are_used():
+    class Shifted(PSK):
+        def prior_moments(self, like, prior=None):
+            return Moments(like + 5, like.real)
+
+    found = symbol_layer.symbol_moments(Shifted(8), torch.zeros(1, 1, 2, 3, 3))
+    assert (found.mean == 5).all()
 
 
 def test_no_kernel_leaves_its_memory_on_a_processor_without_avx512():
@@ -118,6 +143,29 @@ def test_eigenvectors_of_repeated_and_vanishing_eigenvalues(spectrum):
 
 
 @numba.njit
+def both_products(out, a, b, square):
+    multiply(out, a, b)
+    adjoint_product(square, a, out, -1)
+
+
+@pytest.mark.parametrize("dtype", ["f8", "c8"])
+def test_products_of_slices_are_numpys(dtype):
+    rng = np.random.default_rng(0)
+    for rows, terms, columns in [(1, 1, 1), (2, 5, 7), (3, 2, 8), (4, 9, 9), (11, 3, 35)]:
+        whole = gaussian(rng, 4, 12, 40)
+        whole = (whole if "c" in dtype else whole.real).astype(dtype)
+        expected, shapes = whole.copy(), [(rows, columns), (rows, terms), *[(terms, columns)] * 2]
+        (out, a, b, square), given = (
+            [x[1 : 1 + m, 2 : 2 + n] for x, (m, n) in zip(each, shapes, strict=True)]
+            for each in (expected, whole)
+        )
+        out[:] = a @ b
+        square -= a.conj().T @ out
+        both_products(*given)
+        np.testing.assert_allclose(whole, expected, atol=1e-4)
+
+
+@numba.njit
 def copy_first_row(source, out):
     write(out, 0, 0, read(source, 0, 0))
 
@@ -141,7 +189,7 @@ def test_a_slot_takes_every_kernel_and_gets_the_llrs_of_torch(monkeypatch):
         expected = rx(sent.y, grid)
     assert not ran
     found = rx(sent.y, grid)
-    assert len(ran) == 12 and expected.distortion_var.any()
+    assert len(ran) == 13 and expected.distortion_var.any()
     torch.testing.assert_close(found.distortion_var, expected.distortion_var, rtol=1e-3, atol=0)
     assert (found.llr - expected.llr).abs().mean() < 1e-3
     torch.testing.assert_close(found.channel, expected.channel, rtol=0, atol=1e-3)

@@ -8,6 +8,7 @@ import numpy as np
 
 from unfolded_vmbp.kernels.runtime.compiling import kernel
 from unfolded_vmbp.kernels.simd.grids import keep_small
+from unfolded_vmbp.kernels.simd.groups import padded
 from unfolded_vmbp.kernels.simd.lanes import WIDTH, plus_product
 from unfolded_vmbp.kernels.slots.eigen import decompose
 from unfolded_vmbp.kernels.slots.matrices import Array, blank, multiply, read, write
@@ -33,7 +34,7 @@ def choose(
             steering, profile, own = steerings[axis], profiles[axis][b, k], spectra[axis][b, k]
             size, taps = steering.shape
             by_tap, weighted = np.empty((taps, size)), np.empty((size, taps))
-            covariance, vectors = np.empty((size, size)), np.empty((size, size))
+            covariance, vectors = np.empty((size, size)), np.empty((size, padded(size)))
             values = np.empty((2, size))
             for i in range(size):
                 for g in range(taps):

@@ -1,7 +1,7 @@
 """From the coefficients to the elements: the channel, what it predicts, and its error.
 
-These are the twins of ``Design.times``, and of ``error_variance`` and ``_channels`` in
-``symbol_layer.py``.
+These are the twins of ``Basis.at`` and ``Design.times``, and of ``error_variance`` and
+``_channels`` in ``symbol_layer.py``.
 """
 
 import numpy as np
@@ -9,10 +9,31 @@ import numpy as np
 from unfolded_vmbp.kernels.runtime.compiling import kernel
 from unfolded_vmbp.kernels.simd.grids import keep_small
 from unfolded_vmbp.kernels.simd.lanes import WIDTH, dot, minus_product, total
-from unfolded_vmbp.kernels.slots.matrices import Array, blank, multiply, read, write
+from unfolded_vmbp.kernels.slots.matrices import Array, blank, multiply, read, scale_row, write
 
 _CHUNK = 32
 """The elements that are worked on at a time."""
+
+
+@kernel
+def functions_at(
+    start: int,
+    stop: int,
+    time: Array,  # [B, K, T, r]
+    band: Array,  # [B, K, W, r]
+    symbol: Array,  # [E]
+    offset: Array,  # [E]
+    out: Array,  # [B, K, E, r]
+) -> bool:
+    """For each of the B·K streams."""
+    keep_small()
+    for item in range(start, stop):
+        b, k = divmod(item, out.shape[1])
+        over_time, over_band, own = time[b, k], band[b, k], out[b, k]
+        for e in range(len(own)):
+            for i in range(0, own.shape[1], WIDTH):
+                write(own, e, i, read(over_time, symbol[e], i) * read(over_band, offset[e], i))
+    return True
 
 
 @kernel
@@ -33,10 +54,8 @@ def predictions(
         symbols = mean[b % len(mean), s % mean.shape[1]]
         for first in range(0, elements, _CHUNK):
             for k in range(streams):
-                own = functions[b, k]
                 for e in range(first, min(first + _CHUNK, elements)):
-                    for i in range(0, rank, WIDTH):
-                        write(design, e - first, k * rank + i, symbols[e, k] * read(own, e, i))
+                    scale_row(design, e - first, k * rank, symbols[e, k], functions[b, k], e, rank)
             multiply(out[b, s, first : first + _CHUNK], design, coefficients[b, s])
     return True
 

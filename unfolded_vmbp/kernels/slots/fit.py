@@ -2,15 +2,23 @@
 
 Only the basis functions that a stream uses get a column, and only the elements on which it sends
 enter its rows. z stands beside G, so that the same products make it and carry it through the solve.
+Groups of streams that share no element, such as DMRS ports on different combs, are solved apart.
 """
 
 import numpy as np
 
-from unfolded_vmbp.kernels.runtime.compiling import helper, kernel, routine
+from unfolded_vmbp.kernels.runtime.compiling import kernel, routine
 from unfolded_vmbp.kernels.simd.grids import keep_small
 from unfolded_vmbp.kernels.simd.groups import padded
 from unfolded_vmbp.kernels.simd.lanes import WIDTH
-from unfolded_vmbp.kernels.slots.matrices import Array, adjoint_product, blank, invert, read, write
+from unfolded_vmbp.kernels.slots.matrices import (
+    Array,
+    adjoint_product,
+    blank,
+    invert,
+    scale_row,
+    write,
+)
 
 _CHUNK = 32
 """The elements that are added to G at a time."""
@@ -37,23 +45,43 @@ def posterior(
     most, sides = streams * rank, alike * antennas
     width = padded(most + sides) + WIDTH // 2  # rows a power of two apart would crowd the cache
     memory = np.empty((3 * most + 2 * _CHUNK, width), y.dtype)
-    edges = np.empty(streams + 1, np.int64)
+    edges, groups = np.empty(streams + 1, np.int64), np.zeros(streams, np.int64)
     for item in range(start, stop):
         b, s = divmod(item, mean.shape[1])
-        edges[0] = size = 0
-        for k in range(streams):
-            for i in range(rank):
-                size += power[b, k, i] > 0
-            edges[k + 1] = size
-        system, root = memory[:size, : size + sides], memory[most : most + size, :size]
-        inverse, own = memory[2 * most : 2 * most + size], y[b, s : s + alike]
-        for k in range(streams):
-            given = (own, functions[b], mean[b, s], weight[b, s], spread[b, s])
-            _rows(system, k, edges, memory[3 * most :], given)
-        invert(system, root, inverse[:, :size])
-        adjoint_product(inverse[:, size : size + sides], root, system[:, size:], 0)
-        _spread_out(inverse, edges, covariance[b, s], coefficients[b, s : s + alike])
+        given = (y[b, s : s + alike], functions[b], mean[b, s], weight[b, s], spread[b, s])
+        _write_prior(covariance[b, s], coefficients[b, s : s + alike])
+        if not spread.shape[2]:
+            _write_groups(mean[b, s], groups)
+        for group in range(streams):
+            edges[0] = size = 0
+            for k in range(streams):
+                for i in range(rank if groups[k] == group else 0):
+                    size += power[b, k, i] > 0
+                edges[k + 1] = size
+            system, root = memory[:size, : size + sides], memory[most : most + size, :size]
+            inverse = memory[2 * most : 2 * most + size]
+            for k in range(streams):
+                _rows(system, k, edges, memory[3 * most :], given)
+            invert(system, root, inverse[:, :size])
+            adjoint_product(inverse[:, size : size + sides], root, system[:, size:], 0)
+            _spread_out(inverse, edges, covariance[b, s], coefficients[b, s : s + alike])
     return True
+
+
+@routine
+def _write_groups(mean: Array, out: Array) -> None:
+    """Number the streams so that those with an element in common have the same number."""
+    keep_small()
+    for k in range(len(out)):
+        out[k] = k
+    for e in range(len(mean)):
+        last = -1
+        for k in range(len(out)):
+            if mean[e, k] != 0:
+                own = out[k]
+                for j in range(len(out) if 0 <= last != own else 0):
+                    out[j] = own if out[j] == last else out[j]
+                last = own
 
 
 @routine
@@ -69,14 +97,15 @@ def _rows(system: Array, k: int, edges: Array, chunk: Array, given: tuple[Array,
     for e in range(len(mean) if len(rows) else 0):
         if len(spread) or mean[e, k] != 0:
             own = mean[e, k].conjugate() * weight[e]
-            _scaled(left, count, 0, np.complex64(1), functions[k], e, len(rows))
+            scale_row(left, count, 0, np.complex64(1), functions[k], e, len(rows))
             for j in range(k, len(functions)):
                 factor = own * mean[e, j]
                 if len(spread):
                     factor += spread[e, j, k] * weight[e]
-                _scaled(right, count, edges[j], factor, functions[j], e, edges[j + 1] - edges[j])
+                columns = edges[j + 1] - edges[j]
+                scale_row(right, count, edges[j], factor, functions[j], e, columns)
             for s in range(len(y)):
-                _scaled(right, count, size + s * y.shape[2], own, y[s], e, y.shape[2])
+                scale_row(right, count, size + s * y.shape[2], own, y[s], e, y.shape[2])
             count += 1
         if count == _CHUNK or e == len(mean) - 1:
             terms = right[:count, first : system.shape[1]]
@@ -86,31 +115,31 @@ def _rows(system: Array, k: int, edges: Array, chunk: Array, given: tuple[Array,
         system[i, i] = 1 + (1 + _EPSILON) * system[i, i].real
 
 
-@helper
-def _scaled(out: Array, row: int, at: int, factor: complex, x: Array, e: int, count: int) -> None:
-    """``factor·x[e, :count]`` to ``out[row, at:]``. The rest of the last group is overwritten."""
-    for j in range(0, count, WIDTH):
-        write(out, row, at + j, factor * read(x, e, j))
+@routine
+def _write_prior(covariance: Array, coefficients: Array) -> None:
+    """P = I and c = 0, which a function that is not used keeps."""
+    keep_small()
+    for row in range(len(covariance)):
+        for j in range(0, len(covariance), WIDTH):
+            write(covariance, row, j, blank(covariance))
+        covariance[row, row] = 1
+        for s in range(len(coefficients)):
+            for j in range(0, coefficients.shape[2], WIDTH):
+                write(coefficients[s], row, j, blank(covariance))
 
 
 @routine
 def _spread_out(found: Array, edges: Array, covariance: Array, coefficients: Array) -> None:
-    """[P, c] with r places for each stream. A function that is not used keeps its prior."""
+    """Write a group's [P, c] to the r places of each of its streams."""
     keep_small()
-    streams, antennas = len(edges) - 1, coefficients.shape[2]
+    streams, antennas, one = len(edges) - 1, coefficients.shape[2], np.complex64(1)
     rank, size = len(covariance) // streams, edges[streams]
-    for row in range(len(covariance)):
-        own = edges[row // rank] + row % rank
-        used = own < edges[row // rank + 1]
-        for j in range(0, len(covariance), WIDTH):
-            write(covariance, row, j, blank(found))
-        for k in range(streams if used else 0):
-            block = found[:, edges[k] : edges[k + 1]]
-            for j in range(0, block.shape[1], WIDTH):
-                write(covariance, row, k * rank + j, read(block, own, j))
-        if not used:
-            covariance[row, row] = 1
-        for s in range(len(coefficients)):
-            for j in range(0, antennas, WIDTH):
-                value = read(found, own, size + s * antennas + j) if used else blank(found)
-                write(coefficients[s], row, j, value)
+    for k in range(streams):
+        for own in range(edges[k], edges[k + 1]):
+            row = k * rank + own - edges[k]
+            for j in range(streams):
+                block = found[:, edges[j] : edges[j + 1]]
+                scale_row(covariance, row, j * rank, one, block, own, block.shape[1])
+            for s in range(len(coefficients)):
+                block = found[:, size + s * antennas :]
+                scale_row(coefficients[s], row, 0, one, block, own, antennas)

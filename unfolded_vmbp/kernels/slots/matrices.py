@@ -15,11 +15,11 @@ from numpy.typing import NDArray
 from unfolded_vmbp.kernels.runtime.compiling import CHECKED, helper, routine
 from unfolded_vmbp.kernels.simd import lanes
 from unfolded_vmbp.kernels.simd.grids import INTP, keep_small
-from unfolded_vmbp.kernels.simd.lanes import INT32, WIDTH, LanesType, conj, plus_product
+from unfolded_vmbp.kernels.simd.lanes import FLAGS, INT32, WIDTH, LanesType, plus_product
 from unfolded_vmbp.kernels.simd.stores import first_lanes, store_leading
 
 Array = NDArray[Any]
-_ROWS = 4
+_ROWS = 3
 """The rows of a product that stay in registers together."""
 
 
@@ -46,18 +46,21 @@ def _place(context: Any, builder: Any, signature: Any, args: Any) -> tuple[Any, 
     return address, builder.mul(builder.sub(shape[1], column), INTP(parts))
 
 
+def _masked_load(builder: Any, floats: ir.VectorType, address: Any, count: Any) -> Any:
+    address = builder.bitcast(address, floats.as_pointer())
+    mask, zeros = first_lanes(builder, floats.count, count), ir.Constant(floats, None)
+    name = f"llvm.masked.load.{lanes.suffix(floats)}.p0"
+    return lanes.call(builder, name, floats, address, INT32(4), mask, zeros)
+
+
 @intrinsic
 def read(typing: Any, matrix: Any, row: Any, column: Any) -> Any:
     """``matrix[row, column:]`` as lanes, with zeros beyond the row's end."""
     kind = _lanes_of(matrix)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address, count = _place(context, builder, signature, args)
         floats = ir.VectorType(context.get_value_type(kind.dtype), WIDTH * (1 + kind.is_complex))
-        address = builder.bitcast(address, floats.as_pointer())
-        mask, zeros = first_lanes(builder, floats.count, count), ir.Constant(floats, None)
-        name = f"llvm.masked.load.{lanes.suffix(floats)}.p0"
-        found = lanes.call(builder, name, floats, address, INT32(4), mask, zeros)
+        found = _masked_load(builder, floats, *_place(context, builder, signature, args))
         if not kind.is_complex:
             return found
         picks = (_constant(range(part, 2 * WIDTH, 2)) for part in (0, 1))
@@ -98,36 +101,85 @@ def _strided(typing: Any, matrix: Any) -> Any:
     return kind(matrix), lambda context, ir_, _, args: impl_ret_borrowed(context, ir_, kind, *args)
 
 
+@intrinsic
+def _as_floats(typing: Any, matrix: Any) -> Any:
+    """A view of a matrix with contiguous rows, in which a complex entry is two columns."""
+    real, parts = _lanes_of(matrix).dtype, 1 + lanes.is_complex(matrix.dtype)
+    kind = matrix.copy(dtype=real, layout="A")
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        given = context.make_array(matrix)(context, builder, args[0])
+        view, size = context.make_array(kind)(context, builder), INTP(real.bitwidth // 8)
+        rows, columns = cgutils.unpack_tuple(builder, given.shape)
+        context.populate_array(
+            view,
+            data=builder.bitcast(given.data, view.data.type),
+            shape=[rows, builder.mul(columns, INTP(parts))],
+            strides=[builder.extract_value(given.strides, 0), size],
+            itemsize=size,
+            meminfo=None,
+        )
+        return view._getvalue()
+
+    return kind(matrix), generate
+
+
+@intrinsic
+def _joined(typing: Any, sums: Any, conjugate: Any) -> Any:
+    """Σ a·b as floats, from Σ Re a·b + j·Σ Im a·b with b as floats; or with the flag, Σ a*·b."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        real, *imag = lanes.unpack(context, builder, args[0], sums, sums.dtype)
+        if not imag:
+            return real
+        swapped = builder.shuffle_vector(*imag, *imag, lanes.indices(i ^ 1 for i in range(WIDTH)))
+        signs = ir.Constant(real.type, [-1.0, 1.0] * (WIDTH // 2))
+        signs = builder.select(args[1], builder.fneg(signs), signs)
+        return builder.fadd(real, builder.fmul(signs, swapped, flags=FLAGS), flags=FLAGS)
+
+    return sums.real(sums, types.boolean), generate
+
+
 @routine
 def _product(out: Array, a: Array, b: Array, conjugate: bool, sign: int) -> None:
-    """Add ``sign``·a·b to ``out``, or with a sign of 0 overwrite it."""
+    """Add ``sign``·a·b to ``out``, or with a sign of 0 overwrite it. Both are given as floats.
+
+    So b's real and imaginary parts stay side by side, and nothing is shuffled within the sum.
+    """
     keep_small()
     last = len(out) - 1
     for j in range(0, out.shape[1], WIDTH):
         for i in range(0, len(out), _ROWS):
-            i1, i2, i3 = min(i + 1, last), min(i + 2, last), min(i + 3, last)
-            s0 = s1 = s2 = s3 = blank(b)
+            i1, i2 = min(i + 1, last), min(i + 2, last)
+            s0 = s1 = s2 = blank(a)
             for k in range(len(b)):
                 row = read(b, k, j)
-                row = conj(row) if conjugate else row
                 s0, s1 = plus_product(s0, a[i, k], row), plus_product(s1, a[i1, k], row)
-                s2, s3 = plus_product(s2, a[i2, k], row), plus_product(s3, a[i3, k], row)
-            for own in range(i, i3 + 1):
-                found = conj(s0) if conjugate else s0
+                s2 = plus_product(s2, a[i2, k], row)
+            for own in range(i, i2 + 1):
+                found = _joined(s0, conjugate)
                 write(out, own, j, read(out, own, j) + sign * found if sign else found)
-                s0, s1, s2 = s1, s2, s3
+                s0, s1 = s1, s2
 
 
 @helper
 def multiply(out: Array, a: Array, b: Array) -> None:
     """out = a·b. The rows of ``a`` need not be contiguous."""
-    _product(_strided(out), _strided(a), _strided(b), np.bool_(False), 0)
+    _product(_as_floats(out), _strided(a), _as_floats(b), np.bool_(False), 0)
 
 
 @helper
 def adjoint_product(out: Array, a: Array, b: Array, sign: int) -> None:
     """out += sign·aᴴ·b, or with a sign of 0, out = aᴴ·b."""
-    _product(_strided(out), _strided(a.T), _strided(b), np.bool_(True), sign)
+    _product(_as_floats(out), _strided(a.T), _as_floats(b), np.bool_(True), sign)
+
+
+@helper
+def scale_row(out: Array, row: int, at: int, factor: complex, x: Array, e: int, count: int) -> None:
+    """``factor·x[e, :count]`` to ``out[row, at:]``. The rest of the last group is overwritten."""
+    for j in range(0, 2 * count, WIDTH):
+        found = _joined(factor * read(_as_floats(x), e, j), False)
+        write(_as_floats(out), row, 2 * at + j, found)
 
 
 @helper

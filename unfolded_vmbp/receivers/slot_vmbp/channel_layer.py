@@ -59,7 +59,7 @@ def fit_channel(y: Tensor, design: Design, weight: Tensor, covariance: Tensor | 
         weight: w, one over the variance of what m·h leaves unexplained, ``[B, S', E]``.
         covariance: b·Σ, ``[B, S', E, K, K]``.
     """
-    evidence = (algebra.abs2(design.mean).mT @ weight.unsqueeze(-1))[..., 0].amax(dim=1)
+    evidence = (algebra.abs2(design.mean) * weight.unsqueeze(-1)).sum(dim=2).amax(dim=1)
     exact = y
     if (evidence * design.basis.power[..., 0]).amax() > _SINGLE_PRECISION_GRAM:
         exact, design = widened(y), design.widened()

@@ -30,6 +30,7 @@ from unfolded_vmbp.receivers.slot_vmbp.observation import LEAST_NOISE, Observati
 from unfolded_vmbp.receivers.slot_vmbp.profiles import Profiles, Update
 from unfolded_vmbp.receivers.slot_vmbp.scalars import JointScalars
 from unfolded_vmbp.receivers.slot_vmbp.subbands import SubBands
+from unfolded_vmbp.receivers.slot_vmbp.symbol_layer import symbol_moments
 
 _CHUNK_ELEMENTS = 2**19
 _MOST_REPEATS, _FALLING = 6, 0.7
@@ -154,7 +155,7 @@ class SlotVMBP(Receiver):
         for layer, row in enumerate(self.joint_scalars(load), self.pilot_iterations):
             if answer is not None:
                 llr = answer.llr if seen.prior is None else answer.llr + seen.prior
-                mean, variance = points.prior_moments(llr[..., 0].to(seen.y.dtype), llr)
+                mean, variance = symbol_moments(points, llr)
                 state = state._replace(data=Moments(mean / energy.sqrt(), variance / energy))
             rule = rules[layer] if layer < len(rules) else None
             values = (noise_scales[layer], rule, JointScalars(*row))

@@ -95,7 +95,9 @@ class Scatter(NamedTuple):
     @classmethod
     def of(cls, matrix: Tensor, count: Tensor) -> "Scatter":
         """From each sub-band's own sums, to which a little of the whole slot's is added."""
-        share = _POOLED / count.sum(dim=1, keepdim=True).clamp_min(_POOLED) * (count.shape[1] > 1)
+        if count.shape[1] == 1:
+            return cls(matrix, count)
+        share = _POOLED / count.sum(dim=1, keepdim=True).clamp_min(_POOLED)
         pooled = matrix.sum(dim=1, keepdim=True) * share[..., None, None]
         return cls(matrix + pooled, count + share * count.sum(dim=1, keepdim=True))
 
@@ -158,19 +160,28 @@ def antenna_levels(scatter: Scatter, alive: Tensor) -> Tensor:
     power = algebra.diagonal(sample) + 1e-30
     # What the other antennas cannot predict of each, if there are the samples to tell.
     alone = 1 / algebra.diagonal(algebra.loaded_inverse(sample, 1e-6 * power))
-    levels = torch.where((count > 3 * live).unsqueeze(-1), alone, power)
+    scarce, bound = count <= 3 * live, _LEAST_SPREAD + (2 + 8 / live) / count
+    suspect = scarce | (_spread(torch.stack([power, alone]), alive, live)[1] > bound / 2).any(dim=0)
+    if not suspect.any():
+        return torch.ones_like(power).to(count)
+    levels, edge = torch.where(scarce.unsqueeze(-1), power, alone), _edge(live, count)
     for _ in range(3):
         scale = levels.rsqrt() * alive
         values, vectors = torch.linalg.eigh(sample * scale.unsqueeze(-1) * scale.unsqueeze(-2))
-        share = abs2(vectors) * ~_spiked(values, live, count, _edge(live, count)).unsqueeze(-2)
+        share = abs2(vectors) * ~_spiked(values, live, count, edge).unsqueeze(-2)
         rest = (share * values.unsqueeze(-2)).sum(dim=-1) / (share.sum(dim=-1) + 1e-12)
         levels = levels * rest.clamp(0.1, 10)
-    logarithm = torch.where(alive, levels.log(), 0)
-    deviation = (logarithm - (logarithm.sum(dim=-1) / live).unsqueeze(-1)) * alive
-    spread = deviation.square().sum(dim=-1) / live
-    differ = spread > _LEAST_SPREAD + (2 + 8 / live) / count
+    deviation, spread = _spread(levels, alive, live)
+    differ = suspect & (spread > bound)
     levels = torch.where(differ.unsqueeze(-1), deviation.exp(), 1) * alive
     return torch.where(alive, levels * (live / levels.sum(dim=-1)).unsqueeze(-1), 1).to(count)
+
+
+def _spread(levels: Tensor, alive: Tensor, live: Tensor) -> tuple[Tensor, Tensor]:
+    """The logarithms' deviations from their mean over the ``live`` antennas, and their variance."""
+    logarithm = torch.where(alive, levels.log(), 0)
+    deviation = (logarithm - (logarithm.sum(dim=-1) / live).unsqueeze(-1)) * alive
+    return deviation, deviation.square().sum(dim=-1) / live
 
 
 def _edge(antennas: Tensor, samples: Tensor) -> Tensor:

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from unfolded_vmbp.kernels.slots.basis import choose, fill
+from unfolded_vmbp.kernels.slots.channels import functions_at
 from unfolded_vmbp.kernels.slots.update import climb
 from unfolded_vmbp.models.precision import widened
 from unfolded_vmbp.receivers.slot_vmbp import compiled
@@ -97,7 +98,14 @@ class Basis(NamedTuple):
 
     def at(self, symbol: Tensor, offset: Tensor) -> Tensor:
         """Φ at the elements with these OFDM symbols and subcarriers, ``[B, K, E, r]``."""
-        time, band = (x.values.flatten(0, 1) for x in (self.time, self.frequency))  # it is faster
+        time, band = self.time.values, self.frequency.values
+        if compiled.takes(time, band):
+            slots, streams, _, rank = time.shape
+            out = time.new_empty(slots, streams, len(symbol), rank)
+            given = (time, band, symbol, offset, out)
+            compiled.run(functions_at, slots * streams, len(symbol) * rank, *given)
+            return out
+        time, band = time.flatten(0, 1), band.flatten(0, 1)  # it is faster
         found = time.index_select(1, symbol) * band.index_select(1, offset)
         return found.unflatten(0, self.power.shape[:2])
 
@@ -236,7 +244,7 @@ def _compiled_basis(
     which = np.zeros((2, slots, streams, most), np.int64)
     energy = np.zeros((slots, streams, most), np.float32)
     given = ((time.steering, band.steering), profiles, least_energy, _LEAST_SHARE)
-    compiled.run(choose, slots * streams, 8 * max(sizes) ** 3, *given, spectra, which, energy)
+    compiled.run(choose, slots * streams, 32 * max(sizes) ** 3, *given, spectra, which, energy)
     rank = max(int(energy.any(axis=(0, 1)).sum()), 1)
     power = energy[..., :rank] / (len(time.vectors) * len(band.vectors))
     factors = tuple(

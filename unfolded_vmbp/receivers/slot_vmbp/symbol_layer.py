@@ -11,14 +11,21 @@ The detector counts what is unknown of the channel as noise: σ² + c·Σ_k e_k.
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from unfolded_vmbp import algebra
 from unfolded_vmbp.algebra import abs2
+from unfolded_vmbp.constellations import Constellation, Moments
 from unfolded_vmbp.detectors.core.base import Detector
+from unfolded_vmbp.kernels.runtime.job import Job
 from unfolded_vmbp.kernels.slots.channels import channels, error_variances
 from unfolded_vmbp.kernels.slots.zero_forcing import correlations
+from unfolded_vmbp.kernels.symbols import priors
+from unfolded_vmbp.kernels.symbols.conversion import user_alphabets
+from unfolded_vmbp.kernels.symbols.priors import MEAN_IMAG, MEAN_REAL, SPREAD
+from unfolded_vmbp.models.user_code import class_facts
 from unfolded_vmbp.receivers.slot_vmbp import compiled
 from unfolded_vmbp.receivers.slot_vmbp.design import channel_at
 from unfolded_vmbp.receivers.slot_vmbp.noise import Noise
@@ -139,6 +146,20 @@ def _channels(
     if residual is None or pull is None:
         return h
     return h.addcmul(residual.unsqueeze(-1), pull.unsqueeze(-2), value=-1)
+
+
+def symbol_moments(points: Constellation, llr: Tensor) -> Moments:
+    """Each symbol's mean and variance ``[..., K]``, from its bits' LLRs ``[..., K, bits]``."""
+    streams = llr.shape[-2]
+    replaced = {name for own in points.kinds(streams) for name in class_facts(type(own)).replaced}
+    if replaced & {"prior_moments", "posterior"} or not (llr.numel() and compiled.takes(llr)):
+        return points.prior_moments(llr[..., 0].to(llr.dtype.to_complex()), llr)
+    by_vector = llr.flatten(0, -3).contiguous().numpy(force=True)
+    job, alphabets = Job(len(by_vector), 1), user_alphabets(points, streams, np.float32)
+    found = priors.describe(job, by_vector, alphabets, least_share=0.0, penalties=False)
+    job.run()
+    rows = torch.from_numpy(found.moments).view(*llr.shape[:-2], -1, streams).unbind(-2)
+    return Moments(torch.complex(rows[MEAN_REAL], rows[MEAN_IMAG]), rows[SPREAD])
 
 
 def error_correlation(
