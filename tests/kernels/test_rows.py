@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from unfolded_vmbp.kernels.simd.grids import aligned, grid
-from unfolded_vmbp.kernels.simd.rows import read_parts, write_rows
+from unfolded_vmbp.kernels.simd.grids import aligned, grid, load
+from unfolded_vmbp.kernels.simd.rows import read_parts, store_first, write_rows
 
 
 @numba.njit(_nrt=False)
@@ -43,3 +43,18 @@ def test_only_the_rows_are_written(dtype, length, gap, count):
     expected[1 : 1 + count, :length] = values[:length, :count].T
     write(aligned_lanes(values), length, out, length + gap, length + gap, count)
     np.testing.assert_array_equal(out, expected)
+
+
+@numba.njit(_nrt=False)
+def store(out, index, count, values):
+    store_first(out, index, count, load(values, 0))
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_only_the_first_lanes_are_stored(dtype):
+    values = np.arange(1, 17, dtype="f8")
+    for count in range(1, 40):
+        out, expected = np.zeros((2, 24), dtype)
+        expected[3 : 3 + min(count, 16)] = values[:count]
+        store(out, 3, count, values)
+        np.testing.assert_array_equal(out, expected)

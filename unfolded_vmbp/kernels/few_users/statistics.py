@@ -203,8 +203,8 @@ def _measure_all(
         count = measure_tile(inputs, y, h, first, stop, buffers, tile)
         if not count:
             return False
-        store_first(out.noise, first, count, tile.noise[0], tile.noise)
-        store_first(out.energy, first, count, buffers.energy[0], buffers.energy)
+        store_first(out.noise, first, count, tile.noise[0])
+        store_first(out.energy, first, count, buffers.energy[0])
         write_rows(tile.matched, 2 * users, out.matched, 2 * users * first, 2 * users, count)
         if length == 1:
             write_rows(tile.gram, size, out.gram, first * size, size, count)

@@ -218,7 +218,6 @@ def _measure_all(
     padded: Floats,
     turned: Grid,
     sums: Grid,
-    buffer: Grid,
 ) -> bool:
     y, h, noise_var, users = inputs.y, inputs.h, inputs.noise_var, out.users
     length, groups, size = y.shape[1], sums.shape[0], h.shape[1] * h.shape[2]
@@ -241,7 +240,7 @@ def _measure_all(
             for j in range(users):
                 for g in range(groups):
                     first = (block * users + j) * users + g * WIDTH
-                    store_first(out.gram, first, users - g * WIDTH, sums[g, j] * scale, buffer)
+                    store_first(out.gram, first, users - g * WIDTH, sums[g, j] * scale)
         energy = zeros(y)
         for i in range(0, y.shape[2], WIDTH):
             prefetch(y, (vector + 2) * y.shape[2] + i)
@@ -251,8 +250,8 @@ def _measure_all(
         for g in range(groups):
             z = _matched(source, 2 * WIDTH * groups, place, y, vector, g) * gain * scale
             first = 2 * users * vector + g * WIDTH
-            store_first(out.matched, first, users - g * WIDTH, z.real, buffer)
-            store_first(out.matched, first + users, users - g * WIDTH, z.imag, buffer)
+            store_first(out.matched, first, users - g * WIDTH, z.real)
+            store_first(out.matched, first + users, users - g * WIDTH, z.imag)
             if below(absolute(z.real) + absolute(z.imag), math.inf) != EVERY_LANE:
                 return False
         noise = noise_at(noise_var, block, position)
@@ -270,7 +269,7 @@ def _measure(
     padded = cleared((1, inputs.h.shape[1], 2 * groups * WIDTH), like)
     turned = complex_scratch((inputs.h.shape[1],), like)
     sums = scratch((groups, groups * WIDTH), like)
-    return _measure_all(start, stop, inputs, out, padded, turned, sums, scratch((1,), like))
+    return _measure_all(start, stop, inputs, out, padded, turned, sums)
 
 
 def measure(job: Job, inputs: KernelInput) -> Statistics:

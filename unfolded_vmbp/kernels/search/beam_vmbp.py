@@ -47,10 +47,10 @@ from unfolded_vmbp.kernels.search.trees import (
     MISFIT,
     RELAXED,
     SURPRISE,
-    USUAL_OFFSET,
     Trees,
     field_of,
     fit_of,
+    surprise_of,
     threshold_of,
     user_at,
 )
@@ -282,7 +282,7 @@ def _trace_back(
 ) -> None:
     """Write the best leaf, and how it fits."""
     users, best, child, misfit = trees.users.shape[1], work.best[v], 0, 0.0
-    surprise = 0.0
+    zero = surprise = zeros(best)
     for level in range(users - 1, -1, -1):
         layer = layer_of(trees, stand_ins, alphabets, vector, level)
         if level + 1 == users:
@@ -297,10 +297,10 @@ def _trace_back(
         )
         across, up = point.real - centre.real, point.imag - centre.imag
         misfit += layer.weight * (across * across + up * up)
-        across, up = point.real - layer.mean_real, point.imag - layer.mean_imag
-        surprise += max((across * across + up * up) / layer.spread - USUAL_OFFSET, 0.0)
+        off = (zero + point) - complex(layer.mean_real, layer.mean_imag)
+        surprise += surprise_of(off, zero + layer.spread)
         child = int(beams.paths.scalar[v, level, CHILD, parent])
-    trees.fit[MISFIT, vector], trees.fit[SURPRISE, vector] = misfit, surprise
+    trees.fit[MISFIT, vector], trees.fit[SURPRISE, vector] = misfit, first_lane(surprise)
 
 
 @routine

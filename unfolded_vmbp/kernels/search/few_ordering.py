@@ -192,7 +192,7 @@ def _factorise_all(
     for first in range(0, stop, WIDTH):
         count = read(statistics, moments, first, stop, given)
         invert(given, rounding, 0.0, found)
-        store_first(doubtful, first, count, doubt_of(given, found), slopes)
+        store_first(doubtful, first, count, doubt_of(given, found))
         order(given, load_first(statistics.energy, first, count), found, levels)
         write_columns(levels.fit, first, count, out.fit)
         write_rows(levels.table, size, out.table, first * size, size, count)

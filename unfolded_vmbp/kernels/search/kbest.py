@@ -295,7 +295,7 @@ def _marginalise(
     first = vector * out.shape[1] + size_of(alphabets, k, FIRST_MARGINAL)
     for g in range(groups_of(order)):
         value = peak[g] + log(maximum(mass[g], exp(changed[g] - peak[g])))
-        store_first(out, first + g * WIDTH, order - g * WIDTH, value, listed.terms)
+        store_first(out, first + g * WIDTH, order - g * WIDTH, value)
 
 
 @helper

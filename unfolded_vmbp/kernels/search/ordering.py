@@ -138,8 +138,8 @@ def _write_slopes(levels: _Levels, vector: int, out: Trees) -> None:
         for g in range(level // WIDTH, levels.slopes.shape[1]):
             slopes = pick(levels.slopes[level], levels.users[g])
             first, left = slopes_at(out, vector, level) + g * WIDTH, users - g * WIDTH
-            store_first(out.slopes, first, left, slopes.real, levels.buffer)
-            store_first(out.slopes, first + users, left, slopes.imag, levels.buffer)
+            store_first(out.slopes, first, left, slopes.real)
+            store_first(out.slopes, first + users, left, slopes.imag)
 
 
 @helper
@@ -170,7 +170,7 @@ def _write_table(
         fields[COUPLING] = power / noise + precision - weight
         fields[DEPTH] = levels.depth[g]
         for field in range(FIELDS):
-            store_first(table, row + field * users + g * WIDTH, left, fields[field], fields)
+            store_first(table, row + field * users + g * WIDTH, left, fields[field])
         inflation = maximum(inflation, precision * spread)
         defect += if_less(lane_numbers(table), left, own_defect, 0.0)
         volume += if_less(lane_numbers(table), left, own_volume, 0.0)

@@ -9,8 +9,9 @@ from numba.extending import intrinsic
 from unfolded_vmbp.kernels.runtime.arrays import Floats, Indices
 from unfolded_vmbp.kernels.runtime.compiling import helper, routine
 from unfolded_vmbp.kernels.simd import grids, lanes
-from unfolded_vmbp.kernels.simd.grids import INTP, Grid, at, load, part, prefetch, put
+from unfolded_vmbp.kernels.simd.grids import INTP, Grid, at, load, part, prefetch
 from unfolded_vmbp.kernels.simd.lanes import WIDTH, Lanes, LanesType, if_less, lane_numbers
+from unfolded_vmbp.kernels.simd.stores import store_leading
 from unfolded_vmbp.kernels.simd.strips import STRIP, read_strip, write_strip
 
 _NUMBERS = ir.VectorType(ir.IntType(64), WIDTH)
@@ -61,15 +62,19 @@ def load_first(array: Floats, index: int, count: int) -> Lanes:
     return found if count >= WIDTH else if_less(lane_numbers(array), count, found, 0.0)
 
 
-@helper
-def store_first(array: Floats, index: int, count: int, value: Lanes, buffer: Grid) -> None:
-    """Write the first ``count`` lanes from ``index`` on. ``buffer [1]`` is overwritten."""
-    if count >= WIDTH:
-        store(array, index, value)
-    else:
-        buffer[0] = value
-        for i in range(count):
-            put(array, index + i, buffer.scalar[i])
+@intrinsic
+def store_first(typing: Any, array: Any, index: Any, count: Any, value: Any) -> Any:
+    """``store`` of the first ``count`` lanes alone."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vectors, size = lanes.unpack(context, builder, args[3], value, array.dtype), INTP(WIDTH)
+        count = builder.select(builder.icmp_signed("<", args[2], size), args[2], size)
+        address = grids.element(context, builder, signature, args, count)
+        store_leading(builder, vectors, [address], count)
+        return context.get_dummy_value()
+
+    fits = grids.is_buffer(array) and not value.is_complex
+    return (types.none(array, index, types.intp, value), generate) if fits else None
 
 
 def _numbers_at(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -133,9 +138,9 @@ def write_rows(rows: Grid, length: int, out: Floats, first: int, stride: int, co
 
 @routine
 def write_columns(rows: Grid, first: int, count: int, out: Floats) -> None:
-    """Write ``count`` lanes of each row to ``out[:, first:]``. The first row is overwritten."""
+    """Write ``count`` lanes of each row to ``out[:, first:]``."""
     for i in range(rows.shape[0]):
-        store_first(out, i * out.shape[1] + first, count, rows[i], rows)
+        store_first(out, i * out.shape[1] + first, count, rows[i])
 
 
 @intrinsic

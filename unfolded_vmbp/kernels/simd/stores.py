@@ -35,12 +35,11 @@ def _run_at(builder: Any, address: Any, offset: Any, kind: Any) -> Any:
 
 
 def _by_runs(builder: Any, values: list[Any], places: list[Any], count: Any) -> None:
-    """Copy a run of numbers for each bit of the count."""
+    """Copy a run of numbers for each bit of the count, which is less than a vector has."""
     size, number = values[0].type.count, values[0].type.element
     copies = [cgutils.alloca_once_value(builder, value) for value in values]
-    for comparison, bound in (("<", INTP(size)), (">", INTP(0))):
-        count = builder.select(builder.icmp_signed(comparison, count, bound), count, bound)
-    for run in (1 << bit for bit in range(size.bit_length())):
+    count = builder.select(builder.icmp_signed(">", count, INTP(0)), count, INTP(0))
+    for run in (1 << bit for bit in range((size - 1).bit_length())):
         kind, done = ir.VectorType(number, run), builder.and_(count, INTP(-2 * run))
         with builder.if_then(cgutils.is_true(builder, builder.and_(count, INTP(run)))):
             for both in zip(copies, places, strict=True):
@@ -50,4 +49,12 @@ def _by_runs(builder: Any, values: list[Any], places: list[Any], count: Any) -> 
 
 def store_leading(builder: Any, values: list[Any], places: list[Any], count: Any) -> None:
     """Store up to ``count`` numbers of each vector at its address."""
-    (_by_mask if has_avx512() else _by_runs)(builder, values, places, count)
+    if has_avx512():
+        return _by_mask(builder, values, places, count)
+    kind = values[0].type
+    with builder.if_else(builder.icmp_signed(">=", count, INTP(kind.count))) as (whole, part):
+        with whole:
+            for value, place in zip(values, places, strict=True):
+                builder.store(value, builder.bitcast(place, kind.as_pointer()), align=1)
+        with part:
+            _by_runs(builder, values, places, count)

@@ -152,7 +152,7 @@ def _search_all(
             outcome = if_less(span, MOST_SPAN, outcome, LEFT)
             if_full = DONE if settings.is_final else LEFT
             outcome = if_less(outcome, LEFT, if_less(last_slot, INFINITE_COST, if_full, DONE), LEFT)
-        store_first(report.outcomes, first, count, outcome, buffer)
+        store_first(report.outcomes, first, count, outcome)
         if not (below(outcome, POSTPONED) and len(out.llr) + len(out.logits)):
             continue
         if single_column is None:
