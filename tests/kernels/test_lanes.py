@@ -56,7 +56,7 @@ def test_avx2_gets_no_masked_stores():
 import numba
 from unfolded_vmbp.kernels.simd.grids import grid
 from unfolded_vmbp.kernels.simd.lanes import if_less
-from unfolded_vmbp.kernels.slots.matrices import write
+from unfolded_vmbp.kernels.slots.access import write
 
 @numba.njit("void(f4[::1], f4[:, ::1])", _nrt=False)
 def replace(values, matrix):

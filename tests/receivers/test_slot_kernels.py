@@ -14,8 +14,9 @@ from tests.support import command, gaussian
 from unfolded_vmbp.constellations import Moments
 from unfolded_vmbp.constellations.psk import PSK
 from unfolded_vmbp.kernels.runtime.compiling import kernel
+from unfolded_vmbp.kernels.slots.access import read, write
 from unfolded_vmbp.kernels.slots.eigen import decompose
-from unfolded_vmbp.kernels.slots.matrices import adjoint_product, multiply, read, write
+from unfolded_vmbp.kernels.slots.matrices import adjoint_product, multiply
 from unfolded_vmbp.models.kernel_eligibility import use_compiled
 from unfolded_vmbp.receivers.slot_vmbp import compiled, noise, space, symbol_layer
 from unfolded_vmbp.receivers.slot_vmbp.channel_layer import fit_channel

@@ -70,7 +70,8 @@ class _LanesModel(models.PrimitiveModel):
 
 def indices(numbers: Any) -> ir.Constant:
     """A constant for ``shuffle_vector``."""
-    return ir.Constant(ir.VectorType(INT32, WIDTH), list(numbers))
+    numbers = list(numbers)
+    return ir.Constant(ir.VectorType(INT32, len(numbers)), numbers)
 
 
 def broadcast(builder: Any, value: Any) -> Any:

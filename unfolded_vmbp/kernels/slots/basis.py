@@ -10,8 +10,9 @@ from unfolded_vmbp.kernels.runtime.compiling import kernel
 from unfolded_vmbp.kernels.simd.grids import keep_small
 from unfolded_vmbp.kernels.simd.groups import padded
 from unfolded_vmbp.kernels.simd.lanes import WIDTH, plus_product
+from unfolded_vmbp.kernels.slots.access import Array, blank, read, write
 from unfolded_vmbp.kernels.slots.eigen import decompose
-from unfolded_vmbp.kernels.slots.matrices import Array, blank, multiply, read, write
+from unfolded_vmbp.kernels.slots.matrices import multiply
 
 
 @kernel

@@ -9,7 +9,8 @@ import numpy as np
 from unfolded_vmbp.kernels.runtime.compiling import kernel
 from unfolded_vmbp.kernels.simd.grids import keep_small
 from unfolded_vmbp.kernels.simd.lanes import WIDTH, dot, minus_product, total
-from unfolded_vmbp.kernels.slots.matrices import Array, blank, multiply, read, scale_row, write
+from unfolded_vmbp.kernels.slots.access import Array, blank, read, write
+from unfolded_vmbp.kernels.slots.matrices import multiply, scale_row
 
 _CHUNK = 32
 """The elements that are worked on at a time."""

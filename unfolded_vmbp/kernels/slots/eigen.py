@@ -8,7 +8,7 @@ import numpy as np
 from unfolded_vmbp.kernels.runtime.compiling import helper, routine
 from unfolded_vmbp.kernels.simd.grids import keep_small
 from unfolded_vmbp.kernels.simd.lanes import WIDTH, dot, minus_product, plus_product, total
-from unfolded_vmbp.kernels.slots.matrices import Array, blank, read, write
+from unfolded_vmbp.kernels.slots.access import Array, blank, read, write
 
 _EPSILON = 2.0**-52
 _MOST_STEPS = 60

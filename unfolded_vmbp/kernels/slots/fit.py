@@ -11,14 +11,8 @@ from unfolded_vmbp.kernels.runtime.compiling import kernel, routine
 from unfolded_vmbp.kernels.simd.grids import keep_small
 from unfolded_vmbp.kernels.simd.groups import padded
 from unfolded_vmbp.kernels.simd.lanes import WIDTH
-from unfolded_vmbp.kernels.slots.matrices import (
-    Array,
-    adjoint_product,
-    blank,
-    invert,
-    scale_row,
-    write,
-)
+from unfolded_vmbp.kernels.slots.access import Array, blank, write
+from unfolded_vmbp.kernels.slots.matrices import adjoint_product, invert, scale_row
 
 _CHUNK = 32
 """The elements that are added to G at a time."""

@@ -4,8 +4,8 @@ import numpy as np
 
 from unfolded_vmbp.kernels.runtime.compiling import kernel
 from unfolded_vmbp.kernels.simd.grids import keep_small
+from unfolded_vmbp.kernels.slots.access import Array
 from unfolded_vmbp.kernels.slots.eigen import decompose
-from unfolded_vmbp.kernels.slots.matrices import Array
 
 
 @kernel

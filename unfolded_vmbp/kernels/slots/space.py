@@ -5,16 +5,9 @@ import numpy as np
 from unfolded_vmbp.kernels.runtime.compiling import helper, kernel, routine
 from unfolded_vmbp.kernels.simd.grids import keep_small
 from unfolded_vmbp.kernels.simd.lanes import WIDTH, dot, total, zeros
+from unfolded_vmbp.kernels.slots.access import Array, blank, read, write
 from unfolded_vmbp.kernels.slots.eigen import decompose
-from unfolded_vmbp.kernels.slots.matrices import (
-    Array,
-    adjoint_product,
-    blank,
-    invert,
-    multiply,
-    read,
-    write,
-)
+from unfolded_vmbp.kernels.slots.matrices import adjoint_product, invert, multiply
 
 _TINY = 1e-20
 

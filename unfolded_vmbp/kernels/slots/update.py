@@ -7,7 +7,8 @@ import numpy as np
 from unfolded_vmbp.kernels.runtime.compiling import kernel, routine
 from unfolded_vmbp.kernels.simd.grids import keep_small
 from unfolded_vmbp.kernels.simd.lanes import WIDTH, dot, total
-from unfolded_vmbp.kernels.slots.matrices import Array, blank, multiply, read, write
+from unfolded_vmbp.kernels.slots.access import Array, blank, read, write
+from unfolded_vmbp.kernels.slots.matrices import multiply
 
 
 @kernel

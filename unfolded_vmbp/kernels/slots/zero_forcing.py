@@ -22,7 +22,7 @@ from unfolded_vmbp.kernels.simd.lanes import (
     total,
     zeros,
 )
-from unfolded_vmbp.kernels.slots.matrices import Array
+from unfolded_vmbp.kernels.slots.access import Array
 
 
 @helper

@@ -161,6 +161,7 @@ def antenna_levels(scatter: Scatter, alive: Tensor) -> Tensor:
     # What the other antennas cannot predict of each, if there are the samples to tell.
     alone = 1 / algebra.diagonal(algebra.loaded_inverse(sample, 1e-6 * power))
     scarce, bound = count <= 3 * live, _LEAST_SPREAD + (2 + 8 / live) / count
+    # The rounds below are dear, and are spared a slot whose antennas look alike by both measures.
     suspect = scarce | (_spread(torch.stack([power, alone]), alive, live)[1] > bound / 2).any(dim=0)
     if not suspect.any():
         return torch.ones_like(power).to(count)
