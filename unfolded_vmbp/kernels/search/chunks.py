@@ -16,7 +16,7 @@ from unfolded_vmbp.kernels.symbols import priors
 from unfolded_vmbp.kernels.symbols.priors import StandIns
 from unfolded_vmbp.kernels.symbols.user_alphabets import UserAlphabets
 
-_CHUNK_FLOATS = 2**20
+_CHUNK_FLOATS = 2**18
 
 
 class Vectors(NamedTuple):
