@@ -118,13 +118,15 @@ class Widening(NamedTuple):
                 search(vectors[own], width, factor[own], holds)
 
     def _unexplained(self, fit: Fit) -> Floats:
-        """What rounding does not account for either, nor the load that allows for it.
+        """``fit.unexplained``, less the two parts that come from rounding and not from noise.
 
-        That load charges a strong user for lying off its prior's mean, even on a faint point.
+        One is G's own error, a share of ‖y‖². The other comes from loading G against that error:
+        a strong user's |x - μ|²/v then counts ``inflation`` times, not once, and is at most
+        ``USUAL_OFFSET`` + ``surprise``.
         """
         with np.errstate(invalid="ignore", over="ignore"):
-            load = (fit.inflation - 1) * (USUAL_OFFSET + fit.surprise)
-            return fit.unexplained - 2 * self.rounding * fit.received - load
+            from_loading = (fit.inflation - 1) * (USUAL_OFFSET + fit.surprise)
+            return fit.unexplained - 2 * self.rounding * fit.received - from_loading
 
     def _may_gain(self, fit: Fit, step: int) -> NDArray[np.bool_]:
         """Whether a misfit is in the tail of its law, beyond a share that falls with each step.

@@ -3,7 +3,7 @@
 Plain threads on kernels that release the GIL are safe under concurrent callers and after a fork.
 None of the threading layers that ship with Numba is both. Torch's own are used where they can be.
 
-An idle virtual core takes up to 3 ms to wake, so a call of under about 0.3 ms stays on one thread.
+An idle virtual core takes up to 3 ms to wake, so the pool gets no call of under about 0.3 ms.
 """
 
 import ctypes
@@ -15,8 +15,8 @@ from itertools import pairwise
 
 from unfolded_vmbp.kernels.runtime import openmp
 
-_TURNS_A_PART = 8
-"""So many of torch's threads can take the GIL, one after the other, while a least part runs."""
+_GIL_TURNS = 8
+"""So many threads can take the GIL, one after the other, in the time of a part of ``min_size``."""
 _current_cpu = getattr(ctypes.PyDLL(None), "sched_getcpu", None) if os.name == "posix" else None
 
 
@@ -44,14 +44,16 @@ def run_in_threads(
     """Split ``range(count)`` into parts, and run ``task`` on each.
 
     Args:
-        min_size: the least part that is worth waking a thread for.
+        min_size: the least part that is worth waking a thread of the pool for.
 
     Returns:
         Whether every ``task(start, stop)`` returned True.
     """
-    least = max(1, min_size * threads // _TURNS_A_PART)
-    if threads > 1 and count >= threads * least and openmp.is_available():
-        return openmp.run(_drainer(task, _parts(count, min(least, min_size), threads)), threads)
+    # Torch's threads are awake, but must all take part, since OpenMP ends those that are left out.
+    # That pays if each one's share lasts as long as they all need to get past the GIL.
+    share = max(1, min_size * threads // _GIL_TURNS)
+    if threads > 1 and count >= threads * share and openmp.is_available():
+        return openmp.run(_drainer(task, _parts(count, min(share, min_size), threads)), threads)
     if threads == 1 or count < 2 * min_size:
         return task(0, count)
     parts = _parts(count, min_size, threads)

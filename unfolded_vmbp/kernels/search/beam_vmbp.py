@@ -282,7 +282,7 @@ def _trace_back(
 ) -> None:
     """Write the best leaf, and how it fits."""
     users, best, child, misfit = trees.users.shape[1], work.best[v], 0, 0.0
-    zero = surprise = zeros(best)
+    zero = surprise = zeros(best)  # `surprise_of` takes lanes, which here are all alike
     for level in range(users - 1, -1, -1):
         layer = layer_of(trees, stand_ins, alphabets, vector, level)
         if level + 1 == users:

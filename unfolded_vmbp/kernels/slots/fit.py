@@ -44,7 +44,7 @@ def posterior(
         b, s = divmod(item, mean.shape[1])
         given = (y[b, s : s + alike], functions[b], mean[b, s], weight[b, s], spread[b, s])
         _write_prior(covariance[b, s], coefficients[b, s : s + alike])
-        if not spread.shape[2]:
+        if not spread.shape[2]:  # a spread joins all streams, which then stay in group 0
             _write_groups(mean[b, s], groups)
         for group in range(streams):
             edges[0] = size = 0
@@ -73,8 +73,9 @@ def _write_groups(mean: Array, out: Array) -> None:
         for k in range(len(out)):
             if mean[e, k] != 0:
                 own = out[k]
-                for j in range(len(out) if 0 <= last != own else 0):
-                    out[j] = own if out[j] == last else out[j]
+                if last >= 0 and last != own:
+                    for j in range(len(out)):
+                        out[j] = own if out[j] == last else out[j]
                 last = own
 
 

@@ -19,7 +19,11 @@ _ROWS = 3
 
 @intrinsic
 def _joined(typing: Any, sums: Any, conjugate: Any) -> Any:
-    """Σ a·b as floats, from Σ Re a·b + j·Σ Im a·b with b as floats; or with the flag, Σ a*·b."""
+    """Σ a·b as floats; or with the flag, Σ a*·b.
+
+    ``sums`` is Σ a·b with b's floats taken for real numbers. So its real part is Σ Re a·b and its
+    imaginary part Σ Im a·b, each with the real and imaginary parts of b side by side.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         real, *imag = lanes.unpack(context, builder, args[0], sums, sums.dtype)
@@ -70,7 +74,10 @@ def adjoint_product(out: Array, a: Array, b: Array, sign: int) -> None:
 
 @helper
 def scale_row(out: Array, row: int, at: int, factor: complex, x: Array, e: int, count: int) -> None:
-    """``factor·x[e, :count]`` to ``out[row, at:]``. The rest of the last group is overwritten."""
+    """``factor·x[e, :count]`` to ``out[row, at:]``.
+
+    The rest of the last group is overwritten, so a row's blocks are written from left to right.
+    """
     for j in range(0, 2 * count, WIDTH):
         found = _joined(factor * read(as_floats(x), e, j), False)
         write(as_floats(out), row, 2 * at + j, found)
