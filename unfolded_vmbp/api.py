@@ -1,12 +1,12 @@
 """Training and sweeping from Python. Hydra, Lightning and Matplotlib load when they are needed."""
 
 import os
-from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from unfolded_vmbp import checks, global_state
 from unfolded_vmbp.evaluation.results import Results, Row
+from unfolded_vmbp.lazy import cached_property
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

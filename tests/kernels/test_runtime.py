@@ -9,6 +9,7 @@ import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
+import numba
 import numpy as np
 import pytest
 import torch
@@ -83,6 +84,25 @@ def test_what_stops_one_thread_reaches_the_caller(where, whose):
     assert kernel_threads.run_in_threads(lambda start, stop: True, 100, 1, 2)
 
 
+@pytest.mark.parametrize("whose", ["torch"], indirect=True)
+def test_a_borrowed_thread_compiles_nothing_after_an_interrupt(whose):
+    caller, meeting = threading.get_ident(), threading.Barrier(2)
+    compiled, deadline = [], time.monotonic() + 30
+
+    def task(start, stop):
+        meeting.wait()
+        if threading.get_ident() == caller:
+            signal.raise_signal(signal.SIGINT)
+        while time.monotonic() < deadline:
+            numba.njit(lambda: 1)()
+        compiled.append(True)
+
+    with pytest.raises(KeyboardInterrupt):
+        kernel_threads.run_in_threads(task, 2, 1, 2)
+    assert not compiled
+    assert kernel_threads.run_in_threads(numba.njit(lambda start, stop: True), 100, 1, 2)
+
+
 @pytest.mark.parametrize("name", ["gram_vmbp", "vmbp", "kbest", "cascade", "beam_vmbp", "lmmse"])
 def test_concurrent_callers_get_the_single_threaded_result(name, whose, threads, monkeypatch):
     inputs = large_input()
@@ -95,6 +115,20 @@ def test_concurrent_callers_get_the_single_threaded_result(name, whose, threads,
         for got in pool.map(decide, [name] * 6, [inputs] * 6):
             np.testing.assert_array_equal(got, expected)
     assert shared
+
+
+@pytest.mark.parametrize("name", ["symbols", "llr", "logits"])
+def test_threads_do_not_wait_for_each_others_results(name, monkeypatch):
+    detector, meeting, run = uv.detector("lmmse"), threading.Barrier(2), job.Job.run
+    y, h, _ = link()
+    expected = getattr(detector(y, h, 0.05), name)
+    results = [detector(y, h, 0.05) for _ in range(2)]
+    monkeypatch.setattr(job.Job, "run", lambda self: meeting.wait(30) >= 0 and run(self))
+    with ThreadPoolExecutor(2) as pool:
+        for got in pool.map(lambda result: getattr(result, name), results):
+            assert torch.equal(got, expected)
+    assert not meeting.broken
+    assert all(getattr(result, name) is getattr(result, name) for result in results)
 
 
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")

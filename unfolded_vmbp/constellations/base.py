@@ -1,7 +1,6 @@
 """Any constellation, by enumeration of its points. PSK and square QAM add closed forms."""
 
 import math
-from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -12,6 +11,7 @@ from torch import Tensor
 from unfolded_vmbp import bitwise
 from unfolded_vmbp.algebra import abs2, damp
 from unfolded_vmbp.eager import eager
+from unfolded_vmbp.lazy import cached_property
 
 _TINY = 1e-30
 TRUST = 4.0

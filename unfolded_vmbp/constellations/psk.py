@@ -1,7 +1,6 @@
 """M-PSK as a constellation. ``unfolded_vmbp.psk`` has its closed forms as plain functions."""
 
 import math
-from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -9,6 +8,7 @@ from torch import Tensor
 from unfolded_vmbp import psk, von_mises
 from unfolded_vmbp.algebra import abs2, damp
 from unfolded_vmbp.constellations.base import Belief, Constellation, Moments
+from unfolded_vmbp.lazy import cached_property
 
 
 class PSK(Constellation):

@@ -1,7 +1,5 @@
 """Square QAM as 3GPP TS 38.211, section 5.1, defines it."""
 
-from functools import cached_property
-
 import numpy as np
 import torch
 from numpy.typing import NDArray
@@ -9,6 +7,7 @@ from torch import Tensor
 
 from unfolded_vmbp import bitwise
 from unfolded_vmbp.constellations.base import Belief, Constellation, Moments
+from unfolded_vmbp.lazy import cached_property
 
 
 def _amplitudes(bits: int) -> NDArray[np.int64]:

@@ -3,7 +3,6 @@
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
-from functools import cached_property
 from pathlib import Path
 from statistics import fmean
 from typing import Any, NamedTuple
@@ -16,6 +15,7 @@ from unfolded_vmbp.detectors.baselines.sionna import SIONNA_BASELINES
 from unfolded_vmbp.evaluation import versions
 from unfolded_vmbp.evaluation.sweep import Counts, Sweep
 from unfolded_vmbp.evaluation.versions import Versions
+from unfolded_vmbp.lazy import cached_property
 from unfolded_vmbp.links import kinds
 from unfolded_vmbp.links.base import Link, Point, Row
 from unfolded_vmbp.links.entry import SweepEntry

@@ -2,7 +2,6 @@
 
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 import torch
@@ -12,6 +11,7 @@ from torch import Tensor
 from unfolded_vmbp import constellations
 from unfolded_vmbp.channels.base import ChannelModel, gaussian
 from unfolded_vmbp.constellations import Constellation, ConstellationLike, PerUser
+from unfolded_vmbp.lazy import cached_property
 
 
 @dataclass(frozen=True)

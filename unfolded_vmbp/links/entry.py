@@ -5,7 +5,6 @@ import inspect
 import json
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, field
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from torch import Tensor
 from unfolded_vmbp import checks, registry
 from unfolded_vmbp.detectors.baselines.sionna import SionnaBaseline
 from unfolded_vmbp.detectors.core.calibratable import Calibratable
+from unfolded_vmbp.lazy import cached_property
 from unfolded_vmbp.links.llr_scaling import LlrScaling
 from unfolded_vmbp.models.base import Model
 from unfolded_vmbp.models.user_code import user_code_digest

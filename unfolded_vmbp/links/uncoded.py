@@ -3,7 +3,7 @@
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -15,6 +15,7 @@ from unfolded_vmbp.algebra import abs2
 from unfolded_vmbp.channels.scenario import Scenario
 from unfolded_vmbp.detectors.core.base import IterativeDetector
 from unfolded_vmbp.detectors.core.detection import Detection
+from unfolded_vmbp.lazy import cached_property
 from unfolded_vmbp.links.base import Link, Point
 from unfolded_vmbp.links.batches import Batch
 from unfolded_vmbp.links.draws import Draw, draw_blocks

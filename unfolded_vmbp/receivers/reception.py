@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from unfolded_vmbp.eager import eager
+from unfolded_vmbp.lazy import cached_property
 from unfolded_vmbp.models.precision import full_precision
 
 

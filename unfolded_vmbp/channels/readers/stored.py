@@ -5,12 +5,12 @@ import re
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
-from functools import cached_property
 from typing import Any
 
 from numpy.typing import NDArray
 
 from unfolded_vmbp.checks import InputError
+from unfolded_vmbp.lazy import cached_property
 
 MAX_BYTES = 2**31
 """The default limit on what is read, counted as complex128."""

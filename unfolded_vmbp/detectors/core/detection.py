@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -12,6 +11,7 @@ from unfolded_vmbp.checks import InputError
 from unfolded_vmbp.constellations import Belief, Constellation, constellation
 from unfolded_vmbp.detectors.core.inputs import Layout
 from unfolded_vmbp.eager import eager
+from unfolded_vmbp.lazy import cached_property
 from unfolded_vmbp.models.precision import CPU, full_precision
 
 

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 
 import numpy as np
 import torch
@@ -11,6 +11,7 @@ from torch import Tensor
 
 from unfolded_vmbp.checks import InputError
 from unfolded_vmbp.detectors.core.problem import Problem
+from unfolded_vmbp.lazy import cached_property
 from unfolded_vmbp.models.precision import CPU, autocasts, widest
 
 Array = Tensor | ArrayLike

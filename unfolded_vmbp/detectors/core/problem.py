@@ -1,7 +1,6 @@
 """The one form in which detectors see their input: B blocks of L vectors that share a channel."""
 
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from unfolded_vmbp import algebra
 from unfolded_vmbp.kernels.few_users import statistics as few_users
 from unfolded_vmbp.kernels.linalg.statistics import Statistics, measure
 from unfolded_vmbp.kernels.runtime.job import Job, KernelInput, floats
+from unfolded_vmbp.lazy import cached_property
 from unfolded_vmbp.models.precision import widened
 
 NOISE_FLOOR = 1e-12

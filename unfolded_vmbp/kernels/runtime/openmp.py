@@ -7,6 +7,7 @@ core with one of them, but they themselves take up new work at once.
 import ctypes
 import os
 import sys
+import threading
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -15,6 +16,7 @@ _FORKED = 0x40
 """Among Linux's flags of a process: it has not replaced its parent's program."""
 _SOFT_PAUSE = 1
 _Work = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+_borrowed = threading.local()
 
 
 def is_available() -> bool:
@@ -29,6 +31,7 @@ def run(drain: Callable[[], bool], threads: int) -> bool:
 
     @_Work
     def assist(_: None) -> None:
+        _borrowed.errors = errors
         try:
             results.append(drain())
         except BaseException as error:  # ctypes would only print it
@@ -39,11 +42,19 @@ def run(drain: Callable[[], bool], threads: int) -> bool:
     try:
         start(assist, None, threads)
         results.append(drain())
+    except BaseException as error:
+        errors.insert(0, error)
     finally:
         end()
     if errors:
         raise errors[0]
     return all(results)
+
+
+def stop_if_abandoned() -> None:
+    """End a borrowed thread's work if its call has failed. The caller can only wait for it."""
+    if getattr(_borrowed, "errors", None):
+        raise KeyboardInterrupt
 
 
 @cache

@@ -1,7 +1,6 @@
 """A PUSCH link's draws: transport blocks, sent over a new drop in every slot."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 import torch
@@ -10,6 +9,7 @@ from torch import Tensor
 from unfolded_vmbp.channels.base import gaussian
 from unfolded_vmbp.channels.slots.base import SlotChannel
 from unfolded_vmbp.channels.slots.paths import Paths
+from unfolded_vmbp.lazy import cached_property
 from unfolded_vmbp.links.pusch.transmitters import Transmitters
 
 

@@ -2,7 +2,6 @@
 
 import time
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +9,7 @@ import torch
 from torch import Tensor
 
 from unfolded_vmbp.detectors.core.detection import Detection
+from unfolded_vmbp.lazy import cached_property
 from unfolded_vmbp.links.base import Point
 from unfolded_vmbp.links.entry import SweepEntry
 from unfolded_vmbp.links.pusch import estimators

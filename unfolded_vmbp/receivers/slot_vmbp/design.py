@@ -1,12 +1,13 @@
 """The matrix A = [m_k·Φ_k]_k that takes the coefficients to the elements, and its products."""
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from unfolded_vmbp.kernels.slots.channels import predictions
+from unfolded_vmbp.lazy import cached_property
 from unfolded_vmbp.models.precision import widened
 from unfolded_vmbp.receivers.slot_vmbp import compiled
 from unfolded_vmbp.receivers.slot_vmbp.profiles import Basis

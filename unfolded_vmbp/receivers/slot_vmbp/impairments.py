@@ -1,12 +1,12 @@
 """Measuring the noise, the interference and the distortion on a layer's fit."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from unfolded_vmbp import algebra
+from unfolded_vmbp.lazy import cached_property
 from unfolded_vmbp.models.precision import widened
 from unfolded_vmbp.receivers.slot_vmbp.design import Design
 from unfolded_vmbp.receivers.slot_vmbp.noise import Noise, Scatter, distortion_of, noise_of

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +15,7 @@ from unfolded_vmbp.channels.scenario import Scenario
 from unfolded_vmbp.checks import InputError
 from unfolded_vmbp.constellations import Constellation
 from unfolded_vmbp.detectors.core.base import Detector
+from unfolded_vmbp.lazy import cached_property
 from unfolded_vmbp.receivers.slot_vmbp.network import SlotVMBP
 from unfolded_vmbp.training.constellation_mix import ConstellationMix, sibling
 from unfolded_vmbp.training.objectives.base import Objective, Rows, Step
