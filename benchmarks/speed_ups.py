@@ -9,9 +9,11 @@ import time
 from collections.abc import Iterator
 from contextlib import closing
 from operator import truediv
+from pathlib import Path
 from statistics import median
 from typing import Any
 
+import numpy as np
 import torch
 from calls import Input
 from releases import ROOT, Comparison, environment, release_folder
@@ -111,26 +113,30 @@ def large_calls(quick: bool) -> None:
     table(("Call", *_headings(1)), *lines)
 
 
+def _first_and_second(snippet: str, folder: Path) -> list[float]:
+    """The seconds of a run with no kernel compiled, and of one with all of them."""
+    times = []
+    with tempfile.TemporaryDirectory() as cache:
+        command, env = [sys.executable, "-c", snippet], environment(folder, NUMBA_CACHE_DIR=cache)
+        for _ in range(2):
+            began = time.perf_counter()
+            subprocess.run(command, cwd=cache, env=env, capture_output=True, check=True)
+            times.append(time.perf_counter() - began)
+    return times
+
+
 def first_call(quick: bool) -> None:
-    """The README's snippet with no kernel compiled, and once more with all of them."""
+    """The README's snippet, in the release and here in turns."""
     if (release := release_folder()) is None:
         return
-    snippet, lines = (
-        re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[0],
-        [],
-    )
-    for name, folder in (("The release", release), ("Now", ROOT)):
-        with tempfile.TemporaryDirectory() as cache:
-            times = []
-            for _ in range(2):
-                began, env = time.perf_counter(), environment(folder, NUMBA_CACHE_DIR=cache)
-                subprocess.run(
-                    [sys.executable, "-c", snippet],
-                    cwd=cache,
-                    env=env,
-                    capture_output=True,
-                    check=True,
-                )
-                times.append(time.perf_counter() - began)
-        lines.append((name, *(f"{t:.1f}" for t in (*times, times[0] - times[1]))))
-    table(("Seconds", "First run", "Second run", "Compiling"), *lines)
+    snippet = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[0]
+    rounds = [
+        [_first_and_second(snippet, folder) for folder in (release, ROOT)]
+        for _ in range(1 if quick else 5)
+    ]
+    first, second = np.moveaxis(rounds, -1, 0)
+    lines = []
+    for name, times in (("First run", first), ("Second", second), ("Compiling", first - second)):
+        medians = map(median, (*times.T, times[:, 0] / times[:, 1]))
+        lines.append((name, *(f"{x:.2f}" for x in medians)))
+    table(("Seconds", "The release", "Now", "Speed-up"), *lines)
