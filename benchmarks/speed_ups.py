@@ -134,7 +134,7 @@ def first_call(quick: bool) -> None:
         [_first_and_second(snippet, folder) for folder in (release, ROOT)]
         for _ in range(1 if quick else 5)
     ]
-    first, second = np.moveaxis(rounds, -1, 0)
+    first, second = np.array(rounds).transpose(2, 0, 1)
     lines = []
     for name, times in (("First run", first), ("Second", second), ("Compiling", first - second)):
         medians = map(median, (*times.T, times[:, 0] / times[:, 1]))

@@ -26,7 +26,8 @@ def is_available() -> bool:
 
 def run(drain: Callable[[], bool], threads: int) -> bool:
     """Call ``drain`` in each of torch's threads and in this one. Return whether all said True."""
-    library, results, errors = _library(os.getpid()), [], []
+    library, results = _library(os.getpid()), []
+    errors: list[BaseException] = []
     assert library is not None
 
     @_Work

@@ -73,6 +73,13 @@ class KernelCompiler(Compiler):
             self.state.library.enable_object_caching()
         return list(super().define_pipelines())
 
+    def compile_extra(self, func: Any) -> Any:
+        return super().compile_extra(func)
+
+    # CPython keeps frames in blocks of 16 KB, which Numba's recursion maps and unmaps 50,000 times
+    # for the beam. A frame this large gets a block with room for all that it calls.
+    compile_extra.__code__ = compile_extra.__code__.replace(co_stacksize=2**16)
+
 
 class HelperCompiler(Compiler):
     """Numba's ``pipeline_class`` for a function that only compiled code calls.
