@@ -2,7 +2,9 @@
 
 import math
 import time
+from types import SimpleNamespace
 
+import numba
 import numpy as np
 import pytest
 import torch
@@ -13,6 +15,7 @@ import unfolded_vmbp as uv
 from tests.support import counts, gaussian, read_csv, run_sweep
 from unfolded_vmbp.channels.base import stream
 from unfolded_vmbp.channels.models.rayleigh import Rayleigh
+from unfolded_vmbp.kernels.runtime import clock
 from unfolded_vmbp.links.base import Point
 from unfolded_vmbp.links.draws import draw_blocks
 from unfolded_vmbp.links.entry import SweepEntry
@@ -107,6 +110,30 @@ def test_only_gmi_reads_the_llrs_and_the_detector_pays_for_them():
         )
         assert len(read) == gmi
     assert tally.seconds >= 0.05 and tally.gmi(3) == pytest.approx(0, abs=1e-6)
+
+
+def test_the_detector_does_not_pay_for_compiling(monkeypatch):
+    passed = []
+    monkeypatch.setattr(clock, "time", SimpleNamespace(perf_counter=lambda: sum(passed)))
+
+    @numba.extending.intrinsic
+    def slow_to_compile(typing, x):
+        passed.append(100)
+        return numba.none(x), lambda context, *_: context.get_dummy_value()
+
+    inner = numba.njit(lambda: slow_to_compile(0))
+
+    class Compiling(uv.Detector):
+        def detect(self, problem):
+            passed.append(1)
+            numba.njit(lambda: (inner(), slow_to_compile(0.5)))()
+            passed.append(2)
+            return uv.Estimate.from_belief(problem.y[..., :4], 8)
+
+    draw = draw_blocks(Rayleigh(8, 4), 8, stream(0, "train"), "train", 1, 2)
+    trial = UncodedTrial(draw, Point(3, 2, 0), False, False)
+    (tally,) = trial.run(SweepEntry("", Compiling()), range(2))
+    assert sum(passed) > 200 and tally.seconds == pytest.approx(3)
 
 
 @quiet

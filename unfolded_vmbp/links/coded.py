@@ -1,7 +1,6 @@
 """The coded link: an LDPC codeword for each user, detection, decoding, and turbo passes."""
 
 import math
-import time
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Self
@@ -14,6 +13,7 @@ from unfolded_vmbp import storage
 from unfolded_vmbp.channels.scenario import Scenario, constellation_of, listed
 from unfolded_vmbp.constellations import Constellation, PerUser
 from unfolded_vmbp.detectors.core.detection import Detection
+from unfolded_vmbp.kernels.runtime import clock
 from unfolded_vmbp.links.base import Link, Point, Row
 from unfolded_vmbp.links.batches import Batch
 from unfolded_vmbp.links.entry import SweepEntry
@@ -205,7 +205,7 @@ class CodedTrial:
         given = self.trial.given(entry, blocks)
         keywords = entry.keywords(self.trial.point.distortion_var)
         keywords |= {} if prior is None else {"prior": prior}
-        began = time.perf_counter()
+        began = clock.now()
         result = entry.detector(*given, **keywords)
         result.extrinsic.cpu()
-        return result, time.perf_counter() - began
+        return result, clock.now() - began

@@ -1,6 +1,5 @@
 """The uncoded link: uniform symbols through y = Hx + w, and a count of the wrong decisions."""
 
-import time
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -15,6 +14,7 @@ from unfolded_vmbp.algebra import abs2
 from unfolded_vmbp.channels.scenario import Scenario
 from unfolded_vmbp.detectors.core.base import IterativeDetector
 from unfolded_vmbp.detectors.core.detection import Detection
+from unfolded_vmbp.kernels.runtime import clock
 from unfolded_vmbp.lazy import cached_property
 from unfolded_vmbp.links.base import Link, Point
 from unfolded_vmbp.links.batches import Batch
@@ -100,7 +100,7 @@ class UncodedTrial:
         # Whole blocks are detected, because a joint detector needs them, and then counted in part.
         blocks = slice(vectors.start // length, -(-vectors.stop // length))
         given, keywords = self.given(entry, blocks), entry.keywords(self.point.distortion_var)
-        began = time.perf_counter()
+        began = clock.now()
         if self.point.by_iteration and isinstance(detector, IterativeDetector):
             results = detector.trace(*given, **keywords)
         else:
@@ -108,7 +108,7 @@ class UncodedTrial:
         # The LLRs come first: a search that has given them has its decisions too.
         soft = [entry.llr_scaling.applied(r.llr.cpu()) if self.gmi else None for r in results]
         results[-1].symbols.cpu()  # waits for an accelerator, or for a search
-        seconds = time.perf_counter() - began
+        seconds = clock.now() - began
         fresh = int(self.continues and vectors.start % length > 0)
         count = partial(self._tally, blocks=blocks, vectors=vectors)
         return tuple(

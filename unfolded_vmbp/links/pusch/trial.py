@@ -1,6 +1,5 @@
 """Slots at one operating point: detection, decoding, turbo passes and the counts."""
 
-import time
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -9,6 +8,7 @@ import torch
 from torch import Tensor
 
 from unfolded_vmbp.detectors.core.detection import Detection
+from unfolded_vmbp.kernels.runtime import clock
 from unfolded_vmbp.lazy import cached_property
 from unfolded_vmbp.links.base import Point
 from unfolded_vmbp.links.entry import SweepEntry
@@ -134,16 +134,16 @@ class PuschTrial:
         known = entry.keywords(self.point.distortion_var)
         if isinstance(model, Receiver):
             known = known | {"noise_var": self._noise_var} if entry.options["known_noise"] else {}
-            y, began = self._received[part][which].to(device), time.perf_counter()
+            y, began = self._received[part][which].to(device), clock.now()
             reception = model(y, self.slots.senders.grid, **known, **fed_back)
             reception.extrinsic.cpu()  # waits for an accelerator
-            seconds = time.perf_counter() - began
+            seconds = clock.now() - began
             return Pass(reception, self._channel_scores(reception.channel, part, which), seconds)
         given = self._input(entry, part)
-        y, h, began = given.y[which].to(device), given.h[which].to(device), time.perf_counter()
+        y, h, began = given.y[which].to(device), given.h[which].to(device), clock.now()
         detection = model(y, h, 1.0, **known, **fed_back)
         detection.extrinsic.cpu()
-        seconds = time.perf_counter() - began
+        seconds = clock.now() - began
         if prior is not None:
             return Pass(detection, {}, seconds)
         return Pass(detection, given.channel_scores, seconds + given.seconds)
@@ -166,7 +166,7 @@ class PuschTrial:
 
     def _estimated(self, entry: SweepEntry, part: slice) -> DetectorInput:
         """The estimate's error counts as noise, as in Sionna's ``OFDMDetector``."""
-        y, options, began = self._received[part], entry.options, time.perf_counter()
+        y, options, began = self._received[part], entry.options, clock.now()
         senders, on_pilots = self.slots.senders, self._noise_var
         if not entry.ignore_distortion:  # each stream's arrives with a mean power of one
             on_pilots += senders.grid.streams * self.point.distortion_var
@@ -179,7 +179,7 @@ class PuschTrial:
         estimate, error_var = found
         gain = self._on_data((self._noise_var + error_var).rsqrt().expand_as(y[:1]))
         y, h = self._on_data(y).mul_(gain), self._on_data(estimate).mul_(gain[..., None])
-        seconds = time.perf_counter() - began
+        seconds = clock.now() - began
         return DetectorInput(y, h, self._channel_scores(estimate, part, slice(None)), seconds)
 
     def _on_data(self, x: Tensor) -> Tensor:
