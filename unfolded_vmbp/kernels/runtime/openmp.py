@@ -7,7 +7,6 @@ core with one of them, but they themselves take up new work at once.
 import ctypes
 import os
 import sys
-import threading
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -16,7 +15,6 @@ _FORKED = 0x40
 """Among Linux's flags of a process: it has not replaced its parent's program."""
 _SOFT_PAUSE = 1
 _Work = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
-_borrowed = threading.local()
 
 
 def is_available() -> bool:
@@ -26,13 +24,11 @@ def is_available() -> bool:
 
 def run(drain: Callable[[], bool], threads: int) -> bool:
     """Call ``drain`` in each of torch's threads and in this one. Return whether all said True."""
-    library, results = _library(os.getpid()), []
-    errors: list[BaseException] = []
+    library, results, errors = _library(os.getpid()), [], []
     assert library is not None
 
     @_Work
     def assist(_: None) -> None:
-        _borrowed.errors = errors
         try:
             results.append(drain())
         except BaseException as error:  # ctypes would only print it
@@ -43,19 +39,11 @@ def run(drain: Callable[[], bool], threads: int) -> bool:
     try:
         start(assist, None, threads)
         results.append(drain())
-    except BaseException as error:
-        errors.insert(0, error)
     finally:
         end()
     if errors:
         raise errors[0]
     return all(results)
-
-
-def stop_if_abandoned() -> None:
-    """End a borrowed thread's work if its call has failed. The caller can only wait for it."""
-    if getattr(_borrowed, "errors", None):
-        raise KeyboardInterrupt
 
 
 @cache
