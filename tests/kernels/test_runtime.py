@@ -8,6 +8,7 @@ import sys
 import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from types import SimpleNamespace
 
 import numba
 import numpy as np
@@ -16,7 +17,7 @@ import torch
 
 import unfolded_vmbp as uv
 from tests.support import ROOT, command, link
-from unfolded_vmbp.kernels.runtime import job, openmp
+from unfolded_vmbp.kernels.runtime import clock, job, openmp
 from unfolded_vmbp.kernels.runtime import threads as kernel_threads
 
 
@@ -84,23 +85,58 @@ def test_what_stops_one_thread_reaches_the_caller(where, whose):
     assert kernel_threads.run_in_threads(lambda start, stop: True, 100, 1, 2)
 
 
-@pytest.mark.parametrize("whose", ["torch"], indirect=True)
-def test_a_borrowed_thread_compiles_nothing_after_an_interrupt(whose):
-    caller, meeting = threading.get_ident(), threading.Barrier(2)
+def test_a_helping_thread_compiles_nothing_after_an_interrupt(whose):
+    caller, meeting, ended = threading.get_ident(), threading.Barrier(2), threading.Event()
     compiled, deadline = [], time.monotonic() + 30
 
     def task(start, stop):
         meeting.wait()
         if threading.get_ident() == caller:
             signal.raise_signal(signal.SIGINT)
-        while time.monotonic() < deadline:
-            numba.njit(lambda: 1)()
-        compiled.append(True)
+        try:
+            while time.monotonic() < deadline:
+                numba.njit(lambda: 1)()
+            compiled.append(True)
+        finally:
+            ended.set()
 
     with pytest.raises(KeyboardInterrupt):
         kernel_threads.run_in_threads(task, 2, 1, 2)
-    assert not compiled
-    assert kernel_threads.run_in_threads(numba.njit(lambda start, stop: True), 100, 1, 2)
+    assert ended.wait(60) and not compiled
+
+    def again(start, stop):
+        meeting.wait(30)
+        return numba.njit(lambda: True)()
+
+    assert kernel_threads.run_in_threads(again, 2, 1, 2)
+
+
+def test_the_clock_stops_for_a_helping_threads_compilation_but_not_for_a_strangers(
+    whose, monkeypatch
+):
+    caller, meeting, passed = threading.get_ident(), threading.Barrier(2), []
+    monkeypatch.setattr(clock, "time", SimpleNamespace(perf_counter=lambda: sum(passed)))
+
+    def compile_slowly():
+        @numba.extending.intrinsic
+        def slow(typing):
+            passed.append(100)
+            return numba.none(), lambda context, *_: context.get_dummy_value()
+
+        numba.njit(lambda: slow())()
+
+    def task(start, stop):
+        meeting.wait()
+        if threading.get_ident() != caller:
+            compile_slowly()
+        return True
+
+    began = clock.now()
+    assert kernel_threads.run_in_threads(task, 2, 1, 2)
+    assert (sum(passed), clock.now() - began) == pytest.approx((100, 0), abs=1e-6)
+    with ThreadPoolExecutor(1) as stranger:
+        stranger.submit(compile_slowly).result()
+    assert clock.now() - began == pytest.approx(100)
 
 
 @pytest.mark.parametrize("name", ["gram_vmbp", "vmbp", "kbest", "cascade", "beam_vmbp", "lmmse"])

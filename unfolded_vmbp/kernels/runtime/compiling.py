@@ -11,7 +11,7 @@ from typing import Any
 import numba
 from numba.core import event
 
-from unfolded_vmbp.kernels.runtime import notices, openmp
+from unfolded_vmbp.kernels.runtime import notices, threads
 from unfolded_vmbp.kernels.runtime.caching import KernelCache
 from unfolded_vmbp.kernels.runtime.digest import source_digest
 from unfolded_vmbp.kernels.runtime.pipeline import HelperCompiler, HelperDispatcher, KernelCompiler
@@ -80,7 +80,7 @@ class _KernelListener(event.Listener):
         self._thresholds: list[tuple[int, int, int]] = []
 
     def on_start(self, started: Any) -> None:
-        openmp.stop_if_abandoned()  # or Ctrl-C would wait for the whole compilation
+        threads.stop_if_abandoned()  # or Ctrl-C would wait for the whole compilation
         dispatcher = started.data["dispatcher"]
         if dispatcher.py_func in _kernels:
             name = dispatcher.py_func.__module__.rpartition(".")[2]

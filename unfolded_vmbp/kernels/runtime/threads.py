@@ -8,16 +8,18 @@ An idle virtual core takes up to 3 ms to wake, so the pool gets no call of under
 
 import ctypes
 import os
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from itertools import pairwise
 
-from unfolded_vmbp.kernels.runtime import openmp
+from unfolded_vmbp.kernels.runtime import clock, openmp
 
 _GIL_TURNS = 8
 """So many threads can take the GIL, one after the other, in the time of a part of ``min_size``."""
 _current_cpu = getattr(ctypes.PyDLL(None), "sched_getcpu", None) if os.name == "posix" else None
+_helping = threading.local()
 
 
 def _new_pool() -> None:
@@ -72,10 +74,13 @@ def _parts(count: int, min_size: int, threads: int) -> list[tuple[int, int]]:
 
 def _drainer(task: Callable[[int, int], bool], parts: list[tuple[int, int]]) -> Callable[[], bool]:
     """What each thread calls: it runs parts until none is left."""
-    waiting = parts[::-1]
+    waiting, caller, its_clock = parts[::-1], threading.get_ident(), clock.own.clock
+    failures: list[bool] = []  # the caller's
 
     def drain() -> bool:
-        finite = True
+        finite, is_caller = True, threading.get_ident() == caller
+        if not is_caller:
+            _helping.failures, clock.own.clock = failures, its_clock
         try:
             while True:
                 try:
@@ -83,10 +88,20 @@ def _drainer(task: Callable[[int, int], bool], parts: list[tuple[int, int]]) -> 
                 except IndexError:
                     return finite
                 finite &= task(start, stop)
+        except BaseException:
+            if is_caller:
+                failures.append(True)
+            raise
         finally:
             waiting.clear()  # after an interrupt, the others stop too
 
     return drain
+
+
+def stop_if_abandoned() -> None:
+    """End this thread's work, if that is for a caller who has failed or been interrupted."""
+    if getattr(_helping, "failures", None):
+        raise KeyboardInterrupt
 
 
 def _run_in_pool(drain: Callable[[], bool], threads: int) -> bool:
